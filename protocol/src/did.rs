@@ -1,0 +1,136 @@
+//! DIDs in short and long form, and the suffix data that names them.
+
+use crate::json::Json;
+use crate::violation::expect;
+use crate::{Anchored, Flaw, Hash, Operation, ReadDelta, Rule, Stamp, State, Suffix, Violation, encoding, sha256};
+
+/// Whether a create may declare this type.
+pub fn is_did_type(text: &str) -> bool {
+    text.len() <= 4 && encoding::is_base64url(text)
+}
+
+/// The part of a create that the suffix is the hash of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SuffixData {
+    pub delta_hash: Hash,
+    pub recovery_commitment: Hash,
+    pub did_type: Option<String>,
+}
+
+impl SuffixData {
+    pub fn read(json: Json<'_>) -> Result<SuffixData, Violation> {
+        let [delta_hash, recovery_commitment, did_type] = json.fields(["deltaHash", "recoveryCommitment", "type"])?;
+        Ok(SuffixData {
+            delta_hash: delta_hash.required(Hash::read)?,
+            recovery_commitment: recovery_commitment.required(Hash::read)?,
+            did_type: did_type.optional(|json| {
+                let text = json.string()?;
+                expect(is_did_type(&text), "one to four base64url characters")?;
+                Ok(text.into_owned())
+            })?,
+        })
+    }
+
+    pub fn canonical(&self) -> String {
+        let SuffixData { delta_hash, recovery_commitment, did_type } = self;
+        let did_type = did_type.as_ref().map(|text| format!(r#","type":"{text}""#)).unwrap_or_default();
+        format!(r#"{{"deltaHash":"{delta_hash}","recoveryCommitment":"{recovery_commitment}"{did_type}}}"#)
+    }
+
+    pub fn suffix(&self) -> Suffix {
+        Suffix(sha256(self.canonical()))
+    }
+
+    pub(crate) fn create(self, delta: ReadDelta) -> Operation {
+        let delta = if delta.hash == self.delta_hash { Ok(delta.delta) } else { Err(Flaw::WrongDelta) };
+        Operation::Create { recovery_commitment: self.recovery_commitment, did_type: self.did_type, delta }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DidError {
+    #[error("this node resolves DIDs that begin with did:{0}:")]
+    OtherMethod(String),
+    #[error("the DID has no suffix")]
+    NoSuffix,
+    #[error(
+        "the last part of a long-form DID must be base64url JSON; if this is a short form, it is of another network"
+    )]
+    NotJson,
+    #[error("the last part of a long-form DID must be in canonical form (RFC 8785)")]
+    NotCanonical,
+    #[error("the long form is invalid: {0}")]
+    Invalid(Violation),
+    #[error("the suffix is not the hash of the long form's suffixData")]
+    WrongSuffix,
+}
+
+impl DidError {
+    /// ION's code for the fault, or for its nearest kin.
+    pub fn code(&self) -> &'static str {
+        match self {
+            DidError::OtherMethod(_) => "did_incorrect_prefix",
+            DidError::NoSuffix => "did_no_unique_suffix",
+            DidError::NotJson => "did_initial_state_jcs_is_not_json",
+            DidError::NotCanonical => "did_initial_state_jcs_is_not_jcs",
+            DidError::WrongSuffix => "did_unique_suffix_from_initial_state_mismatch",
+            DidError::Invalid(violation) => match violation.rule() {
+                Rule::UnknownProperty(_) => "input_validator_input_contains_now_allowed_property",
+                Rule::TooLong(..) if violation.path() == "delta" => "delta_exceeds_maximum_size",
+                _ => "did_initial_state_invalid",
+            },
+        }
+    }
+}
+
+/// A DID of this network, as it was asked for.
+#[derive(Clone, Debug)]
+pub struct Did<'a> {
+    pub text: &'a str,
+    pub short_form: &'a str,
+    /// Absent when the text in its place is no hash, so that no such DID can exist.
+    pub suffix: Option<Suffix>,
+    /// The create that a long form carries.
+    create: Option<Operation>,
+}
+
+impl<'a> Did<'a> {
+    pub fn parse(text: &'a str, method: &str) -> Result<Did<'a>, DidError> {
+        let rest = (text.strip_prefix("did:").and_then(|rest| rest.strip_prefix(method)?.strip_prefix(':')))
+            .ok_or_else(|| DidError::OtherMethod(method.to_owned()))?;
+        let (suffix, state) = rest.rsplit_once(':').map_or((rest, None), |(suffix, state)| (suffix, Some(state)));
+        if suffix.is_empty() {
+            return Err(DidError::NoSuffix);
+        }
+        let short_form = &text[..text.len() - rest.len() + suffix.len()];
+        let suffix = Suffix::parse(suffix);
+        Ok(Did { text, short_form, suffix, create: state.map(|state| long_form(state, suffix)).transpose()? })
+    }
+
+    pub fn is_long(&self) -> bool {
+        self.text.len() > self.short_form.len()
+    }
+
+    /// What a long form resolves to until it is published. Its stamps mean nothing.
+    pub fn unpublished(&self) -> Option<State> {
+        State::start(Anchored { stamp: Stamp::default(), operation: self.create.clone()? })
+    }
+}
+
+fn long_form(state: &str, suffix: Option<Suffix>) -> Result<Operation, DidError> {
+    let bytes = encoding::decode(state);
+    let text = String::from_utf8_lossy(&bytes);
+    let json = Json::parse(&text).map_err(|_| DidError::NotJson)?;
+    if json.canonical(text.len()).is_none_or(|canonical| encoding::encode(canonical.as_str()) != state) {
+        return Err(DidError::NotCanonical);
+    }
+    let read = || {
+        let [delta, suffix_data] = json.some_fields(["delta", "suffixData"])?;
+        Ok((delta.required(ReadDelta::read)?, suffix_data.required(SuffixData::read)?))
+    };
+    let (delta, suffix_data) = read().map_err(DidError::Invalid)?;
+    if suffix != Some(suffix_data.suffix()) {
+        return Err(DidError::WrongSuffix);
+    }
+    Ok(suffix_data.create(delta))
+}

@@ -1,0 +1,49 @@
+//! Sidetree 1.0 as ION enforces it, in pure functions: no I/O, clock or storage.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod anchor;
+mod delta;
+mod did;
+mod document;
+pub mod encoding;
+mod endpoint;
+mod explain;
+pub mod fee;
+pub mod files;
+mod fold;
+mod hash;
+mod history;
+pub mod json;
+mod lock;
+mod network;
+mod operation;
+mod position;
+mod request;
+mod selection;
+mod signed;
+mod state;
+mod submission;
+pub mod typed;
+mod verdict;
+mod violation;
+
+pub use anchor::{AnchorString, MAX_BATCH_OPERATIONS, Writer};
+pub use delta::{Delta, MAX_DELTA_BYTES, ReadDelta};
+pub use did::{Did, DidError, SuffixData, is_did_type};
+pub use document::{Document, Key, Patch, Purpose, Service};
+pub use explain::{Fate, Story};
+pub use fold::{advance, fold};
+pub use hash::{Hash, Suffix, sha256};
+pub use history::{History, InMemory, Until};
+pub use lock::{FREE_OPERATIONS, Lock, LockFault, LockId, lock_script, lock_script_spellings, operations_bought};
+pub use network::{Network, Preset};
+pub use operation::{Anchored, Chain, Counts, Flaw, Kind, Operation};
+pub use position::{AnchorNumber, Height, LedgerHash, Stamp};
+pub use request::Request;
+pub use selection::{Candidate, select};
+pub use signed::{Claim, SignedData};
+pub use state::State;
+pub use submission::{Refusal, Submission};
+pub use verdict::{Outcome, Reason, Verdict};
+pub use violation::{Rule, Violation};

@@ -1,0 +1,94 @@
+//! The parameters that two nodes must share to agree.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Height;
+
+/// A Bitcoin chain, with the parameters that ION uses on it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Preset {
+    #[default]
+    Mainnet,
+    Testnet3,
+    Testnet4,
+    Regtest,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Network {
+    pub preset: Preset,
+    /// What stands between `did:` and the suffix.
+    pub method: String,
+    /// What an anchor string begins with on the ledger.
+    pub prefix: String,
+    pub genesis_height: Height,
+    pub initial_fee: u64,
+    pub fee_window: u32,
+    pub fee_max_change: f64,
+    pub lock_duration: u32,
+}
+
+impl Preset {
+    pub fn network(self) -> Network {
+        let (method, genesis_height, initial_fee, fee_window, lock_duration) = match self {
+            Preset::Mainnet => ("ion", 667_000, 1000, 100, 4500),
+            Preset::Testnet3 => ("ion:test", 1_900_000, 400, 1000, 150),
+            Preset::Testnet4 => ("ion:test", 2000, 400, 1000, 150),
+            Preset::Regtest => ("ion", 100, 400, 1000, 150),
+        };
+        Network {
+            preset: self,
+            method: method.to_owned(),
+            prefix: "ion:".to_owned(),
+            genesis_height: Height(genesis_height),
+            initial_fee,
+            fee_window,
+            fee_max_change: 0.00001,
+            lock_duration,
+        }
+    }
+}
+
+impl Network {
+    /// The short form of the DID with this suffix.
+    pub fn did(&self, suffix: impl fmt::Display) -> String {
+        format!("did:{}:{suffix}", self.method)
+    }
+
+    /// Each setting by its name in the config file.
+    pub fn settings(&self) -> [(&'static str, String); 8] {
+        [
+            ("preset", self.preset.to_string()),
+            ("method", self.method.clone()),
+            ("prefix", self.prefix.clone()),
+            ("genesis_height", self.genesis_height.to_string()),
+            ("initial_fee", self.initial_fee.to_string()),
+            ("fee_window", self.fee_window.to_string()),
+            ("fee_max_change", self.fee_max_change.to_string()),
+            ("lock_duration", self.lock_duration.to_string()),
+        ]
+    }
+
+    /// Says how `self`, which made some stored data, differs from the `configured` network.
+    pub fn difference_from(&self, configured: &Network) -> Option<String> {
+        let differences: Vec<String> = (self.settings().into_iter().zip(configured.settings()))
+            .filter(|(stored, wanted)| stored != wanted)
+            .map(|((name, stored), (_, wanted))| format!("network.{name} is {stored} there and {wanted} here"))
+            .collect();
+        (!differences.is_empty()).then(|| differences.join("; "))
+    }
+}
+
+impl fmt::Display for Preset {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Preset::Mainnet => "mainnet",
+            Preset::Testnet3 => "testnet3",
+            Preset::Testnet4 => "testnet4",
+            Preset::Regtest => "regtest",
+        })
+    }
+}
