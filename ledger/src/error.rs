@@ -1,0 +1,42 @@
+use std::path::PathBuf;
+
+use sidelight_protocol::{Height, LedgerHash};
+
+/// Why the ledger gave no answer. All of these can pass, so the caller says why it waits, and tries again.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the Bitcoin node at {url} cannot be reached: {cause}")]
+    Unreachable { url: String, cause: String },
+    #[error(
+        "the Bitcoin node refused the credentials; check bitcoin.user and bitcoin.password, or bitcoin.cookie_file"
+    )]
+    Unauthorized,
+    #[error("the cookie file {} cannot be used ({cause}); start the Bitcoin node, or set bitcoin.cookie_file, or bitcoin.user and bitcoin.password", path.display())]
+    Cookie { path: PathBuf, cause: String },
+    #[error("the Bitcoin node answered {method} with: {message}")]
+    Rpc { method: &'static str, code: i64, message: String },
+    #[error("the Bitcoin node's answer makes no sense: {0}")]
+    Garbled(String),
+    #[error("the Bitcoin node served a block {hash} that {fault}")]
+    BadBlock { hash: LedgerHash, fault: &'static str },
+    #[error(
+        "the Bitcoin node has pruned block {0}, which is needed; start from a newer archive with `sidelight archive restore`, or use a node that has the block"
+    )]
+    Pruned(Height),
+    #[error(
+        "the Bitcoin node does not tell which outputs block {0} spends, so its anchors' fees are unknown; set bitcoin.blocks_dir, or use Bitcoin Core 23 or later, or start the node with txindex=1"
+    )]
+    NoSpentOutputs(Height),
+    #[error("bitcoin.blocks_dir {} cannot be read: {cause}", path.display())]
+    BlockFiles { path: PathBuf, cause: std::io::Error },
+}
+
+impl Error {
+    /// The node's error code, if it answered with one.
+    pub fn code(&self) -> Option<i64> {
+        match self {
+            Error::Rpc { code, .. } => Some(*code),
+            _ => None,
+        }
+    }
+}
