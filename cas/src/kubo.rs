@@ -1,0 +1,77 @@
+//! Adds and pins files on the operator's own IPFS daemon.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use reqwest::multipart::{Form, Part};
+use serde::Deserialize;
+use url::Url;
+
+use crate::source::{below, cause};
+use crate::{Cid, Endpoint};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the IPFS daemon at {daemon} failed at {command}: {cause}")]
+pub struct KuboError {
+    daemon: String,
+    command: &'static str,
+    cause: String,
+    /// It answered, and said no.
+    pub refused: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Kubo {
+    http: reqwest::Client,
+    url: Url,
+}
+
+impl Kubo {
+    pub fn new(http: reqwest::Client, url: Url) -> Kubo {
+        Kubo { http, url }
+    }
+
+    /// The daemon's version.
+    pub async fn version(&self) -> Result<String, KuboError> {
+        let answer = self.call("version", String::new(), None).await?;
+        Ok(answer.get("Version").and_then(|version| version.as_str()).unwrap_or("unknown").to_owned())
+    }
+
+    /// Puts a file's blocks, and pins its root. The daemon keys blocks by their hash, whatever codec it assumes.
+    pub async fn pin(&self, root: &Cid, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
+        for block in blocks {
+            self.call("block/put", String::new(), Some(Form::new().part("file", Part::bytes(block.to_vec())))).await?;
+        }
+        self.call("pin/add", format!("?arg={root}"), None).await.map(drop)
+    }
+
+    async fn call(
+        &self,
+        command: &'static str,
+        query: String,
+        form: Option<Form>,
+    ) -> Result<serde_json::Value, KuboError> {
+        #[derive(Deserialize)]
+        struct Refusal {
+            #[serde(rename = "Message")]
+            message: String,
+        }
+        let daemon = Endpoint::Kubo(self.url.clone()).to_string();
+        let failed = |cause, refused| KuboError { daemon: daemon.clone(), command, cause, refused };
+        let mut request = self.http.post(below(&self.url, &format!("api/v0/{command}{query}"))).timeout(TIMEOUT);
+        if let Some(form) = form {
+            request = request.multipart(form);
+        }
+        let response = request.send().await.map_err(|error| failed(cause(error), false))?;
+        let status = response.status();
+        if !status.is_success() {
+            return Err(match response.json::<Refusal>().await {
+                Ok(Refusal { message }) => failed(message.chars().take(200).collect(), true),
+                Err(_) => failed(format!("HTTP {status}"), false),
+            });
+        }
+        response.json().await.map_err(|error| failed(cause(error), false))
+    }
+}
