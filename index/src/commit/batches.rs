@@ -1,0 +1,81 @@
+//! Storing what a try at an anchor's files gave.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use sidelight_protocol::files::Batch;
+use sidelight_protocol::{AnchorNumber, Anchored, Outcome};
+
+use super::{Committer, is_unusable_create};
+use crate::rows::BatchKeys;
+use crate::table::{Lookup, Table, number_key};
+use crate::{Anchor, Pending, Result};
+
+#[derive(Debug)]
+pub struct Settlement {
+    /// The anchor as it was when the try began. If it has changed since, the try is void.
+    pub anchor: Anchor,
+    /// What the files give, and all their verified blocks by multihash; or nothing, if the try brought nothing new.
+    pub read: Option<(Batch, BTreeMap<Vec<u8>, Bytes>)>,
+    /// The schedule, should a file still be missing.
+    pub pending: Pending,
+}
+
+impl Committer<'_> {
+    pub fn settle(mut self, settlements: Vec<Settlement>) -> Result<()> {
+        for Settlement { anchor, read, pending } in settlements {
+            let number = anchor.number();
+            if self.view.anchor(number)?.as_ref() != Some(&anchor) {
+                continue;
+            }
+            let outcome = read.as_ref().map_or(&anchor.verdict, |(batch, _)| &batch.verdict).outcome();
+            self.replace_pending(number, (outcome == Outcome::Pending).then_some(pending))?;
+            if let Some((batch, blocks)) = read {
+                self.store_batch(&anchor, batch, blocks)?;
+            }
+        }
+        self.finish()
+    }
+
+    fn store_batch(&mut self, anchor: &Anchor, mut batch: Batch, blocks: BTreeMap<Vec<u8>, Bytes>) -> Result<()> {
+        let number = anchor.number();
+        // In key order, each read of a state finds the last one's part of the table still at hand.
+        batch.operations.sort_unstable_by_key(|(suffix, _)| *suffix);
+        let old = self.view.batch_keys(number)?;
+        let new = BatchKeys {
+            suffixes: batch.operations.iter().map(|(suffix, _)| *suffix).collect(),
+            multihashes: blocks.keys().cloned().collect(),
+        };
+        self.view.put(Table::Batches, number_key(number), &new);
+
+        for multihash in old.multihashes.iter().filter(|multihash| !blocks.contains_key(*multihash)) {
+            self.release_file_block(multihash, number)?;
+        }
+        for (multihash, bytes) in blocks {
+            if self.view.read(Table::Files, &multihash, |_| Ok(()))?.is_none() {
+                self.view.put_bytes(Table::Files, multihash.as_slice(), bytes.into());
+            }
+            self.view.mark(Table::Lookups, Lookup::FileBlock.key(&multihash, number), true);
+        }
+        if batch.verdict == anchor.verdict {
+            return Ok(());
+        }
+        let unborn = batch.operations.iter().filter(|(_, operation)| is_unusable_create(operation));
+        let unborn = unborn.map(|(suffix, _)| *suffix).collect();
+        self.replace_anchor(Some(anchor), Some(&Anchor { verdict: batch.verdict, ..anchor.clone() }), unborn);
+        // More files only ever name more DIDs, so no old operation is left without a successor.
+        for (suffix, operation) in batch.operations {
+            let replaces = old.suffixes.binary_search(&suffix).is_ok();
+            self.store_operation(suffix, Anchored { stamp: anchor.stamp, operation }, replaces)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn release_file_block(&mut self, multihash: &[u8], number: AnchorNumber) -> Result<()> {
+        self.view.delete(Table::Lookups, Lookup::FileBlock.key(multihash, number));
+        if self.view.first_user_of(multihash)?.is_none() {
+            self.view.delete(Table::Files, multihash);
+        }
+        Ok(())
+    }
+}

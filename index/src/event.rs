@@ -1,0 +1,70 @@
+//! The feed as stored: runs of events, keyed by the last one's sequence number.
+
+use serde::{Deserialize, Serialize};
+use sidelight_protocol::{Height, LedgerHash, Stamp, Suffix, Verdict, Writer};
+
+use crate::rows::decode;
+use crate::table::{Table, tail};
+use crate::{Result, View};
+
+/// One row for each event would cost as much as the operation that it describes.
+pub(crate) const EVENTS_PER_ROW: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Change {
+    Created,
+    Updated,
+    Recovered,
+    Deactivated,
+    /// A fork or a late file rewrote the state.
+    Revised,
+    Removed,
+}
+
+impl Change {
+    pub fn name(self) -> &'static str {
+        match self {
+            Change::Created => "created",
+            Change::Updated => "updated",
+            Change::Recovered => "recovered",
+            Change::Deactivated => "deactivated",
+            Change::Revised => "revised",
+            Change::Removed => "removed",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Event {
+    /// `stamp` is the new version; for a removed DID, which has no digest, it is the last that it had.
+    Did { suffix: Suffix, change: Change, stamp: Stamp, digest: Option<[u8; 32]>, did_type: Option<String> },
+    /// An anchor that a fork removed has no verdict. `unborn` lists the DIDs whose creates in it are unusable: they
+    /// have no state and so no event of their own, but the reason why they are not found has changed.
+    Anchor {
+        stamp: Stamp,
+        txid: LedgerHash,
+        writer: Writer,
+        fee: u64,
+        verdict: Option<Box<Verdict>>,
+        unborn: Vec<Suffix>,
+    },
+    /// The `depth` blocks above `height` were unwound.
+    Fork { height: Height, depth: u32 },
+}
+
+impl View<'_> {
+    /// The events after `seq`, each with its sequence number.
+    pub fn events_after(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Event)>> {
+        let rows = self.scan(Table::Events, &[], &seq.saturating_add(1).to_be_bytes(), |key, value| {
+            Ok((u64::from_be_bytes(tail(key)?), decode::<Vec<Event>>(value)?))
+        });
+        rows.flat_map(move |row| match row {
+            Ok((last, events)) => {
+                let first = (last + 1).saturating_sub(events.len() as u64);
+                (first..).zip(events).filter(|(number, _)| *number > seq).map(Ok).collect()
+            }
+            Err(error) => vec![Err(error)],
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! The data folder: its label, its lock, and the swap that puts a rebuilt index in place.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sidelight_protocol::Network;
+
+use crate::{Error, Result};
+
+/// The format of the data folder. `docs/architecture.md` says how to add a migration.
+pub const FORMAT: u32 = 1;
+
+const LABEL: &str = "sidelight.json";
+const LOCK: &str = "sidelight.lock";
+
+/// Kept outside RocksDB, so that a folder can be refused without opening it.
+#[derive(Serialize, Deserialize)]
+struct Label {
+    format: u32,
+    network: Network,
+}
+
+/// A data folder that this process alone may write to.
+#[derive(Debug)]
+pub struct Folder {
+    path: PathBuf,
+    network: Network,
+    _lock: File,
+}
+
+impl Folder {
+    /// Takes the folder, and makes it if it is new.
+    pub fn claim(path: &Path, network: &Network) -> Result<Folder> {
+        match Folder::network_of(path) {
+            Ok(stored) => Folder::require_same(path, &stored, network)?,
+            Err(Error::Absent(_)) => {}
+            Err(other) => return Err(other),
+        }
+        fs::create_dir_all(path).map_err(Error::at(path))?;
+        let lock = File::options().create(true).append(true).open(path.join(LOCK)).map_err(Error::at(path))?;
+        // A reader holds the lock for an instant to see whether a node is running.
+        for patience in (0..10).rev() {
+            match lock.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::WouldBlock) if patience > 0 => std::thread::sleep(Duration::from_millis(20)),
+                Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.to_owned())),
+                Err(TryLockError::Error(cause)) => return Err(Error::at(path)(cause)),
+            }
+        }
+        let folder = Folder { path: path.to_owned(), network: network.clone(), _lock: lock };
+        folder.label().and_then(|()| folder.finish_swap()).map_err(Error::at(path))?;
+        Ok(folder)
+    }
+
+    /// The network that the folder was made for.
+    pub fn network_of(path: &Path) -> Result<Network> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let file = path.join(LABEL);
+        let bytes = fs::read(&file).map_err(|cause| match cause.kind() {
+            ErrorKind::NotFound => Error::Absent(path.to_owned()),
+            _ => Error::at(&file)(cause),
+        })?;
+        let unreadable = |error: serde_json::Error| Error::at(&file)(error.into());
+        match serde_json::from_slice(&bytes).map_err(unreadable)? {
+            Versioned { format: found } if found > FORMAT => Err(Error::NewerFormat { path: path.to_owned(), found }),
+            _ => serde_json::from_slice::<Label>(&bytes).map(|label| label.network).map_err(unreadable),
+        }
+    }
+
+    pub fn require_same(path: &Path, stored: &Network, configured: &Network) -> Result<()> {
+        let difference = stored.difference_from(configured);
+        difference.map_or(Ok(()), |difference| Err(Error::OtherNetwork { path: path.to_owned(), difference }))
+    }
+
+    /// Whether a process has claimed the folder.
+    pub fn is_claimed(path: &Path) -> bool {
+        File::open(path.join(LOCK)).is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    pub(crate) fn index_in(path: &Path) -> PathBuf {
+        path.join("index")
+    }
+
+    pub fn has_index(path: &Path) -> bool {
+        Folder::index_in(path).join("CURRENT").exists()
+    }
+
+    /// Where a new index is built. What an interrupted build left there is removed when the folder is next claimed.
+    pub fn workshop(&self) -> PathBuf {
+        self.path.join("index.building")
+    }
+
+    /// Puts the closed index in the workshop in place of the present one. A crash at any point leaves one or the other.
+    pub fn adopt_workshop(&self) -> Result<()> {
+        fs::rename(self.workshop(), self.path.join("index.built"))
+            .and_then(|()| self.finish_swap())
+            .map_err(Error::at(&self.path))
+    }
+
+    /// Removes what claiming an empty folder made.
+    pub fn abandon(self) -> Result<()> {
+        remove(&self.workshop())
+            .and_then(|()| fs::remove_file(self.path.join(LABEL)))
+            .and_then(|()| fs::remove_file(self.path.join(LOCK)))
+            .map_err(Error::at(&self.path))
+    }
+
+    fn finish_swap(&self) -> std::io::Result<()> {
+        let built = self.path.join("index.built");
+        if built.exists() {
+            File::open(&self.path)?.sync_all()?;
+            remove(&Folder::index_in(&self.path))?;
+            fs::rename(built, Folder::index_in(&self.path))?;
+        }
+        remove(&self.workshop())
+    }
+
+    fn label(&self) -> std::io::Result<()> {
+        if self.path.join(LABEL).exists() {
+            return Ok(());
+        }
+        let draft = self.path.join("sidelight.json.new");
+        let mut file = File::create(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(&Label { format: FORMAT, network: self.network.clone() })?)?;
+        file.sync_all()?;
+        fs::rename(draft, self.path.join(LABEL))
+    }
+}
+
+fn remove(folder: &Path) -> std::io::Result<()> {
+    fs::remove_dir_all(folder).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}

@@ -1,0 +1,28 @@
+//! The RocksDB store: its schema, commits, unwinding and queries. `docs/architecture.md` lists the tables.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod commit;
+mod compare;
+mod error;
+mod event;
+mod folder;
+mod history;
+mod index;
+mod queries;
+mod rows;
+mod table;
+mod tally;
+mod view;
+
+pub use commit::{Committer, NewAnchor, NewBlock, Settlement};
+pub use compare::Difference;
+pub use error::{Error, Result};
+pub use event::{Change, Event};
+pub use folder::{FORMAT, Folder};
+pub use history::{DidHistory, Version};
+pub use index::{Index, Progress, Status};
+pub use queries::AnchorFilter;
+pub use rows::{Anchor, Block, Ignored, LedgerView, LockCandidate, Pending, StoredState, Tip, Totals};
+pub use tally::{Ranking, Score, Tally};
+pub use view::View;

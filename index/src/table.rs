@@ -1,0 +1,190 @@
+//! The column families, their keys, and how RocksDB is tuned for each.
+
+use rocksdb::{BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, LogLevel, Options, SliceTransform};
+use sidelight_protocol::{AnchorNumber, Chain, Height, Suffix, sha256};
+
+use crate::{Error, Result};
+
+const MIB: usize = 1 << 20;
+/// The length of a chain key before its anchor number. It is far beyond collisions, and a reader checks anyway.
+const CHAIN_PREFIX: usize = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Table {
+    /// name → the index's id, the totals, the last sight of the ledger, a follower's place in the feed
+    Meta,
+    /// height → [`crate::Block`]
+    Blocks,
+    /// number → [`crate::Anchor`]
+    Anchors,
+    /// number → [`crate::Ignored`]
+    Ignored,
+    /// number → a transaction with the prefix, its Merkle path and spent outputs; height, txid → a lock's transaction
+    Evidence,
+    /// [`Lookup`], txid or writer or outcome, number → nothing
+    Lookups,
+    /// height → [`crate::LockCandidate`]s
+    Locks,
+    /// number → [`crate::Pending`]
+    Pending,
+    /// number → the suffixes of its operations, and the multihashes of its files' blocks
+    Batches,
+    /// suffix, number → ledger time and operation
+    Operations,
+    /// hash of (suffix, chain, commit value), number → nothing; usable signed operations only
+    Chains,
+    /// suffix → [`sidelight_protocol::State`]
+    States,
+    /// declared type, suffix → nothing
+    Types,
+    /// the last sequence number in the row → a run of [`crate::Event`]s
+    Events,
+    /// multihash → an IPFS block
+    Files,
+    /// see `tally.rs`
+    Counters,
+}
+
+impl Table {
+    pub const ALL: [Table; 16] = {
+        use Table::*;
+        [
+            Meta, Blocks, Anchors, Ignored, Evidence, Lookups, Locks, Pending, Batches, Operations, Chains, States,
+            Types, Events, Files, Counters,
+        ]
+    };
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Table::Meta => "default",
+            Table::Blocks => "blocks",
+            Table::Anchors => "anchors",
+            Table::Ignored => "ignored",
+            Table::Evidence => "evidence",
+            Table::Lookups => "lookups",
+            Table::Locks => "locks",
+            Table::Pending => "pending",
+            Table::Batches => "batches",
+            Table::Operations => "operations",
+            Table::Chains => "chains",
+            Table::States => "states",
+            Table::Types => "types",
+            Table::Events => "events",
+            Table::Files => "files",
+            Table::Counters => "counters",
+        }
+    }
+
+    fn options(self, cache: &Cache) -> Options {
+        let mut options = Options::default();
+        let mut blocks = BlockBasedOptions::default();
+        blocks.set_block_cache(cache);
+        blocks.set_block_size(16 << 10);
+        options.set_write_buffer_size(8 * MIB);
+        options.set_compression_type(DBCompressionType::Lz4);
+        match self {
+            Table::Operations | Table::Chains => {
+                let prefix = if self == Table::Chains { CHAIN_PREFIX } else { size_of::<Suffix>() };
+                options.set_prefix_extractor(SliceTransform::create_fixed_prefix(prefix));
+                options.set_memtable_prefix_bloom_ratio(0.02);
+                blocks.set_whole_key_filtering(false);
+                blocks.set_bloom_filter(10.0, false);
+            }
+            Table::States => {
+                options.set_memtable_prefix_bloom_ratio(0.02);
+                options.set_memtable_whole_key_filtering(true);
+                blocks.set_block_size(4 << 10);
+                blocks.set_bloom_filter(10.0, false);
+            }
+            // Blocks are gzip already, and blob files spare compaction from copying them.
+            Table::Files => {
+                options.set_enable_blob_files(true);
+                options.set_min_blob_size(4 << 10);
+                blocks.set_bloom_filter(10.0, false);
+            }
+            _ => {}
+        }
+        if matches!(self, Table::Operations | Table::States) {
+            options.set_write_buffer_size(32 * MIB);
+        }
+        if matches!(self, Table::Chains | Table::Batches | Table::Events | Table::Files) {
+            options.set_compression_type(DBCompressionType::None);
+        }
+        options.set_block_based_table_factory(&blocks);
+        options
+    }
+}
+
+pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.create_missing_column_families(true);
+    options.set_max_background_jobs(3);
+    options.set_max_total_wal_size(256 * MIB as u64);
+    // One thread writes, in key order, which the plain memtable insert is much faster at.
+    options.set_allow_concurrent_memtable_write(false);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(2);
+    options.set_max_log_file_size(MIB);
+    options.set_stats_dump_period_sec(0);
+    let cache = Cache::new_lru_cache(32 * MIB);
+    (options, Table::ALL.map(|table| ColumnFamilyDescriptor::new(table.name(), table.options(&cache))).into())
+}
+
+/// What the rows of [`Table::Lookups`] lead from.
+#[derive(Clone, Copy)]
+pub(crate) enum Lookup {
+    Txid = 0,
+    Writer = 1,
+    Outcome = 2,
+    /// The anchors that use an IPFS block, which is kept while there is one.
+    FileBlock = 3,
+}
+
+impl Lookup {
+    pub fn prefix(self, from: &[u8]) -> Vec<u8> {
+        [&[self as u8], from].concat()
+    }
+
+    pub fn key(self, from: &[u8], number: AnchorNumber) -> Vec<u8> {
+        [&[self as u8], from, &number_key(number)].concat()
+    }
+}
+
+pub(crate) fn height_key(height: Height) -> [u8; 4] {
+    height.0.to_be_bytes()
+}
+
+pub(crate) fn number_key(number: AnchorNumber) -> [u8; 8] {
+    number.0.to_be_bytes()
+}
+
+pub(crate) fn numbered(prefix: &[u8], number: AnchorNumber) -> Vec<u8> {
+    [prefix, &number_key(number)].concat()
+}
+
+pub(crate) fn chain_prefix(suffix: Suffix, chain: Chain, commit: &[u8; 32]) -> [u8; CHAIN_PREFIX] {
+    let mut named = [u8::from(chain == Chain::Update); 65];
+    named[..32].copy_from_slice(&suffix.0);
+    named[33..].copy_from_slice(commit);
+    let digest = sha256(named);
+    std::array::from_fn(|at| digest[at])
+}
+
+/// A type has one to four characters, so padding it with zeros gives each its own range of keys.
+pub(crate) fn type_prefix(did_type: &str) -> [u8; 4] {
+    std::array::from_fn(|at| did_type.as_bytes().get(at).copied().unwrap_or(0))
+}
+
+/// The last `N` bytes of a key.
+pub(crate) fn tail<const N: usize>(key: &[u8]) -> Result<[u8; N]> {
+    key.last_chunk().copied().ok_or_else(|| Error::Damaged("a key is too short".into()))
+}
+
+pub(crate) fn number_in(key: &[u8]) -> Result<AnchorNumber> {
+    tail(key).map(|bytes| AnchorNumber(u64::from_be_bytes(bytes)))
+}
+
+pub(crate) fn height_in(key: &[u8]) -> Result<Height> {
+    tail(key).map(|bytes| Height(u32::from_be_bytes(bytes)))
+}

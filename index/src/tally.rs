@@ -1,0 +1,163 @@
+//! Counters that commits and unwinds keep, so that statistics never scan.
+
+use std::collections::{BTreeMap, HashMap};
+
+use serde::{Deserialize, Serialize};
+use sidelight_protocol::{Kind, Outcome};
+
+use crate::rows::decode;
+use crate::table::{Table, tail};
+use crate::{Anchor, Result, View};
+
+const SECONDS_PER_DAY: u32 = 86_400;
+/// Anyone can declare any type, so a tally names only those in use and lumps the rest.
+const KNOWN_TYPES: [&str; 6] = ["0001", "0002", "0003", "0004", "0005", "0006"];
+
+/// The first byte of a key in the counters table.
+const TOTAL: u8 = 0;
+const DAY: u8 = 1;
+const SCORE: u8 = 2;
+const RANK: u8 = 3;
+
+/// Counts by name, such as `fees` or `operations/create`. A count of zero is absent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tally(BTreeMap<String, i64>);
+
+impl Tally {
+    pub fn get(&self, name: &str) -> i64 {
+        self.0.get(name).copied().unwrap_or(0)
+    }
+
+    /// The counts whose names are `group/…`, by the rest of the name.
+    pub fn group(&self, group: &str) -> BTreeMap<&str, i64> {
+        self.0.iter().filter_map(|(name, count)| Some((name.strip_prefix(group)?.strip_prefix('/')?, *count))).collect()
+    }
+
+    fn add(&mut self, name: &str, amount: i64) {
+        match self.get(name).wrapping_add(amount) {
+            0 => self.0.remove(name),
+            sum => self.0.insert(name.to_owned(), sum),
+        };
+    }
+
+    fn merge(&mut self, other: &Tally) {
+        other.0.iter().for_each(|(name, amount)| self.add(name, *amount));
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Ranking {
+    /// By operations, then by anchors.
+    Writers = 0,
+    /// By DIDs.
+    Types = 1,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Score {
+    /// Operations for a writer, DIDs for a type.
+    pub count: i64,
+    pub anchors: i64,
+    pub fees: i64,
+}
+
+impl Score {
+    fn add(&mut self, other: Score) {
+        self.count += other.count;
+        self.anchors += other.anchors;
+        self.fees = self.fees.wrapping_add(other.fees);
+    }
+
+    /// Sorts the highest first.
+    fn rank_key(self, ranking: Ranking, name: &str) -> Vec<u8> {
+        [&[RANK, ranking as u8][..], &(!self.count).to_be_bytes(), &(!self.anchors).to_be_bytes(), name.as_bytes()]
+            .concat()
+    }
+}
+
+/// One commit's changes to the counters.
+#[derive(Default)]
+pub(crate) struct Counting {
+    days: HashMap<u32, Tally>,
+    scores: HashMap<(Ranking, String), Score>,
+    dids: HashMap<(u32, Option<String>), i64>,
+}
+
+impl Counting {
+    /// `sign` is 1 to count the anchor, and -1 to take it back.
+    pub fn anchor(&mut self, anchor: &Anchor, sign: i64) {
+        let (verdict, fees) = (&anchor.verdict, sign.wrapping_mul(anchor.fee as i64));
+        let day = self.days.entry(anchor.stamp.time / SECONDS_PER_DAY).or_default();
+        day.add("anchors", sign);
+        day.add("fees", fees);
+        day.add(&format!("outcomes/{}", verdict.outcome().name()), sign);
+        for kind in Kind::ALL {
+            day.add(&format!("operations/{}", kind.name()), sign * i64::from(verdict.counts.of(kind)));
+        }
+        if let Some(reason) = verdict.reason.as_ref().filter(|_| verdict.outcome() != Outcome::Pending) {
+            day.add(&format!("rejections/{}", reason.code()), sign);
+        }
+        let score = Score { count: sign * verdict.counts.total() as i64, anchors: sign, fees };
+        self.scores.entry((Ranking::Writers, anchor.writer.to_string())).or_default().add(score);
+    }
+
+    /// A DID counts on the day of its create.
+    pub fn did(&mut self, created: u32, did_type: &Option<String>, sign: i64) {
+        *self.dids.entry((created / SECONDS_PER_DAY, did_type.clone())).or_default() += sign;
+    }
+
+    pub fn write(mut self, view: &mut View<'_>) -> Result<()> {
+        for ((day, did_type), count) in self.dids {
+            let label =
+                did_type.as_deref().map_or("none", |name| if KNOWN_TYPES.contains(&name) { name } else { "other" });
+            self.days.entry(day).or_default().add(&format!("dids/{label}"), count);
+            if let Some(name) = did_type {
+                self.scores.entry((Ranking::Types, name)).or_default().count += count;
+            }
+        }
+        for (day, change) in self.days {
+            for key in [vec![TOTAL], [&[DAY][..], &day.to_be_bytes()].concat()] {
+                let mut tally: Tally = view.get(Table::Counters, &key)?.unwrap_or_default();
+                tally.merge(&change);
+                if tally.0.is_empty() {
+                    view.delete(Table::Counters, key)
+                } else {
+                    view.put(Table::Counters, key, &tally)
+                }
+            }
+        }
+        for ((ranking, name), change) in self.scores {
+            let key = [&[SCORE, ranking as u8], name.as_bytes()].concat();
+            let mut score: Score = view.get(Table::Counters, &key)?.unwrap_or_default();
+            if score != Score::default() {
+                view.delete(Table::Counters, score.rank_key(ranking, &name));
+            }
+            score.add(change);
+            if score == Score::default() {
+                view.delete(Table::Counters, key);
+            } else {
+                view.put(Table::Counters, score.rank_key(ranking, &name), &(&name, score));
+                view.put(Table::Counters, key, &score);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl View<'_> {
+    pub fn tally(&self) -> Result<Tally> {
+        Ok(self.get(Table::Counters, &[TOTAL])?.unwrap_or_default())
+    }
+
+    /// Each UTC day that has an anchor, by the Unix time of its start.
+    pub fn daily_tallies(&self) -> impl Iterator<Item = Result<(u32, Tally)>> {
+        self.scan(Table::Counters, &[DAY], &[], |key, row| {
+            Ok((u32::from_be_bytes(tail(key)?).saturating_mul(SECONDS_PER_DAY), decode(row)?))
+        })
+    }
+
+    /// The highest first.
+    pub fn ranking(&self, ranking: Ranking) -> impl Iterator<Item = Result<(String, Score)>> {
+        self.scan(Table::Counters, &[RANK, ranking as u8], &[], |_, row| decode(row))
+    }
+}
