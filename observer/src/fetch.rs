@@ -1,0 +1,163 @@
+//! The files' half of the pipeline: it tries pending anchors in parallel, and commits what they give in groups.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, OptionFuture};
+use sidelight_index::{Pending, Settlement};
+use sidelight_protocol::AnchorNumber;
+use tokio::task::JoinSet;
+
+use crate::attempt::Attempt;
+use crate::observer::joined;
+use crate::schedule::Schedule;
+use crate::{Error, Observer};
+
+/// No more tries start while this many wait to be committed.
+const BACKLOG: usize = 256;
+/// A commit takes no further batch once it has this many operations.
+const COMMIT_OPERATIONS: usize = 10_000;
+
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}
+
+type Finished = (Settlement, Attempt);
+
+struct Fetcher<'a> {
+    observer: &'a Arc<Observer>,
+    schedule: Schedule,
+    /// Pending anchors below this one are in the schedule or under way.
+    unseen: AnchorNumber,
+    tries: JoinSet<Result<Finished, Error>>,
+    finished: BTreeMap<AnchorNumber, Finished>,
+}
+
+impl Observer {
+    pub(crate) async fn fetch(self: &Arc<Self>) -> Result<Infallible, Error> {
+        let mut forks = self.forks.subscribe();
+        loop {
+            let (schedule, unseen, tries, finished) = Default::default();
+            tokio::select! {
+                stopped = Fetcher { observer: self, schedule, unseen, tries, finished }.run() => return stopped,
+                // A commit that is cut loose here still ends, and voids its own stale tries.
+                _ = forks.changed() => {}
+            }
+        }
+    }
+}
+
+impl Fetcher<'_> {
+    async fn run(mut self) -> Result<Infallible, Error> {
+        let mut progress = self.observer.index.watch();
+        let mut committing: Option<BoxFuture<'static, Result<Vec<AnchorNumber>, Error>>> = None;
+        let (mut bell, mut listened) = (None, 0);
+        self.observer.inbox.sweep(&self.observer.index)?;
+        self.take_in_new_anchors()?;
+        loop {
+            if now().abs_diff(listened) >= 500 {
+                listened = now();
+                if std::mem::replace(&mut bell, self.observer.inbox.rung_at()) != bell {
+                    self.schedule.hurry();
+                }
+            }
+            while self.finished.len() < BACKLOG
+                && let Some(number) = self.schedule.start_next(now())
+            {
+                self.start(number)?;
+            }
+            if committing.is_none() {
+                committing = self.commit_next();
+            }
+            tokio::select! {
+                Some(ended) = self.tries.join_next() => self.finish(joined(ended)?),
+                Some(committed) = OptionFuture::from(committing.as_mut()) => {
+                    committing = None;
+                    self.reschedule(committed?)?;
+                }
+                _ = progress.changed() => self.take_in_new_anchors()?,
+                () = tokio::time::sleep(Duration::from_millis(self.schedule.patience(now()))) => {}
+            }
+        }
+    }
+
+    fn take_in_new_anchors(&mut self) -> Result<(), Error> {
+        let Some(tip) = self.observer.index.totals().tip.filter(|tip| tip.height >= self.unseen.height()) else {
+            return Ok(());
+        };
+        let end = AnchorNumber::new(tip.height.plus(1), 0);
+        // The wait may have been set under a greater limit, or before the clock was put back.
+        let latest = now().saturating_add(self.observer.settings.max_retry_after.as_millis() as u64);
+        for row in self.observer.index.view().all_pending(self.unseen) {
+            let (number, pending) = row?;
+            if number >= end {
+                break;
+            }
+            self.schedule.add(number, Pending { next_try: pending.next_try.min(latest), ..pending });
+        }
+        self.unseen = end;
+        Ok(())
+    }
+
+    fn start(&mut self, number: AnchorNumber) -> Result<(), Error> {
+        let view = self.observer.index.view();
+        let (Some(anchor), Some(pending)) = (view.anchor(number)?, view.pending(number)?) else {
+            self.schedule.ended(number, true, now());
+            return Ok(());
+        };
+        let mut attempt = Attempt::new(self.observer.clone());
+        self.tries
+            .spawn(async move { Ok((Settlement { read: attempt.run(&anchor).await?, anchor, pending }, attempt)) });
+        Ok(())
+    }
+
+    fn finish(&mut self, (mut settlement, attempt): Finished) {
+        let (number, settings) = (settlement.anchor.number(), &self.observer.settings);
+        self.schedule.ended(number, attempt.reached, now());
+        let Pending { attempts, .. } = settlement.pending;
+        let wait = settings.retry_after.saturating_mul(2u32.saturating_pow(attempts)).min(settings.max_retry_after);
+        // A try that reached no source does not count, so it earns no back-off.
+        let wait = if attempt.reached { wait } else { wait.min(Duration::from_secs(1)) };
+        settlement.pending = Pending {
+            attempts: attempts.saturating_add(attempt.reached.into()),
+            next_try: now().saturating_add(wait.as_millis() as u64),
+        };
+        if attempt.reached || settlement.read.is_some() {
+            self.finished.insert(number, (settlement, attempt));
+        } else {
+            self.schedule.add(number, settlement.pending);
+        }
+    }
+
+    fn commit_next(&mut self) -> Option<BoxFuture<'static, Result<Vec<AnchorNumber>, Error>>> {
+        let barrier = self.schedule.holding_order(now());
+        let (mut numbers, mut group, mut operations) = (Vec::new(), Vec::new(), 0);
+        while operations < COMMIT_OPERATIONS
+            && let Some(next) =
+                self.finished.first_entry().filter(|next| barrier.is_none_or(|barrier| *next.key() < barrier))
+        {
+            operations += next.get().0.read.as_ref().map_or(0, |(batch, _)| batch.operations.len());
+            numbers.push(*next.key());
+            group.push(next.remove());
+        }
+        let (settlements, attempts): (Vec<Settlement>, Vec<Attempt>) = group.into_iter().unzip();
+        (!numbers.is_empty()).then(|| {
+            let commit = self.observer.commit(move |committer| {
+                let _memory = attempts;
+                committer.settle(settlements).map(|()| numbers)
+            });
+            commit.boxed()
+        })
+    }
+
+    fn reschedule(&mut self, numbers: Vec<AnchorNumber>) -> Result<(), Error> {
+        let view = self.observer.index.view();
+        for number in numbers {
+            view.pending(number)?.into_iter().for_each(|pending| self.schedule.add(number, pending));
+        }
+        Ok(())
+    }
+}

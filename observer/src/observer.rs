@@ -1,0 +1,120 @@
+//! Runs the two halves of the pipeline, which meet only in the index.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use prometheus::Registry;
+use sidelight_cas::{Kubo, Sources};
+use sidelight_index::{Committer, Index, LedgerView};
+use sidelight_ledger::{Ledger, genesis_hash};
+use sidelight_protocol::{Height, Preset};
+use tokio::sync::watch;
+
+use crate::metrics::Stages;
+use crate::{Complaints, Inbox};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub poll_interval: Duration,
+    pub retry_after: Duration,
+    pub max_retry_after: Duration,
+    /// Where to pin what is read.
+    pub pin: Option<Kubo>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "the Bitcoin node is on the chain {found:?}, and network.preset is {preset}; change the preset or bitcoin.url"
+    )]
+    WrongChain { found: String, preset: Preset },
+    #[error(transparent)]
+    Ledger(#[from] sidelight_ledger::Error),
+    #[error(transparent)]
+    Index(#[from] sidelight_index::Error),
+    #[error("the Bitcoin node is still syncing (block {height} of {headers})")]
+    NodeSyncing { height: Height, headers: Height },
+    #[error("the Bitcoin node is at block {node}, behind this index at {tip}; waiting for it to catch up")]
+    NodeBehind { node: Height, tip: Height },
+    #[error("block {0} is not what it should be: {1}")]
+    BadBlock(Height, &'static str),
+}
+
+pub struct Observer {
+    pub(crate) index: Index,
+    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) sources: Arc<Sources>,
+    pub(crate) inbox: Inbox,
+    pub(crate) settings: Settings,
+    pub(crate) stages: Stages,
+    /// Counts forks, since anchor numbers mean something else after one.
+    pub(crate) forks: watch::Sender<u64>,
+}
+
+/// Refuses a node whose first block is not the preset's.
+pub async fn check_chain(ledger: &Ledger, preset: Preset) -> Result<(), Error> {
+    match genesis_hash(preset) {
+        Some(expected) if ledger.hash_at(Height(0)).await? != expected => {
+            Err(Error::WrongChain { found: ledger.info().await?.chain, preset })
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Observer {
+    pub fn new(
+        index: Index,
+        ledger: Arc<Ledger>,
+        sources: Arc<Sources>,
+        inbox: Inbox,
+        settings: Settings,
+        registry: &Registry,
+    ) -> Arc<Observer> {
+        _ = registry.register(Box::new(sources.errors()));
+        let stages = Stages::new(registry);
+        Arc::new(Observer { index, ledger, sources, inbox, settings, stages, forks: watch::Sender::new(0) })
+    }
+
+    /// Follows the network until it is dropped, which is safe at any point. It returns only what waiting cannot cure.
+    pub async fn run(self: Arc<Self>) -> Error {
+        let mut complaints = Complaints::default();
+        loop {
+            let Err(error) = tokio::select! {
+                stopped = self.follow() => stopped,
+                stopped = self.fetch() => stopped,
+                stopped = self.pin() => stopped,
+            };
+            if !matches!(error, Error::Index(sidelight_index::Error::DiskFull(_))) {
+                return error;
+            }
+            // All that counts is in the index, so starting over from it loses nothing.
+            complaints.warn("disk", &error);
+            let best = self.index.watch().borrow().ledger.best;
+            self.index.report(LedgerView { best, waiting: Some(error.to_string()) });
+            while self.commit(|committer| committer.settle(Vec::new())).await.is_err() {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    /// Makes one commit, off the threads that serve requests.
+    pub(crate) fn commit<T: Send + 'static, F>(&self, make: F) -> impl Future<Output = Result<T, Error>> + use<T, F>
+    where
+        F: FnOnce(Committer<'_>) -> sidelight_index::Result<T> + Send + 'static,
+    {
+        let (index, timer) = (self.index.clone(), self.stages.commit.start_timer());
+        let task = tokio::task::spawn_blocking(move || {
+            let _timer = timer;
+            make(index.committer()?)
+        });
+        async move { Ok(joined(task.await)?) }
+    }
+}
+
+/// A task's result. Its panic is ours.
+pub(crate) fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
+    result.unwrap_or_else(|error| {
+        std::panic::resume_unwind(error.try_into_panic().unwrap_or_else(|_| Box::new("cancelled")))
+    })
+}
