@@ -1,0 +1,20 @@
+//! What can be done with an index's evidence and no network: archives, rebuilding, verifying, and proofs for one DID.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod error;
+mod export;
+mod file;
+mod proof;
+mod rebuild;
+mod record;
+mod replay;
+
+pub use error::Error;
+pub use file::{create, restore};
+pub use proof::{Proof, Proven, ProvenAnchor};
+pub use rebuild::{reindex, verify};
+pub use replay::Summary;
+
+/// Is told each height as it is done, and the last. Returning `false` stops the work.
+pub type OnProgress<'a> = &'a mut dyn FnMut(sidelight_protocol::Height, sidelight_protocol::Height) -> bool;
