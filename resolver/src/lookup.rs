@@ -1,0 +1,66 @@
+//! Finds a DID's state in the index, or why it has none.
+
+use sidelight_index::{Index, StoredState, Version, View};
+use sidelight_protocol::{AnchorNumber, Flaw, Kind, Operation, Reason, Stamp, Suffix};
+
+use crate::{Error, When};
+
+/// How many of an unknown DID's operations are searched for a create. `explain` lists them all.
+const SEARCHED: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub stored: StoredState,
+    /// The version after this one, if it is not the current one.
+    pub next: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Absence {
+    pub syncing: bool,
+    /// The anchor of a create that cannot be used, and why.
+    pub create: Option<(AnchorNumber, String)>,
+}
+
+pub type Lookup = Result<Found, Absence>;
+
+/// The present takes one read. The past is folded from the DID's operations.
+pub fn look_up(index: &Index, suffix: Option<Suffix>, when: When) -> Result<Lookup, Error> {
+    let Some(suffix) = suffix else { return Ok(Err(Absence::default())) };
+    let past = |Version { state, next }| Found { stored: state.into(), next };
+    let found = match when {
+        When::Now => index.state(suffix)?.map(|stored| Found { stored, next: None }),
+        When::Version(number) => {
+            index.view().state_until(suffix, number)?.filter(|then| then.state.version() == number).map(past)
+        }
+        When::Time(time) => {
+            let view = index.view();
+            view.last_number_at(time)?.map(|last| view.state_until(suffix, last)).transpose()?.flatten().map(past)
+        }
+    };
+    Ok(match found {
+        Some(found) => Ok(found),
+        None => Err(Absence { syncing: !index.status().synced, create: unusable_create(&index.view(), suffix, when)? }),
+    })
+}
+
+fn unusable_create(view: &View<'_>, suffix: Suffix, when: When) -> Result<Option<(AnchorNumber, String)>, Error> {
+    let mut found = None;
+    for operation in view.first_operations(suffix, if when == When::Now { SEARCHED } else { 0 })? {
+        let (number, Operation::Unusable { kind: Kind::Create, flaw }) = (operation.stamp.number, operation.operation)
+        else {
+            continue;
+        };
+        match (flaw, view.existing_anchor(number)?.verdict.reason) {
+            (Flaw::FileMissing, Some(Reason::Missing { file, uri })) => {
+                return Ok(Some((number, format!("is waiting for a missing file: the {file} file {uri}"))));
+            }
+            _ => {
+                found = found.or(sidelight_protocol::Fate::Flawed(flaw)
+                    .reason()
+                    .map(|reason| (number, format!("is unusable: {reason}"))))
+            }
+        }
+    }
+    Ok(found)
+}
