@@ -1,0 +1,123 @@
+//! Writes the index as five tables, from one consistent view and in bounded memory.
+
+mod parquet;
+mod tables;
+mod text;
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use serde::Serialize;
+use sidelight_index::Index;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    Parquet,
+    Csv,
+    Jsonl,
+}
+
+impl Format {
+    fn extension(self) -> &'static str {
+        match self {
+            Format::Parquet => "parquet",
+            Format::Csv => "csv",
+            Format::Jsonl => "jsonl",
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Index(#[from] sidelight_index::Error),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Parquet(#[from] ::parquet::errors::ParquetError),
+    #[error("interrupted; no table was replaced")]
+    Interrupted,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Type {
+    Text,
+    Integer,
+    Boolean,
+    Time,
+}
+
+#[derive(Clone, Debug)]
+enum Cell {
+    Null,
+    Text(String),
+    /// Unix seconds, in a column of times.
+    Integer(i64),
+    Boolean(bool),
+}
+
+type Columns = &'static [(&'static str, Type)];
+
+trait Sink {
+    fn row(&mut self, cells: Vec<Cell>) -> Result<(), Error>;
+    fn close(self: Box<Self>) -> Result<(), Error>;
+}
+
+/// Written last, as `manifest.json`. Following the feed after `seq` continues from these tables.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Manifest {
+    pub index_id: String,
+    pub seq: u64,
+    pub height: Option<u32>,
+    pub hash: Option<String>,
+    pub format: Format,
+    pub rows: std::collections::BTreeMap<&'static str, u64>,
+}
+
+/// `on_row` is called for each DID, operation and anchor; returning `false` stops the export.
+pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut() -> bool) -> Result<Manifest, Error> {
+    let view = index.view();
+    let totals = view.totals()?;
+    index.sync()?;
+    fs::create_dir_all(out)?;
+    let draft = tempfile::Builder::new().prefix(".exporting.").tempdir_in(out)?;
+    let file_name = |name: &str| format!("{name}.{}", format.extension());
+
+    let mut sinks = Vec::new();
+    for (name, columns) in tables::TABLES {
+        let file = File::create(draft.path().join(file_name(name)))?;
+        let sink: Box<dyn Sink> = match format {
+            Format::Parquet => Box::new(parquet::Parquet::new(file, name, columns, index.id(), totals.events)?),
+            Format::Csv => Box::new(text::Csv::new(file, columns)?),
+            Format::Jsonl => Box::new(text::JsonLines::new(file, columns)),
+        };
+        sinks.push((sink, 0));
+    }
+    tables::rows(&view, &mut |table, cells| {
+        let (sink, count) = &mut sinks[table as usize];
+        *count += 1;
+        let counts = !matches!(table, tables::Table::Keys | tables::Table::Services);
+        if counts && !on_row() { Err(Error::Interrupted) } else { sink.row(cells) }
+    })?;
+
+    let mut manifest = Manifest {
+        index_id: index.id().to_owned(),
+        seq: totals.events,
+        height: totals.tip.map(|tip| tip.height.0),
+        hash: totals.tip.map(|tip| tip.hash.to_string()),
+        format,
+        rows: Default::default(),
+    };
+    for ((name, _), (sink, count)) in tables::TABLES.into_iter().zip(sinks) {
+        sink.close()?;
+        manifest.rows.insert(name, count);
+    }
+    let text = serde_json::to_string_pretty(&manifest).map_err(std::io::Error::from)?;
+    fs::write(draft.path().join("manifest.json"), text + "\n")?;
+    for name in manifest.rows.keys().map(|name| file_name(name)).chain(["manifest.json".to_owned()]) {
+        fs::rename(draft.path().join(&name), out.join(&name))?;
+    }
+    Ok(manifest)
+}

@@ -1,0 +1,9 @@
+//! The index for other systems: events as JSON, exported tables, and NATS JetStream.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod event;
+pub mod export;
+pub mod nats;
+
+pub use event::{Filter, Line, Page, page};
