@@ -1,0 +1,104 @@
+//! Resolution: ION's route, and the HTTP binding of W3C DID Resolution.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::Method;
+use axum::http::header::ACCEPT;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use serde_json::{Map, Value};
+use sidelight_protocol::{Did, typed};
+use sidelight_resolver::{
+    Error, ErrorKind, Media, Options, Query, Resolved, When, decode, ion_error, ion_result, parameters, w3c_error,
+};
+
+use crate::params;
+use crate::reply::{answer, negotiated};
+use crate::states::States;
+
+pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts) -> Response {
+    let resolve = async {
+        let (text, mut options) = (decode(request.uri.path().trim_start_matches("/identifiers/")), Options::default());
+        for (name, value) in
+            parameters(request.uri.query().unwrap_or_default()).filter(|(name, _)| name.starts_with("version"))
+        {
+            options.set(&name, &value)?;
+        }
+        let did = Did::parse(typed::pasted(&text), states.method().await?.as_ref())?;
+        if options.when != When::Now
+            && let Some(relayed) = states.pass_on(&request, Bytes::new()).await
+        {
+            return relayed;
+        }
+        let lookup = states.look_up(did.suffix, options.when).await?;
+        Ok(answer(ion_result(&Resolved::new(did, options.when, lookup)?)))
+    };
+    resolve.await.unwrap_or_else(|error| answer(ion_error(&error)))
+}
+
+pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Request) -> Response {
+    let (request, body) = request.into_parts();
+    let body = match request.method {
+        Method::POST => match params::body(body).await {
+            Ok(body) => body,
+            Err(problem) => return problem.into_response(),
+        },
+        _ => Bytes::new(),
+    };
+    let accept =
+        request.headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok()).collect::<Vec<_>>().join(",");
+    let path = request.uri.path().trim_start_matches("/1.0/identifiers/");
+    let mut did_url = decode(path).into_owned();
+    let mut query = request.uri.query().unwrap_or_default();
+    // After a DID that is not encoded, a client that asks for dereferencing has written the DID URL's own query.
+    if path.starts_with("did:")
+        && !path.contains('%')
+        && !query.is_empty()
+        && Media::negotiate(Some(&accept), &[Media::Resolution, Media::Dereferencing]) == Some(Media::Dereferencing)
+    {
+        did_url.extend(["?", std::mem::take(&mut query)]);
+    }
+    let mut selects = did_url.contains(['#', '/'])
+        || [query, &did_url].iter().any(|text| text.contains("service=") || text.contains("serviceType="));
+
+    let resolve = async {
+        let options = options(query, &body);
+        let method = states.method().await?;
+        // The specification checks the DID before its options.
+        let query = Query::parse(&did_url, options.clone().unwrap_or_default(), method.as_ref())?;
+        options?;
+        selects = query.selects();
+        let media = query.negotiate(Some(&accept))?;
+        if query.when() != When::Now
+            && let Some(relayed) = states.pass_on(&request, body.clone()).await
+        {
+            return relayed;
+        }
+        query.answer(states.look_up(query.suffix(), query.when()).await?, media).map(answer)
+    };
+    let resolved = resolve.await;
+    negotiated(resolved.unwrap_or_else(|error| answer(w3c_error(&error, Some(&accept), selects))))
+}
+
+/// The options in the HTTP query, and those in the JSON body of a POST.
+fn options(query: &str, body: &[u8]) -> Result<Options, Error> {
+    let mut options = Options::default();
+    parameters(query).try_for_each(|(name, value)| options.set(&name, &value))?;
+    if body.trim_ascii().is_empty() {
+        return Ok(options);
+    }
+    let invalid = |fault: String| ErrorKind::InvalidOptions.because(fault);
+    let members: Map<String, Value> = serde_json::from_slice(body)
+        .map_err(|error| invalid(format!("the body must be a JSON object of options: {error}")))?;
+    for (name, value) in members {
+        match value {
+            Value::String(text) => options.set(&name, &text)?,
+            Value::Bool(_) | Value::Number(_) => options.set(&name, &value.to_string())?,
+            Value::Null => {}
+            _ => return Err(invalid(format!("the option {name:?} must be a string or a boolean"))),
+        }
+    }
+    Ok(options)
+}

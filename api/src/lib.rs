@@ -1,0 +1,24 @@
+//! The HTTP routes and the explorer page. `openapi.json` and `docs/http.md` describe them.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod events;
+mod explorer;
+mod gateway;
+mod health;
+mod identifiers;
+pub mod limits;
+mod listings;
+mod metrics;
+mod operations;
+mod params;
+mod reply;
+mod routes;
+mod server;
+mod service;
+mod states;
+mod stats;
+
+pub use health::node_status;
+pub use server::serve;
+pub use service::{FleetApi, NodeApi, Service};

@@ -1,0 +1,125 @@
+//! Connections, and what every request and answer has in common: limits, CORS, ETags and timing.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use axum::http::header::{self, HeaderName};
+use axum::http::{HeaderValue, Method, Request, StatusCode};
+use axum::response::{IntoResponse, Response};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service as _, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use sidelight_observer::Complaints;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tokio_io_timeout::TimeoutStream;
+
+use crate::Service;
+use crate::limits::{CONNECTIONS, HEAD_BYTES, IDLE, URL_BYTES};
+use crate::reply::Problem;
+
+/// How long requests under way may take to finish once the node is stopping.
+const GRACE: Duration = Duration::from_secs(2);
+/// How many refused connections are waited for, so that they get their answer rather than a reset.
+const REFUSALS: usize = 256;
+
+/// Serves until the service's token is cancelled.
+pub async fn serve(listener: TcpListener, service: Service) {
+    let (places, refusals) = (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(REFUSALS)));
+    let (mut tasks, mut complaints) = (JoinSet::new(), Complaints::default());
+    while let Some(accepted) = service.stop.run_until_cancelled(listener.accept()).await {
+        while tasks.try_join_next().is_some() {}
+        match (accepted, places.clone().try_acquire_owned(), service.clone()) {
+            (Ok((stream, _)), Ok(place), service) => {
+                _ = tasks.spawn(async move { (converse(stream, service).await, drop(place)).0 })
+            }
+            (Ok((stream, _)), Err(_), _) => {
+                if let Ok(place) = refusals.clone().try_acquire_owned() {
+                    tasks.spawn(async move { (turn_away(stream).await, drop(place)).0 });
+                }
+            }
+            (Err(error), ..) => {
+                complaints.warn("accept", format_args!("cannot accept a connection: {error}"));
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    drop(listener);
+    _ = tokio::time::timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await;
+    tasks.shutdown().await;
+}
+
+async fn turn_away(mut stream: TcpStream) {
+    let body = format!(
+        r#"{{"code":"busy","message":"the node has its limit of {CONNECTIONS} connections; try again shortly"}}"#
+    );
+    let head =
+        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\nconnection: close";
+    let exchange = async {
+        stream.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
+        stream.shutdown().await?;
+        tokio::io::copy(&mut (&mut stream).take(HEAD_BYTES as u64), &mut tokio::io::sink()).await
+    };
+    _ = tokio::time::timeout(Duration::from_secs(1), exchange).await;
+}
+
+async fn converse(stream: TcpStream, service: Service) {
+    _ = stream.set_nodelay(true);
+    let mut stream = TimeoutStream::new(stream);
+    stream.set_write_timeout(Some(IDLE));
+    let handler = service_fn(|request| handle(&service, request));
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(HEAD_BYTES);
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(Box::pin(stream)), handler));
+    if service.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        _ = connection.await;
+    }
+}
+
+async fn handle(service: &Service, request: Request<Incoming>) -> Result<Response, Infallible> {
+    let (started, latency) = (Instant::now(), service.latency.of(request.uri().path()));
+    let known = request.headers().get(header::IF_NONE_MATCH).filter(|_| request.method().is_safe()).cloned();
+    let mut response = if request.uri().path_and_query().is_some_and(|url| url.as_str().len() > URL_BYTES) {
+        Problem::new(StatusCode::URI_TOO_LONG, "url_too_long", format!("a URL may have at most {URL_BYTES} bytes"))
+            .into_response()
+    } else if request.method() == Method::OPTIONS {
+        preflight()
+    } else {
+        TowerToHyperService::new(service.router.clone()).call(request).await?
+    };
+    if let (Some(known), Some(tag)) = (known, response.headers().get(header::ETAG))
+        && matches(&known, tag)
+    {
+        (*response.status_mut(), *response.body_mut()) = (StatusCode::NOT_MODIFIED, Body::empty());
+        response.headers_mut().remove(header::CONTENT_LENGTH);
+    }
+    let headers = response.headers_mut();
+    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // Even the past can change, by a fork or a late file, so a cache must ask before it answers.
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-cache"));
+    latency.observe(started.elapsed().as_secs_f64());
+    Ok(response)
+}
+
+fn matches(known: &HeaderValue, tag: &HeaderValue) -> bool {
+    let mut tags = known.to_str().unwrap_or_default().split(',').map(|one| one.trim().trim_start_matches("W/"));
+    tags.any(|one| one == "*" || one.as_bytes() == tag.as_bytes())
+}
+
+fn preflight() -> Response {
+    let headers: [(HeaderName, &str); 3] = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST"),
+        (header::ACCESS_CONTROL_ALLOW_HEADERS, "accept, authorization, content-type, if-none-match, last-event-id"),
+        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    (StatusCode::NO_CONTENT, headers).into_response()
+}

@@ -1,0 +1,79 @@
+//! What the routes work with: a node's index, or a fleet's buckets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use prometheus::Registry;
+use sidelight_feed::nats::{Fleet, Publisher};
+use sidelight_index::{Index, View};
+use sidelight_writer::Writer;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use url::Url;
+
+use crate::limits::{Lane, STREAMS};
+use crate::metrics::Latency;
+use crate::reply::Problem;
+use crate::routes;
+
+pub struct NodeApi {
+    pub index: Index,
+    pub registry: Registry,
+    pub writer: Option<Arc<Writer>>,
+    /// The bearer token that `POST /operations` needs, if any.
+    pub token: Option<String>,
+    pub publisher: Option<Arc<Publisher>>,
+}
+
+pub struct FleetApi {
+    pub fleet: Arc<Fleet>,
+    pub http: reqwest::Client,
+    /// A node that answers requests for the past.
+    pub history: Option<Url>,
+    pub max_age: Duration,
+}
+
+pub(crate) struct Node {
+    pub api: NodeApi,
+    pub costly: Lane,
+    /// Writes and the feed have lanes of their own, so that slow queries cannot crowd them out.
+    pub writes: Lane,
+    pub feed: Lane,
+    pub streams: Arc<Semaphore>,
+    pub stop: CancellationToken,
+}
+
+impl Node {
+    /// Reads from one snapshot, off the threads that resolve.
+    pub async fn query<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&View<'_>) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let index = self.api.index.clone();
+        self.costly.run(move || read(&index.view())).await?
+    }
+}
+
+/// Routes that are ready to be served.
+#[derive(Clone)]
+pub struct Service {
+    pub(crate) router: Router,
+    pub(crate) latency: Arc<Latency>,
+    pub(crate) stop: CancellationToken,
+}
+
+impl Service {
+    pub fn node(api: NodeApi, stop: CancellationToken) -> Service {
+        let latency = Arc::new(Latency::new(&api.registry));
+        let [costly, writes, feed] = ["costly requests", "operations", "pages of events"].map(Lane::new);
+        let node = Node { api, costly, writes, feed, streams: Arc::new(Semaphore::new(STREAMS)), stop: stop.clone() };
+        Service { router: routes::router(routes::of_node()).with_state(Arc::new(node)), latency, stop }
+    }
+
+    pub fn fleet(api: FleetApi, stop: CancellationToken) -> Service {
+        let registry = Registry::new();
+        let latency = Arc::new(Latency::new(&registry));
+        Service { router: routes::router(routes::of_fleet(registry)).with_state(Arc::new(api)), latency, stop }
+    }
+}
