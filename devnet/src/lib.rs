@@ -1,0 +1,20 @@
+//! A simulated Bitcoin node and IPFS that speak the real wire protocols on loopback, for the demo, tests and benchmarks.
+//! It checks no scripts and no consensus rules.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod block_files;
+mod chain;
+mod controller;
+mod devnet;
+mod ipfs;
+mod mining;
+mod node;
+mod recording;
+
+pub use chain::Chain;
+pub use controller::{Controller, add_service, public_key, to_json};
+pub use devnet::{Anchoring, Batch, Devnet};
+pub use ipfs::{Fault, Source};
+pub use node::Core;
+pub use recording::{Answer, Recording, Step};

@@ -1,0 +1,86 @@
+//! Makes transactions and blocks.
+
+use bitcoin::absolute::LockTime;
+use bitcoin::block::{Header, Version};
+use bitcoin::hashes::Hash;
+use bitcoin::{
+    Amount, Block, CompactTarget, OutPoint, ScriptBuf, Transaction, TxIn, TxMerkleNode, TxOut, Txid, transaction,
+};
+use sidelight_ledger::{Coin, Key, Purpose};
+use sidelight_protocol::{LedgerHash, LockId, lock_script, sha256};
+
+use crate::Chain;
+use crate::chain::display;
+
+const SUBSIDY: u64 = 5_000_000_000;
+const BLOCK_SECONDS: u32 = 600;
+
+fn spend(previous_output: OutPoint, script_sig: Vec<u8>, outputs: Vec<(Vec<u8>, u64)>) -> Transaction {
+    Transaction {
+        version: transaction::Version::TWO,
+        lock_time: LockTime::ZERO,
+        input: vec![TxIn { previous_output, script_sig: script_sig.into(), ..TxIn::default() }],
+        output: outputs
+            .into_iter()
+            .map(|(script, value)| TxOut { value: Amount::from_sat(value), script_pubkey: script.into() })
+            .collect(),
+    }
+}
+
+impl Chain {
+    fn unique(&mut self) -> [u8; 8] {
+        self.nonce += 1;
+        self.nonce.to_le_bytes()
+    }
+
+    /// Pays `script` in the next block, from nowhere and with no scriptSig.
+    pub fn pay(&mut self, script: Vec<u8>, value: u64) -> Coin {
+        let source = OutPoint::new(Txid::from_byte_array(sha256(self.unique())), 0);
+        let transaction = spend(source, Vec::new(), vec![(script, value)]);
+        let coin = Coin { value, txid: display(transaction.compute_txid()), vout: 0 };
+        self.mempool.push(transaction);
+        coin
+    }
+
+    /// Anchors `text`, prefix included, in the next block.
+    pub fn write(&mut self, writer: &Key, text: &str, fee: u64) -> LedgerHash {
+        let coin = self.pay(writer.script(), fee + 1000 + self.nonce % 1000);
+        let signed = writer.sign(Purpose::Anchor(text), &[coin], fee).expect("the coin covers the fee");
+        self.include(&signed.bytes);
+        signed.txid
+    }
+
+    pub fn lock(&mut self, owner: &Key, duration: u32, amount: u64) -> LockId {
+        let script = lock_script(owner.writer(), duration);
+        LockId { txid: self.pay(ScriptBuf::from_bytes(script.clone()).to_p2sh().into_bytes(), amount).txid, script }
+    }
+
+    /// Mines the mempool into a block.
+    pub fn mine(&mut self) {
+        let fees: u64 = self.mempool.iter().map(|transaction| self.fee(transaction)).sum();
+        let tag = [&[8][..], &self.unique()].concat();
+        let coinbase = spend(OutPoint::null(), tag, vec![(vec![0x51], SUBSIDY + fees)]);
+        let header = Header {
+            version: Version::TWO,
+            prev_blockhash: self.tip(),
+            merkle_root: TxMerkleNode::all_zeros(),
+            time: self.time,
+            bits: CompactTarget::from_consensus(0x207f_ffff),
+            nonce: 0,
+        };
+        let mut block = Block { header, txdata: [coinbase].into_iter().chain(self.mempool.drain(..)).collect() };
+        block.header.merkle_root = block.compute_merkle_root().expect("a block has its coinbase");
+        while !block.header.target().is_met_by(block.block_hash()) {
+            block.header.nonce += 1;
+        }
+        self.time += BLOCK_SECONDS;
+        self.accept(block);
+    }
+
+    /// Mines blocks that leave the mempool alone.
+    pub fn mine_empty(&mut self, blocks: u32) {
+        let waiting = std::mem::take(&mut self.mempool);
+        (0..blocks).for_each(|_| self.mine());
+        self.mempool = waiting;
+    }
+}
