@@ -1,0 +1,95 @@
+//! `archive create` and `archive restore`.
+
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use sidelight::internal::{Settings, open_beside};
+use sidelight_archive::Summary;
+
+use crate::terminal::{block_progress, count, say};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write all that the index is derived from; a node may be running
+    Create {
+        /// The archive, or - for standard output
+        file: PathBuf,
+    },
+    /// Build an empty data folder from an archive, checking it by the rules
+    Restore {
+        /// The archive, or - for standard input
+        file: PathBuf,
+    },
+}
+
+pub fn run(command: Command, settings: &Settings) -> Result<()> {
+    match command {
+        Command::Create { file } => create(&file, settings).with_context(|| format!("writing {}", file.display())),
+        Command::Restore { file } => restore(&file, settings).with_context(|| format!("restoring {}", file.display())),
+    }
+}
+
+fn create(file: &Path, settings: &Settings) -> Result<()> {
+    let index = open_beside(settings)?;
+    let mut progress = block_progress(index.network().genesis_height)?;
+    // A pipe or a device cannot be replaced by a finished file.
+    if file == "-" || file.metadata().is_ok_and(|file| !file.is_file()) {
+        let out: Box<dyn io::Write> =
+            if file == "-" { Box::new(io::stdout().lock()) } else { Box::new(File::create(file)?) };
+        return Ok(sidelight_archive::create(&index.view(), BufWriter::new(out), &mut progress).map(drop)?);
+    }
+    let folder = file.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
+    let draft = tempfile::Builder::new()
+        .prefix(".archive.")
+        .permissions(PermissionsExt::from_mode(0o666))
+        .tempfile_in(folder)?;
+    let checksum = sidelight_archive::create(&index.view(), BufWriter::new(draft.as_file()), &mut progress)?;
+    drop(progress);
+    draft.as_file().sync_all()?;
+    let (size, totals) = (indicatif::HumanBytes(draft.persist(file)?.metadata()?.len()), index.totals());
+    let tip = totals.tip.map_or("no block".into(), |tip| format!("block {}", tip.height));
+    say!(
+        "Wrote {} ({size}): {} up to {tip}, {} of them lacking a file.",
+        file.display(),
+        count(totals.anchors, "anchor"),
+        totals.pending
+    );
+    say!("checksum {}", hex::encode(checksum));
+    Ok(())
+}
+
+fn restore(file: &Path, settings: &Settings) -> Result<()> {
+    let source: Box<dyn Read> = if file == "-" { Box::new(io::stdin().lock()) } else { Box::new(File::open(file)?) };
+    let (data_dir, network) = (&settings.data_dir, &settings.network);
+    let summary = sidelight_archive::restore(
+        BufReader::new(source),
+        data_dir,
+        network,
+        &mut block_progress(network.genesis_height)?,
+    )?;
+    say!("Restored {}: {}", data_dir.display(), describe(&summary));
+    say!(
+        "Its headers carry the work of 2^{:.1} hashes. `sidelight run` confirms the tip with your Bitcoin node, and goes on.",
+        summary.work.max(1.0).log2()
+    );
+    if summary.unproven_locks > 0 {
+        say!(
+            "{} came without a transaction, and rest on the archive's word.",
+            count(summary.unproven_locks as u64, "value-time lock")
+        );
+    }
+    Ok(())
+}
+
+pub fn describe(Summary { totals, .. }: &Summary) -> String {
+    let tip = totals.tip.map_or("no block".into(), |tip| format!("block {} ({})", tip.height, tip.hash));
+    format!(
+        "{}, {} and {} up to {tip}.",
+        count(totals.anchors, "anchor"),
+        count(totals.operations, "operation"),
+        count(totals.dids, "DID")
+    )
+}

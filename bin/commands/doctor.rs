@@ -1,0 +1,252 @@
+//! `doctor`: tries everything that a node depends on, and says how to mend what fails.
+
+use std::path::Path;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Result;
+use indicatif::HumanBytes;
+use rustix::process::{Resource, getrlimit};
+use sidelight::Config;
+use sidelight::internal::{Settings, http_client, ledger, sources, token};
+use sidelight_cas::{Allowance, Endpoint, Failure, Kubo, parse_cid};
+use sidelight_index::{Error as StoreError, Folder, Index};
+use sidelight_ledger::{ChainInfo, Error as LedgerError, Ledger};
+use sidelight_observer::check_chain;
+use sidelight_protocol::{Height, Preset};
+
+use crate::terminal::{line, plain};
+
+/// The empty file as an identity CID, which a gateway can serve without looking anywhere.
+const PROBE: &str = "bafkqaaa";
+const OPEN_FILES: u64 = 4096;
+/// How far back to look for a block that spends anything.
+const SEARCHED_BLOCKS: u32 = 200;
+
+#[derive(Default)]
+struct Report {
+    faults: u32,
+}
+
+impl Report {
+    fn print(&self, mark: &str, topic: &str, text: &str) {
+        _ = line(&plain(&format!("{mark:<5} {topic:<14} {text}")));
+    }
+
+    fn ok(&self, topic: &str, finding: impl AsRef<str>) {
+        self.print("ok", topic, finding.as_ref());
+    }
+
+    /// It works, and could work better.
+    fn note(&self, topic: &str, advice: impl AsRef<str>) {
+        self.print("note", topic, advice.as_ref());
+    }
+
+    fn fault(&mut self, topic: &str, finding: impl ToString, fix: &str) {
+        self.faults += 1;
+        self.print("FAULT", topic, &finding.to_string());
+        self.print("", "", &format!("fix: {fix}"));
+    }
+
+    /// Most errors already end in their own fix.
+    fn error(&mut self, topic: &str, error: impl ToString, otherwise: &str) {
+        let text = error.to_string();
+        let (finding, fix) = text.split_once("; ").unwrap_or((&text, otherwise));
+        self.fault(topic, finding, fix);
+    }
+}
+
+pub async fn run(config: Result<Config>) -> Result<ExitCode> {
+    let mut report = Report::default();
+    match config.and_then(|config| Ok(Settings::of(&config)?)) {
+        Err(error) => {
+            report.fault("config", format!("{error:#}"), "correct that setting; docs/configuration.md lists them all")
+        }
+        Ok(settings) => {
+            report.ok(
+                "config",
+                format!(
+                    "{} (did:{}), from block {}",
+                    settings.network.preset, settings.network.method, settings.network.genesis_height
+                ),
+            );
+            let http = http_client(&settings, None, true)?;
+            let next = data(&mut report, &settings);
+            if let Err(error) = bitcoin(&mut report, &settings, &ledger(&settings, &http), next).await {
+                report.error(
+                    "Bitcoin node",
+                    error,
+                    "start Bitcoin Core with server=1, and point bitcoin.url at its RPC port",
+                );
+            }
+            files(&mut report, &settings, &http).await;
+            extras(&mut report, &settings).await;
+            machine(&mut report, &settings);
+        }
+    }
+    line(&match report.faults {
+        0 => "No faults.".to_owned(),
+        faults => format!("{} to fix.", crate::terminal::count(faults.into(), "fault")),
+    })?;
+    Ok(if report.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Returns the next block that the scan needs.
+fn data(report: &mut Report, settings: &Settings) -> Height {
+    let (path, genesis) = (&settings.data_dir, settings.network.genesis_height);
+    let opened = Folder::network_of(path)
+        .and_then(|stored| Folder::require_same(path, &stored, &settings.network))
+        .and_then(|()| Index::open_beside(path));
+    match opened.map(|index| index.totals().tip) {
+        Ok(Some(tip)) => {
+            report.ok("data", format!("{} is at block {}", path.display(), tip.height));
+            return tip.height.plus(1);
+        }
+        Ok(None) | Err(StoreError::Absent(_)) => report.ok("data", format!("{} is new", path.display())),
+        Err(error) => report.fault("data", error, "set data_dir to a folder of this network, or to a new one"),
+    }
+    genesis
+}
+
+async fn bitcoin(
+    report: &mut Report,
+    settings: &Settings,
+    ledger: &Ledger,
+    next: Height,
+) -> Result<(), sidelight_observer::Error> {
+    let info = ledger.info().await?;
+    check_chain(ledger, settings.network.preset).await?;
+    report.ok("Bitcoin node", format!("chain {:?} at block {}", info.chain, info.height));
+    if info.syncing {
+        let fix = if settings.network.preset == Preset::Regtest {
+            "mine a block, since its tip is old"
+        } else {
+            "wait for it; sidelight does too"
+        };
+        report.fault("sync", format!("the node is still syncing: block {} of {}", info.height, info.headers), fix);
+    }
+    if let Some(kept) = info.pruned_below.filter(|kept| *kept > next) {
+        report.error("pruning", format!("it has only blocks from {kept} on: {}", LedgerError::Pruned(next)), "");
+    }
+    match ledger.probe_rest().await? {
+        true => report.ok("REST", "blocks come by REST"),
+        false => report.note("REST", "it is off, so blocks come by RPC; rest=1 in bitcoin.conf makes the scan faster"),
+    }
+    match ledger.probe_files(info.hash).await {
+        None => {
+            report.note("block files", "on the node's machine, bitcoin.blocks_dir makes the first scan much faster")
+        }
+        Some(Ok(true)) => report.ok("block files", "they hold the node's last block"),
+        Some(Ok(false)) => report.fault(
+            "block files",
+            "they lack the node's last block",
+            "set bitcoin.blocks_dir to this node's own blocks folder",
+        ),
+        Some(Err(error)) => report.fault(
+            "block files",
+            error,
+            "set bitcoin.blocks_dir to the node's blocks folder, and let this user read it",
+        ),
+    }
+    spent_outputs(report, ledger, &info).await
+}
+
+async fn spent_outputs(
+    report: &mut Report,
+    ledger: &Ledger,
+    info: &ChainInfo,
+) -> Result<(), sidelight_observer::Error> {
+    let lowest = info.height.minus(SEARCHED_BLOCKS).max(info.pruned_below.unwrap_or_default());
+    for height in (lowest.0.max(1)..=info.height.0).rev().map(Height) {
+        match ledger.probe_route(height, ledger.hash_at(height).await?).await {
+            Ok(None) => continue,
+            Ok(Some(route)) => report.ok("spent outputs", format!("by {route}")),
+            Err(error) => report.error("spent outputs", error, "check the Bitcoin node's log"),
+        }
+        return Ok(());
+    }
+    report.note("spent outputs", "not tried, since no recent block spends anything");
+    Ok(())
+}
+
+async fn files(report: &mut Report, settings: &Settings, http: &reqwest::Client) {
+    let (sources, allowance) = (sources(settings, http), Allowance::new(Arc::new(tokio::sync::Semaphore::new(1))));
+    if sources.all().is_empty() {
+        report.fault(
+            "files",
+            "there is no source of files",
+            "set ipfs.api to an IPFS daemon, or ipfs.gateways to a gateway or another sidelight",
+        );
+    }
+    for source in sources.all() {
+        let name = &source.endpoint;
+        match (name, parse_cid(PROBE)) {
+            (Endpoint::Kubo(url), _) => match Kubo::new(http.clone(), url.clone()).version().await {
+                Ok(version) => report.ok("IPFS daemon", format!("{name} is version {version}")),
+                Err(error) => report.fault(
+                    "IPFS daemon",
+                    error,
+                    "run `ipfs daemon`, and set ipfs.api to its API address (port 5001), not its gateway",
+                ),
+            },
+            (Endpoint::Gateway(_), Some(probe)) => match source.block(&probe, 1 << 16, &allowance).await {
+                Ok(_) | Err(Failure::Lacks) => report.ok("gateway", format!("{name} answers")),
+                Err(failure) => report.fault(
+                    "gateway",
+                    format!("{name} {failure}"),
+                    "correct it in ipfs.gateways, or remove it; it must serve /ipfs/CID?format=raw",
+                ),
+            },
+            (Endpoint::Gateway(_), None) => {}
+        }
+    }
+}
+
+async fn extras(report: &mut Report, settings: &Settings) {
+    if let Some(nats) = &settings.nats {
+        match sidelight_feed::nats::check(nats).await {
+            Ok(()) => report.ok("NATS", "JetStream answers"),
+            Err(error) => report.fault(
+                "NATS",
+                error,
+                "start nats-server with JetStream on, and check nats.url and the credentials",
+            ),
+        }
+    }
+    if let Some(writer) = &settings.writer {
+        match (sidelight_writer::read_key(&writer.key_file, settings.network.preset), token(settings)) {
+            (Ok(key), Ok(_)) => report.ok("writer", format!("its address is {}", key.address())),
+            (Err(error), _) => report.error("writer", error, "set writer.key_file to a key of this network"),
+            (_, Err(error)) => report.error("writer", error, "set writer.token_file to a file that holds one token"),
+        }
+    }
+}
+
+fn machine(report: &mut Report, settings: &Settings) {
+    let nearest = settings.data_dir.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
+    let needed: u64 = if settings.network.preset == Preset::Regtest { 100 << 20 } else { 1 << 30 };
+    let free = rustix::fs::statvfs(nearest)
+        .map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
+        .map_err(std::io::Error::from);
+    match free.and_then(|free| tempfile::tempfile_in(nearest).map(|_| free)) {
+        Err(error) => report.fault(
+            "disk",
+            format!("cannot write in {}: {error}", nearest.display()),
+            "set data_dir to a folder that this user may write to",
+        ),
+        Ok(free) if free < needed => report.fault(
+            "disk",
+            format!("only {} is free", HumanBytes(free)),
+            &format!("free at least {}, or move data_dir", HumanBytes(needed)),
+        ),
+        Ok(free) => report.ok("disk", format!("{} is free", HumanBytes(free))),
+    }
+    match getrlimit(Resource::Nofile).current.filter(|limit| *limit < OPEN_FILES) {
+        None => report.ok("open files", format!("the limit is at least {OPEN_FILES}")),
+        Some(limit) => report.fault(
+            "open files",
+            format!("the limit is {limit}"),
+            &format!("raise it to {OPEN_FILES} or more: LimitNOFILE in the systemd unit, or `ulimit -n`"),
+        ),
+    }
+}

@@ -1,0 +1,20 @@
+//! Completions and manual pages, from the command line's own grammar.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::Result;
+use clap::CommandFactory;
+
+use crate::cli::Cli;
+
+pub fn completions(shell: clap_complete::Shell) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "sidelight", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
+}
+
+pub fn pages(folder: &Path) -> Result<()> {
+    std::fs::create_dir_all(folder)?;
+    Ok(clap_mangen::generate_to(Cli::command(), folder)?)
+}

@@ -1,0 +1,88 @@
+//! `resolve`.
+
+use anyhow::{Result, bail};
+use sidelight::internal::{Settings, open_beside};
+use sidelight_protocol::{Did, Purpose, typed};
+use sidelight_resolver::{Content, Error, Media, Options, Query, Resolved, ion_error, ion_result, look_up, time};
+
+use crate::terminal::say;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A DID in short or long form, or a DID URL
+    did: String,
+    /// The state with this version
+    #[arg(long, value_name = "NUMBER", conflicts_with = "version_time")]
+    version_id: Option<String>,
+    /// The state at this time, such as 2024-05-10T17:00:00Z
+    #[arg(long, value_name = "TIME")]
+    version_time: Option<String>,
+    /// Print what GET /identifiers answers
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args, settings: &Settings) -> Result<()> {
+    let (index, text) = (open_beside(settings)?, typed::pasted(&args.did));
+    let resolve = || {
+        let mut options = Options::default();
+        for (name, value) in [("versionId", &args.version_id), ("versionTime", &args.version_time)] {
+            value.iter().try_for_each(|value| options.set(name, typed::pasted(value)))?;
+        }
+        // A plain DID is refused in ION's words.
+        if !text.contains(['?', '#', '/']) {
+            Did::parse(text, &index.network().method)?;
+        }
+        let query = Query::parse(text, options, &index.network().method)?;
+        let resolved = query.resolve(look_up(&index, query.suffix(), query.when())?)?;
+        let part =
+            (query.selects() && !resolved.state.is_deactivated()).then(|| query.dereference(&resolved, Media::Did));
+        Ok::<_, Error>((part.transpose()?, resolved))
+    };
+    match resolve() {
+        Ok((Some(Content::Json(part)), _)) => say!("{part}"),
+        Ok((_, resolved)) if args.json => say!("{}", ion_result(&resolved).body),
+        Ok((_, resolved)) => describe(&resolved)?,
+        Err(error) => {
+            if args.json {
+                say!("{}", ion_error(&error).body);
+            }
+            bail!(error);
+        }
+    }
+    Ok(())
+}
+
+pub fn describe(resolved: &Resolved<'_>) -> Result<()> {
+    let state = &resolved.state;
+    say!("{}", resolved.did.short_form);
+    match (resolved.is_published(), state.is_deactivated()) {
+        (false, _) => say!("  status    not published; this is what its long form holds"),
+        (_, true) => say!("  status    deactivated"),
+        (_, false) => say!("  status    active"),
+    }
+    if resolved.is_published() {
+        say!("  created   {} in block {}", time::format(state.created.time), state.created.number.height());
+        say!("  version   {} of {}", state.version(), time::format(state.updated.time));
+    }
+    if let Some(next) = resolved.next {
+        say!("  followed  by {} of {}", next.number, time::format(next.time));
+    }
+    if let Some(did_type) = &state.did_type {
+        say!("  type      {did_type}");
+    }
+    for key in &state.document.keys {
+        let purposes: Vec<_> = key.purposes.iter().copied().map(Purpose::name).collect();
+        say!(
+            "  key       #{} {} for {}",
+            key.id,
+            key.kind,
+            if purposes.is_empty() { "no purpose".into() } else { purposes.join(", ") }
+        );
+        say!("            {}", key.jwk);
+    }
+    for service in state.document.services() {
+        say!("  service   #{} {} {}", service.id, service.kind, service.endpoint);
+    }
+    Ok(())
+}

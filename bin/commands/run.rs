@@ -1,0 +1,84 @@
+//! `run` and `sync`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use sidelight::internal::{Settings, index_of};
+use sidelight::{Config, Node};
+use sidelight_index::{Index, Status};
+
+use crate::terminal::{count, progress_bar, say, stop_signal};
+
+pub async fn run(config: Config, settings: &Settings) -> Result<()> {
+    let stop = stop_signal()?;
+    let node = Node::start(config).await?;
+    let address = node.serve().await?;
+    tracing::info!(
+        "following {} into {}; serving http://{address}",
+        settings.network.preset,
+        settings.data_dir.display()
+    );
+    let announce = async {
+        if node.synced().await.is_ok() {
+            tracing::info!("{}", summary(index_of(&node)));
+        }
+        node.failed().await
+    };
+    stop.run_until_cancelled(announce).await;
+    node.stop().await?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+pub async fn sync(config: Config) -> Result<()> {
+    let stop = stop_signal()?;
+    let node = Node::start(config).await?;
+    let finished = tokio::select! {
+        synced = node.synced() => synced.is_ok(),
+        () = stop.cancelled() => false,
+        () = show_progress(index_of(&node)) => false,
+    };
+    let summary = summary(index_of(&node));
+    node.stop().await?;
+    if !finished {
+        bail!("interrupted; the next sync goes on from here");
+    }
+    say!("{summary}");
+    Ok(())
+}
+
+fn summary(index: &Index) -> String {
+    let totals = index.totals();
+    let place = totals.tip.map_or("with a chain that has not reached the network's first block".into(), |tip| {
+        format!("to block {}", tip.height)
+    });
+    let counts =
+        [count(totals.anchors, "anchor"), count(totals.operations, "operation"), count(totals.dids, "DID")].join(", ");
+    format!("synced {place}: {counts}, {} waiting for a file", count(totals.pending, "batch"))
+}
+
+/// Counts blocks while the scan runs, and then the batches that are left.
+async fn show_progress(index: &Index) {
+    let height = |status: &Status| {
+        u64::from(status.totals.tip.map_or(index.network().genesis_height.minus(1), |tip| tip.height).0)
+    };
+    let (start, mut bar, mut scanning) = (height(&index.status()), progress_bar("blocks", 0), true);
+    loop {
+        let status = index.status();
+        if scanning && status.scanned {
+            (bar, scanning) = (progress_bar("batches", status.totals.untried), false);
+        }
+        if scanning {
+            bar.set_length(status.node_height.map_or(0, |node| u64::from(node.0).saturating_sub(start)));
+            bar.set_position(height(&status).saturating_sub(start));
+        } else {
+            bar.set_position(bar.length().unwrap_or(0).saturating_sub(status.totals.untried));
+        }
+        bar.set_message(if status.waiting.is_some() {
+            "(waiting)".to_owned()
+        } else {
+            format!("({})", count(status.totals.dids, "DID"))
+        });
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}

@@ -1,0 +1,48 @@
+//! `status`.
+
+use anyhow::Result;
+use indicatif::{HumanBytes, HumanCount};
+use sidelight::internal::{Settings, open_beside};
+use sidelight_index::{Folder, Status};
+use sidelight_resolver::time;
+
+use crate::terminal::{count, say};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print what GET /status answers, and whether a node is running
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args, settings: &Settings) -> Result<()> {
+    let (index, running) = (open_beside(settings)?, Folder::is_claimed(&settings.data_dir));
+    if args.json {
+        let mut status = sidelight_api::node_status(&index);
+        status["running"] = running.into();
+        say!("{status}");
+        return Ok(());
+    }
+    let Status { synced, totals, node_height, waiting, .. } = index.status();
+    let state = match waiting {
+        _ if synced => "synced".to_owned(),
+        Some(why) => format!("waiting: {why}"),
+        None => "syncing".to_owned(),
+    };
+    say!("network     {} (did:{})", index.network().preset, index.network().method);
+    say!(
+        "node        {}",
+        if running { format!("running, {state}") } else { format!("not running; when it last ran, it was {state}") }
+    );
+    match totals.tip {
+        Some(tip) => say!("tip         block {} of {}, {}", tip.height, time::format(tip.time), tip.hash),
+        None => say!("tip         none yet; the network begins at block {}", index.network().genesis_height),
+    }
+    say!("Bitcoin     {}", node_height.map_or("not seen".into(), |height| format!("block {height}")));
+    say!("anchors     {}", HumanCount(totals.anchors));
+    say!("pending     {}, {} not tried yet", count(totals.pending, "batch"), HumanCount(totals.untried));
+    say!("operations  {}", HumanCount(totals.operations));
+    say!("DIDs        {}", HumanCount(totals.dids));
+    say!("store       {} in {}", HumanBytes(index.bytes_on_disk()), settings.data_dir.display());
+    Ok(())
+}

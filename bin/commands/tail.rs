@@ -1,0 +1,62 @@
+//! `tail`.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use sidelight::internal::{Settings, open_beside};
+use sidelight_feed::{Filter, page};
+use sidelight_index::Folder;
+
+use crate::terminal::{say, stop_signal};
+
+const POLL: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Start after this event
+    #[arg(long, value_name = "SEQ", default_value_t = 0)]
+    after: u64,
+    /// Stop after this many events
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+    /// Only these types of event: did, anchor, fork
+    #[arg(long = "type", value_name = "LIST")]
+    types: Option<String>,
+    /// Only events of these DIDs
+    #[arg(long, value_name = "LIST")]
+    did: Option<String>,
+    /// Only events of DIDs with these declared types
+    #[arg(long, value_name = "LIST")]
+    did_type: Option<String>,
+    /// Wait for more even while no node is running [default: wait only while one is]
+    #[arg(long, short)]
+    follow: bool,
+    /// Stop at the last event so far
+    #[arg(long, conflicts_with = "follow")]
+    no_follow: bool,
+}
+
+pub fn run(args: Args, settings: &Settings) -> Result<()> {
+    let (index, stop, mut filter) = (open_beside(settings)?, stop_signal()?, Filter::default());
+    for (name, list) in [("type", args.types), ("did", args.did), ("didType", args.did_type)] {
+        list.iter().try_for_each(|list| filter.add(name, list, index.network())).map_err(|fault| anyhow!(fault))?;
+    }
+    let (mut position, mut wanted, mut last_round) = (args.after, args.limit.unwrap_or(usize::MAX), args.no_follow);
+    while wanted > 0 && !stop.is_cancelled() {
+        let page = page(&index, position, wanted.min(1000), &filter)?;
+        (position, wanted) = (page.position, wanted - page.lines.len());
+        for line in page.lines {
+            say!("{}", line.json);
+        }
+        if page.at_end && wanted > 0 {
+            if last_round {
+                break;
+            }
+            // One more round takes what the node committed as it stopped.
+            last_round = !args.follow && !Folder::is_claimed(&settings.data_dir);
+            std::thread::sleep(if last_round { Duration::ZERO } else { POLL });
+            index.catch_up()?;
+        }
+    }
+    Ok(())
+}

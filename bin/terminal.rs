@@ -1,0 +1,107 @@
+//! Output for a person, progress bars, the log, and signals.
+
+use std::io::{self, IsTerminal, Write};
+use std::sync::LazyLock;
+
+use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+use sidelight_protocol::Height;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+/// Prints a line of text that may hold a stranger's, and passes on a closed pipe as an error.
+macro_rules! say {
+    () => { $crate::terminal::line("")? };
+    ($($format:tt)*) => { $crate::terminal::line(&$crate::terminal::plain(&format!($($format)*)))? };
+}
+pub(crate) use say;
+
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+pub fn line(text: &str) -> io::Result<()> {
+    writeln!(io::stdout().lock(), "{text}")
+}
+
+/// Escapes what could move the cursor, start a line, or turn text around. Inside a JSON string the result is still JSON.
+pub fn plain(text: &str) -> String {
+    let acts = |character: char| {
+        character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    text.chars()
+        .map(|character| if acts(character) { format!("\\u{:04x}", u32::from(character)) } else { character.into() })
+        .collect()
+}
+
+/// Such as `1,234 anchors`.
+pub fn count(number: u64, noun: &str) -> String {
+    let ending = match noun.chars().last() {
+        _ if number == 1 => "",
+        Some('h') => "es",
+        _ => "s",
+    };
+    format!("{} {noun}{ending}", indicatif::HumanCount(number))
+}
+
+/// Writes to standard error, around any progress bar.
+struct Log;
+
+impl Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        // A log that cannot be written, on a full disk say, is no reason to stop.
+        BARS.suspend(|| _ = io::stderr().write_all(bytes));
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub fn start_log(level: tracing::Level) {
+    // The libraries' own logs can hold URLs with credentials.
+    let filter = Targets::new().with_target("sidelight", level);
+    let format =
+        tracing_subscriber::fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal()).with_writer(|| Log);
+    tracing_subscriber::registry().with(format).with(filter).init();
+}
+
+/// It shows only on a terminal, and goes when it is dropped.
+pub fn progress_bar(unit: &str, length: u64) -> ProgressBar {
+    let template = format!("{{wide_bar}} {{human_pos}} of {{human_len}} {unit}, {{eta}} left {{msg}}");
+    let style = ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    BARS.add(ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear))
+}
+
+/// A progress bar over the blocks from `first` on, for work that stops at a signal.
+pub fn block_progress(first: Height) -> io::Result<impl FnMut(Height, Height) -> bool> {
+    let (bar, stop) = (progress_bar("blocks", 0), stop_signal()?);
+    Ok(move |done: Height, last: Height| {
+        bar.set_length(last.plus(1).minus(first.0).0.into());
+        bar.set_position(done.plus(1).minus(first.0).0.into());
+        !stop.is_cancelled()
+    })
+}
+
+/// Cancelled by SIGINT or SIGTERM. A second signal ends the process at once, which loses nothing either.
+pub fn stop_signal() -> io::Result<CancellationToken> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let stop = CancellationToken::new();
+    let token = stop.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+            if token.is_cancelled() {
+                std::process::exit(130);
+            }
+            token.cancel();
+            // `make` and `timeout` pass a terminal's signal on, so one key press can arrive twice.
+            let echo = async { while interrupt.recv().await.is_some() {} };
+            _ = tokio::time::timeout(std::time::Duration::from_secs(1), echo).await;
+        }
+    });
+    Ok(stop)
+}

@@ -1,0 +1,260 @@
+//! What the settings come to, with their defaults.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use sidelight_feed::nats;
+use sidelight_ledger::Auth;
+use sidelight_protocol::{Height, LockId, MAX_BATCH_OPERATIONS, Network, Preset, typed};
+use sidelight_resolver::decode;
+use sidelight_writer::Fees;
+use url::Url;
+
+use super::Config;
+use super::value::Given;
+use crate::Error;
+
+const MAX_SATOSHIS: u64 = 2_100_000_000_000_000;
+
+#[derive(Clone)]
+pub struct Settings {
+    pub data_dir: PathBuf,
+    pub listen: SocketAddr,
+    pub log: tracing::Level,
+    pub network: Network,
+    /// Whether any `[network]` setting is given. If none is, a command that only reads takes the data folder's.
+    pub network_is_given: bool,
+    pub bitcoin: sidelight_ledger::Settings,
+    pub poll_interval: Duration,
+    pub ipfs_api: Vec<Url>,
+    pub gateways: Vec<Url>,
+    pub ipfs_timeout: Duration,
+    pub retry_after: Duration,
+    pub max_retry_after: Duration,
+    pub pin: bool,
+    pub nats: Option<nats::Settings>,
+    pub writer: Option<WriterSettings>,
+}
+
+#[derive(Clone)]
+pub struct WriterSettings {
+    pub key_file: PathBuf,
+    pub token_file: Option<PathBuf>,
+    pub allow_anonymous: bool,
+    pub batching: sidelight_writer::Settings,
+}
+
+/// Reads a config. Settings that depend on each other are checked only once all are given.
+struct Reader<'a> {
+    config: &'a Config,
+    complete: bool,
+}
+
+impl Settings {
+    pub fn of(config: &Config) -> Result<Settings, Error> {
+        Reader { config, complete: true }.settings()
+    }
+
+    /// Fails if the value is wrong whatever else is set.
+    pub(super) fn check_one(given: &Given) -> Result<(), Error> {
+        let config = Config { given: [(given.key, given.clone())].into(), sections: Vec::new() };
+        Reader { config: &config, complete: false }.settings().map(drop)
+    }
+}
+
+fn home() -> PathBuf {
+    std::env::home_dir().unwrap_or_default()
+}
+
+/// Takes the user and the password out of a URL.
+fn take_credentials(url: &mut Url) -> (Option<String>, Option<String>) {
+    let user = Some(url.username()).filter(|user| !user.is_empty()).map(|user| decode(user).into_owned());
+    let password = url.password().map(|password| decode(password).into_owned());
+    _ = (url.set_username(""), url.set_password(None));
+    (user, password)
+}
+
+impl Reader<'_> {
+    fn get<T>(&self, key: &str, read: impl FnOnce(&Given) -> Result<T, Error>) -> Result<Option<T>, Error> {
+        self.config.given.get(key).map(read).transpose()
+    }
+
+    fn has(&self, section: &str) -> bool {
+        self.config.sections.contains(&section)
+            || self.config.given.keys().any(|key| key.split('.').next() == Some(section))
+    }
+
+    fn require(&self, holds: bool, message: &str) -> Result<(), Error> {
+        if holds || !self.complete { Ok(()) } else { Err(Error::config(message)) }
+    }
+
+    fn settings(&self) -> Result<Settings, Error> {
+        let network = self.network()?;
+        let data_home = std::env::var_os("XDG_DATA_HOME")
+            .filter(|path| !path.is_empty())
+            .map_or_else(|| home().join(".local/share"), PathBuf::from);
+        let time =
+            |key, default| Ok::<_, Error>(self.get(key, Given::duration)?.unwrap_or(Duration::from_millis(default)));
+        let bases = |key, route: &str| {
+            let trimmed = |mut url: Url| {
+                url.set_path(&url.path().trim_end_matches('/').trim_end_matches(route).to_owned());
+                url
+            };
+            self.get(key, |given| Ok(given.urls(["http", "https"])?.into_iter().map(trimmed).collect::<Vec<_>>()))
+        };
+        let gateways = bases("ipfs.gateways", "/ipfs")?.unwrap_or_default();
+        let local_kubo = || Url::parse("http://127.0.0.1:5001").into_iter().filter(|_| gateways.is_empty()).collect();
+        let ipfs_api = bases("ipfs.api", "/api/v0")?.unwrap_or_else(local_kubo);
+        let (pin, writer) = (self.get("ipfs.pin", Given::flag)?.unwrap_or(false), self.writer()?);
+        self.require(
+            !ipfs_api.is_empty() || !(pin || writer.is_some()),
+            "ipfs.pin and [writer] need an IPFS daemon in ipfs.api",
+        )?;
+        let (retry_after, levels) = (time("ipfs.retry_after", 10_000)?, "error, warn, info or debug");
+        let level = self.get("log", |given| given.read(levels, |text| text.parse::<tracing::Level>().ok()))?;
+        Ok(Settings {
+            data_dir: self
+                .get("data_dir", Given::path)?
+                .unwrap_or_else(|| data_home.join(format!("sidelight/{}", network.preset))),
+            listen: self.get("listen", Given::address)?.unwrap_or(([127, 0, 0, 1], 3000).into()),
+            log: level.unwrap_or(tracing::Level::INFO),
+            network_is_given: self.has("network"),
+            bitcoin: self.bitcoin(network.preset)?,
+            network,
+            poll_interval: time("bitcoin.poll_interval", 250)?,
+            ipfs_api,
+            gateways,
+            ipfs_timeout: time("ipfs.timeout", 20_000)?,
+            retry_after,
+            max_retry_after: time("ipfs.max_retry_after", 3_600_000)?,
+            pin,
+            nats: self.nats()?,
+            writer,
+        })
+    }
+
+    fn network(&self) -> Result<Network, Error> {
+        let presets = [Preset::Mainnet, Preset::Testnet3, Preset::Testnet4, Preset::Regtest];
+        let named = |text: &str| presets.into_iter().find(|preset| preset.to_string().eq_ignore_ascii_case(text));
+        let preset = self.get("network.preset", |given| given.read("mainnet, testnet3, testnet4 or regtest", named))?;
+        let base = preset.unwrap_or_default().network();
+        let word = |word: &str| {
+            !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
+        };
+        let method = |text: &str| text.split(':').all(word).then(|| text.to_owned());
+        let prefix = |text: &str| {
+            ((1..=24).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()))
+                .then(|| text.to_owned())
+        };
+        let blocks = |key| self.get(key, |given| given.number(1..=100_000_000));
+        Ok(Network {
+            preset: base.preset,
+            method: self
+                .get("network.method", |given| {
+                    given.read(r#"lower-case words joined by colons, such as "ion:test""#, method)
+                })?
+                .unwrap_or(base.method),
+            prefix: self
+                .get("network.prefix", |given| {
+                    given.read(r#"1 to 24 visible ASCII characters, such as "ion:""#, prefix)
+                })?
+                .unwrap_or(base.prefix),
+            genesis_height: self
+                .get("network.genesis_height", |given| given.number(0..=100_000_000))?
+                .map_or(base.genesis_height, Height),
+            initial_fee: self
+                .get("network.initial_fee", |given| given.number(0..=MAX_SATOSHIS))?
+                .unwrap_or(base.initial_fee),
+            fee_window: blocks("network.fee_window")?.unwrap_or(base.fee_window),
+            fee_max_change: self
+                .get("network.fee_max_change", |given| given.number(0.0..=1.0))?
+                .unwrap_or(base.fee_max_change),
+            lock_duration: blocks("network.lock_duration")?.unwrap_or(base.lock_duration),
+        })
+    }
+
+    fn bitcoin(&self, preset: Preset) -> Result<sidelight_ledger::Settings, Error> {
+        let (port, folder) = match preset {
+            Preset::Mainnet => (8332, ""),
+            Preset::Testnet3 => (18332, "testnet3"),
+            Preset::Testnet4 => (48332, "testnet4"),
+            Preset::Regtest => (18443, "regtest"),
+        };
+        let usual = || Url::parse(&format!("http://127.0.0.1:{port}")).map_err(Error::config);
+        let mut url = self.get("bitcoin.url", Given::url)?.map_or_else(usual, Ok)?;
+        let (user, password) = take_credentials(&mut url);
+        let (user, password) = (
+            self.get("bitcoin.user", Given::secret)?.or(user),
+            self.get("bitcoin.password", Given::secret)?.or(password),
+        );
+        let cookie = self.get("bitcoin.cookie_file", Given::path)?;
+        self.require(
+            user.is_some() == password.is_some(),
+            "bitcoin.user and bitcoin.password go together; set both, or neither to use the cookie file",
+        )?;
+        let auth = match user.zip(password) {
+            Some((user, password)) => Auth::Password { user, password },
+            None => Auth::Cookie(cookie.unwrap_or_else(|| home().join(".bitcoin").join(folder).join(".cookie"))),
+        };
+        Ok(sidelight_ledger::Settings { url, auth, blocks_dir: self.get("bitcoin.blocks_dir", Given::path)? })
+    }
+
+    fn nats(&self) -> Result<Option<nats::Settings>, Error> {
+        if !self.has("nats") {
+            return Ok(None);
+        }
+        let mut servers = self.get("nats.url", |given| given.urls(["nats", "tls"]))?.unwrap_or_default();
+        self.require(!servers.is_empty(), "[nats] needs nats.url")?;
+        let (user, password) = servers.iter_mut().map(take_credentials).max().unwrap_or_default();
+        let (certificate, key) =
+            (self.get("nats.tls_cert_file", Given::path)?, self.get("nats.tls_key_file", Given::path)?);
+        self.require(certificate.is_some() == key.is_some(), "nats.tls_cert_file and nats.tls_key_file go together")?;
+        let (user, password) =
+            (self.get("nats.user", Given::secret)?.or(user), self.get("nats.password", Given::secret)?.or(password));
+        Ok(Some(nats::Settings {
+            servers: servers.iter().map(Url::to_string).collect(),
+            replicas: self.get("nats.replicas", |given| given.number(1..=5))?.unwrap_or(1),
+            shards: self.get("nats.shards", |given| given.number(1..=1024))?.unwrap_or(4),
+            // NATS takes a user with no password in a URL for a token.
+            token: self.get("nats.token", Given::secret)?.or(user.clone().filter(|_| password.is_none())),
+            user,
+            password,
+            credentials_file: self.get("nats.credentials_file", Given::path)?,
+            tls_ca_file: self.get("nats.tls_ca_file", Given::path)?,
+            tls_identity: certificate.zip(key),
+        }))
+    }
+
+    fn writer(&self) -> Result<Option<WriterSettings>, Error> {
+        if !self.has("writer") {
+            return Ok(None);
+        }
+        let key_file = self.get("writer.key_file", Given::path)?;
+        self.require(
+            key_file.is_some(),
+            "[writer] needs writer.key_file; `sidelight writer keygen` then makes the key",
+        )?;
+        let satoshis = |key| self.get(key, |given| given.number(0..=MAX_SATOSHIS));
+        let lock_id = |text: &str| LockId::parse(typed::pasted(text));
+        Ok(Some(WriterSettings {
+            key_file: key_file.unwrap_or_default(),
+            token_file: self.get("writer.token_file", Given::path)?,
+            allow_anonymous: self.get("writer.allow_anonymous", Given::flag)?.unwrap_or(false),
+            batching: sidelight_writer::Settings {
+                batch_size: self
+                    .get("writer.batch_size", |given| given.number(1..=MAX_BATCH_OPERATIONS))?
+                    .unwrap_or(MAX_BATCH_OPERATIONS),
+                batch_timeout: self.get("writer.batch_timeout", Given::duration)?.unwrap_or(Duration::from_secs(600)),
+                fees: Fees {
+                    rate: self.get("writer.fee_rate", |given| given.number(0.1..=100_000.0))?,
+                    max_fee: satoshis("writer.max_fee")?.unwrap_or(100_000),
+                },
+                daily_budget: satoshis("writer.daily_budget")?.unwrap_or(1_000_000),
+                lock_id: self.get("writer.lock_id", |given| {
+                    given.read("the id that `sidelight writer lock` printed", lock_id)
+                })?,
+            },
+        }))
+    }
+}

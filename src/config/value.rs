@@ -1,0 +1,150 @@
+//! One setting as it was given, and the kinds of value that it can be read as.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use toml::de::DeValue;
+use url::Url;
+
+use crate::Error;
+
+#[derive(Clone)]
+pub(super) enum Value {
+    Text(String),
+    List(Vec<String>),
+    /// A table, a date, or a list of anything but text.
+    Other,
+}
+
+impl Value {
+    pub fn of(value: &DeValue<'_>) -> Value {
+        match value {
+            DeValue::String(text) => Value::Text(text.to_string()),
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                .map_or(Value::Other, |number| Value::Text(number.to_string())),
+            DeValue::Float(number) => Value::Text(number.as_str().to_owned()),
+            DeValue::Boolean(truth) => Value::Text(truth.to_string()),
+            DeValue::Array(items) => items
+                .iter()
+                .map(|item| item.get_ref().as_str().map(str::to_owned))
+                .collect::<Option<_>>()
+                .map_or(Value::Other, Value::List),
+            _ => Value::Other,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Given {
+    pub key: &'static str,
+    pub value: Value,
+    /// A file and line, or a variable.
+    pub origin: String,
+    /// What a relative path is relative to.
+    pub base: PathBuf,
+}
+
+pub(super) fn error(origin: &str, message: String) -> Error {
+    Error::config(if origin.is_empty() { message } else { format!("{origin}: {message}") })
+}
+
+/// Puts the home folder in place of a leading `~`.
+pub(super) fn expand(path: &Path) -> PathBuf {
+    path.strip_prefix("~")
+        .ok()
+        .and_then(|rest| Some(std::env::home_dir()?.join(rest)))
+        .unwrap_or_else(|| path.to_owned())
+}
+
+impl Given {
+    /// It never repeats the value, which may hold a password.
+    pub fn must_be(&self, rule: impl std::fmt::Display) -> Error {
+        error(&self.origin, format!("{} must be {rule}", self.key))
+    }
+
+    pub fn read<T>(&self, rule: impl std::fmt::Display, read: impl FnOnce(&str) -> Option<T>) -> Result<T, Error> {
+        let text = if let Value::Text(text) = &self.value { Some(text.trim()) } else { None };
+        text.and_then(read).ok_or_else(|| self.must_be(rule))
+    }
+
+    /// Exactly as given, spaces included.
+    pub fn secret(&self) -> Result<String, Error> {
+        if let Value::Text(text) = &self.value { Ok(text.clone()) } else { Err(self.must_be("text")) }
+    }
+
+    pub fn flag(&self) -> Result<bool, Error> {
+        self.read("true or false", |text| text.to_ascii_lowercase().parse().ok())
+    }
+
+    pub fn number<T: FromStr + PartialOrd + std::fmt::Display>(&self, range: RangeInclusive<T>) -> Result<T, Error> {
+        let whole = if "0.5".parse::<T>().is_ok() { "" } else { "whole " };
+        let rule = format!("a {whole}number from {} to {}", range.start(), range.end());
+        self.read(rule, |text| text.parse().ok().filter(|number| range.contains(number)))
+    }
+
+    pub fn duration(&self) -> Result<Duration, Error> {
+        let year = Duration::from_secs(366 * 86_400);
+        let read = |text: &str| {
+            humantime::parse_duration(text).ok().filter(|time| (Duration::from_millis(1)..=year).contains(time))
+        };
+        self.read(r#"a time with its unit, such as "500ms", "30s" or "1h", from 1 ms to a year"#, read)
+    }
+
+    pub fn path(&self) -> Result<PathBuf, Error> {
+        self.read("a path", |text| (!text.is_empty()).then(|| self.base.join(expand(Path::new(text)))))
+    }
+
+    pub fn address(&self) -> Result<SocketAddr, Error> {
+        self.read(r#"an address and a port, such as "127.0.0.1:3000""#, |text| {
+            let text = text.trim_start_matches("http://").trim_end_matches('/');
+            let port_only =
+                text.trim_start_matches(':').parse().ok().map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+            port_only.or_else(|| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6))
+        })
+    }
+
+    /// A URL with no scheme gets the first of `schemes`.
+    pub fn urls(&self, schemes: [&str; 2]) -> Result<Vec<Url>, Error> {
+        let wrong = || {
+            self.must_be(format_args!(
+                "a URL with {0}:// or {1}://, such as \"{0}://127.0.0.1:PORT\"",
+                schemes[0], schemes[1]
+            ))
+        };
+        let texts: Vec<&str> = match &self.value {
+            Value::Text(text) => text.split(',').collect(),
+            Value::List(texts) => texts.iter().map(String::as_str).collect(),
+            Value::Other => return Err(wrong()),
+        };
+        let urls = texts
+            .into_iter()
+            .map(str::trim)
+            .filter(|text| !text.is_empty())
+            .map(|text| url(text, schemes).ok_or_else(wrong));
+        urls.collect()
+    }
+
+    pub fn url(&self) -> Result<Url, Error> {
+        self.read(
+            r#"a URL with http:// or https://, such as "http://127.0.0.1:8332"; percent-encode a password in it"#,
+            |text| url(text, ["http", "https"]),
+        )
+    }
+}
+
+fn url(text: &str, schemes: [&str; 2]) -> Option<Url> {
+    let whole = match text.split('/').collect::<Vec<_>>()[..] {
+        // Kubo prints its address as a multiaddr.
+        ["", "ip4" | "dns" | "dns4", host, "tcp", port] => format!("{}://{host}:{port}", schemes[0]),
+        _ if text.contains("://") => text.to_owned(),
+        _ if text.starts_with('/') => return None,
+        _ => format!("{}://{text}", schemes[0]),
+    };
+    // An @ after the host means that a password with a slash in it was taken for a path, which could then be shown.
+    let plain =
+        |url: &Url| url.has_host() && !url.path().contains('@') && url.query().is_none() && url.fragment().is_none();
+    Url::parse(&whole).ok().filter(|url| schemes.contains(&url.scheme()) && plain(url))
+}

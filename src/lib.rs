@@ -1,0 +1,45 @@
+//! A light, fast node for [ION](https://identity.foundation/ion/) (`did:ion`) and other Sidetree networks on Bitcoin.
+//!
+//! Run a [`Node`] inside your own Tokio runtime, or open the data folder of a running one with [`Resolver::open`].
+//!
+//! ```no_run
+//! use sidelight::{Config, Node, Options};
+//!
+//! # async fn example() -> Result<(), sidelight::Error> {
+//! let node = Node::start(Config::load("sidelight.toml")?).await?;
+//! node.synced().await?;
+//! let resolution = node.resolver().resolve("did:ion:EiClkZMDxPKqC9c-umQfTkR8vvZ9JPhl_xLDI9Nfk38w5w", &Options::new())?;
+//! for key in resolution.document.iter().flat_map(|document| &document.verification_methods) {
+//!     println!("{} {}", key.id, key.public_key_jwk);
+//! }
+//! node.stop().await
+//! # }
+//! ```
+//!
+//! What is documented here keeps working in later releases.
+#![warn(missing_docs)]
+
+#[allow(missing_docs, reason = "only `Config` is public API")]
+mod config;
+mod error;
+mod node;
+mod resolution;
+mod resolver;
+#[allow(missing_docs, reason = "it is not public API")]
+mod wiring;
+
+pub use config::Config;
+pub use error::{Error, ErrorKind};
+pub use node::{Node, Status};
+pub use resolution::{
+    Content, Dereferenced, Document, Metadata, Options, Relationship, Representation, Resolution, Service,
+    VerificationMethod,
+};
+pub use resolver::Resolver;
+
+/// For the command line only. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::config::{KEYS, Settings, WriterSettings};
+    pub use crate::wiring::{bind, http_client, index_of, ledger, open_beside, sources, token};
+}
