@@ -98,7 +98,8 @@ pub struct Source {
 
 impl Source {
     pub(crate) fn new(http: reqwest::Client, endpoint: Endpoint, timeout: Duration, errors: IntCounterVec) -> Source {
-        errors.with_label_values(&[&endpoint.to_string(), "down"]).reset();
+        // A series that starts at zero shows its first error as an increase.
+        ["down", "lied"].into_iter().for_each(|kind| errors.with_label_values(&[&endpoint.to_string(), kind]).reset());
         Source { endpoint, http, timeout, errors, record: Mutex::default() }
     }
 

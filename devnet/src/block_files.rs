@@ -13,6 +13,7 @@ use crate::chain::Stored;
 
 const MAGIC: [u8; 4] = [0xfa, 0xbf, 0xb5, 0xda];
 const BLOCKS_PER_FILE: usize = 40;
+const SHUFFLED_FILES: usize = 2;
 const PREALLOCATED: usize = 4096;
 
 fn record(bytes: &[u8]) -> Vec<u8> {
@@ -47,7 +48,12 @@ impl Chain {
         let last = files.len().saturating_sub(1);
         for (number, hashes) in files.enumerate() {
             let stored = || hashes.iter().map(|hash| &self.blocks[hash]);
-            let mut blocks: Vec<u8> = stored().rev().flat_map(|stored| record(&serialize(&stored.block))).collect();
+            let mut records: Vec<_> = stored().map(|stored| record(&serialize(&stored.block))).collect();
+            // A node only appends, so files that may still grow keep their order.
+            if number < SHUFFLED_FILES {
+                records.reverse();
+            }
+            let mut blocks = records.concat();
             blocks.truncate(blocks.len() - if number == last { 30 } else { 0 });
             for (kind, plain) in
                 [("blk", blocks), ("rev", stored().flat_map(|stored| self.undo_record(stored)).collect())]

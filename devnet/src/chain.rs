@@ -22,6 +22,8 @@ pub struct Chain {
     pub(crate) disowned: Vec<BlockHash>,
     /// Each block that a transaction is in, and its index there.
     places: HashMap<Txid, Vec<(BlockHash, usize)>>,
+    /// What [`Chain::pay`] has made, which spares a search of the mempool.
+    pub(crate) gifts: HashMap<Txid, TxOut>,
     pub(crate) mempool: Vec<Transaction>,
     /// The header time of the next block.
     pub time: u32,
@@ -35,8 +37,8 @@ pub(crate) fn display(hash: impl Hash<Bytes = [u8; 32]>) -> LedgerHash {
 impl Chain {
     pub(crate) fn new() -> Chain {
         let genesis = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).block_hash();
-        let (blocks, arrivals, disowned, places, mempool) = Default::default();
-        Chain { blocks, arrivals, best: vec![genesis], disowned, places, mempool, time: 1_704_067_200, nonce: 0 }
+        let (blocks, arrivals, disowned, places, gifts, mempool) = Default::default();
+        Chain { blocks, arrivals, best: vec![genesis], disowned, places, gifts, mempool, time: 1_704_067_200, nonce: 0 }
     }
 
     pub fn height(&self) -> u32 {
@@ -117,11 +119,15 @@ impl Chain {
         let spent = transaction.input.iter().map(|input| {
             let OutPoint { txid, vout } = input.previous_output;
             let confirmed = self.find(&txid, |hash| self.is_best(hash)).or_else(|| self.find(&txid, |_| true));
-            let waiting =
-                || self.mempool.iter().find(|one| one.compute_txid() == txid).map(|one| (one, self.height() + 1));
+            let waiting = || {
+                let spends = (!input.script_sig.is_empty()).then_some(&self.mempool)?;
+                spends.iter().find(|one| one.compute_txid() == txid).map(|one| (one, self.height() + 1))
+            };
+            let output = |(made, height): (&Transaction, u32)| Some((made.output.get(vout as usize)?.clone(), height));
             let found = confirmed
-                .or_else(waiting)
-                .and_then(|(made, height)| Some((made.output.get(vout as usize)?.clone(), height)));
+                .and_then(output)
+                .or_else(|| self.gifts.get(&txid).map(|gift| (gift.clone(), self.height() + 1)))
+                .or_else(|| waiting().and_then(output));
             found.unwrap_or((
                 TxOut { value: paid + Amount::from_sat(1000), script_pubkey: ScriptBuf::from_bytes(vec![0x51]) },
                 1,

@@ -24,6 +24,7 @@ pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 #[derive(Default)]
 pub(crate) struct Files {
     blocks: HashMap<Vec<u8>, Bytes>,
+    additions: HashMap<Vec<u8>, u32>,
     pub withheld: HashSet<Vec<u8>>,
     pub pinned: HashSet<Vec<u8>>,
 }
@@ -34,6 +35,7 @@ impl Files {
     }
 
     pub fn add(&mut self, block: Block) {
+        *self.additions.entry(block.multihash().to_vec()).or_default() += 1;
         self.blocks.extend([block.into_parts()]);
     }
 }
@@ -170,6 +172,11 @@ impl Devnet {
     /// A block, even one that is withheld.
     pub fn block(&self, uri: &str) -> Option<Bytes> {
         self.shared.files().blocks.get(&multihash(uri)).cloned()
+    }
+
+    /// How many times a block has been added.
+    pub fn users(&self, uri: &str) -> u32 {
+        self.shared.files().additions.get(&multihash(uri)).copied().unwrap_or(0)
     }
 
     pub fn withhold(&self, uri: &str) {

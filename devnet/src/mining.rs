@@ -37,9 +37,10 @@ impl Chain {
     pub fn pay(&mut self, script: Vec<u8>, value: u64) -> Coin {
         let source = OutPoint::new(Txid::from_byte_array(sha256(self.unique())), 0);
         let transaction = spend(source, Vec::new(), vec![(script, value)]);
-        let coin = Coin { value, txid: display(transaction.compute_txid()), vout: 0 };
+        let txid = transaction.compute_txid();
+        self.gifts.insert(txid, transaction.output[0].clone());
         self.mempool.push(transaction);
-        coin
+        Coin { value, txid: display(txid), vout: 0 }
     }
 
     /// Anchors `text`, prefix included, in the next block.

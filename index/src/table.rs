@@ -110,13 +110,18 @@ impl Table {
         if matches!(self, Table::Chains | Table::Batches | Table::Events | Table::Files) {
             options.set_compression_type(DBCompressionType::None);
         }
+        if matches!(self, Table::Operations | Table::Anchors | Table::Blocks) {
+            options.set_bottommost_compression_type(DBCompressionType::Zstd);
+        }
         options.set_block_based_table_factory(&blocks);
         options
     }
 }
 
 pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
-    let mut options = Options::default();
+    // Space reserved ahead of the logs would count against the disk, and show in no file's size.
+    let mut options =
+        Options::default().get_options_from_string("allow_fallocate=false").expect("RocksDB knows the option");
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_max_background_jobs(3);

@@ -7,6 +7,7 @@ mod block;
 mod block_files;
 mod error;
 mod evidence;
+pub mod fuzzing;
 mod header;
 mod key;
 mod merkle;

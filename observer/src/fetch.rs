@@ -1,6 +1,6 @@
 //! The files' half of the pipeline: it tries pending anchors in parallel, and commits what they give in groups.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -9,7 +9,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
 use sidelight_index::{Pending, Settlement};
 use sidelight_protocol::AnchorNumber;
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, Id, JoinError, JoinSet};
 
 use crate::attempt::Attempt;
 use crate::observer::joined;
@@ -33,6 +33,8 @@ struct Fetcher<'a> {
     /// Pending anchors below this one are in the schedule or under way.
     unseen: AnchorNumber,
     tries: JoinSet<Result<Finished, Error>>,
+    /// The tries that have not been called off.
+    wanted: HashMap<AnchorNumber, AbortHandle>,
     finished: BTreeMap<AnchorNumber, Finished>,
 }
 
@@ -40,9 +42,9 @@ impl Observer {
     pub(crate) async fn fetch(self: &Arc<Self>) -> Result<Infallible, Error> {
         let mut forks = self.forks.subscribe();
         loop {
-            let (schedule, unseen, tries, finished) = Default::default();
+            let (schedule, unseen, tries, wanted, finished) = Default::default();
             tokio::select! {
-                stopped = Fetcher { observer: self, schedule, unseen, tries, finished }.run() => return stopped,
+                stopped = Fetcher { observer: self, schedule, unseen, tries, wanted, finished }.run() => return stopped,
                 // A commit that is cut loose here still ends, and voids its own stale tries.
                 _ = forks.changed() => {}
             }
@@ -65,7 +67,7 @@ impl Fetcher<'_> {
                 }
             }
             while self.finished.len() < BACKLOG
-                && let Some(number) = self.schedule.start_next(now())
+                && let Some(number) = self.next_to_start()
             {
                 self.start(number)?;
             }
@@ -73,7 +75,7 @@ impl Fetcher<'_> {
                 committing = self.commit_next();
             }
             tokio::select! {
-                Some(ended) = self.tries.join_next() => self.finish(joined(ended)?),
+                Some(ended) = self.tries.join_next_with_id() => self.take_result(ended)?,
                 Some(committed) = OptionFuture::from(committing.as_mut()) => {
                     committing = None;
                     self.reschedule(committed?)?;
@@ -109,8 +111,29 @@ impl Fetcher<'_> {
             return Ok(());
         };
         let mut attempt = Attempt::new(self.observer.clone());
-        self.tries
-            .spawn(async move { Ok((Settlement { read: attempt.run(&anchor).await?, anchor, pending }, attempt)) });
+        let task = async move { Ok((Settlement { read: attempt.run(&anchor).await?, anchor, pending }, attempt)) };
+        self.wanted.insert(number, self.tries.spawn(task));
+        Ok(())
+    }
+
+    fn next_to_start(&mut self) -> Option<AnchorNumber> {
+        if let Some(task) = self.schedule.call_off(now()).and_then(|number| self.wanted.remove(&number)) {
+            task.abort();
+        }
+        self.schedule.start_next(now())
+    }
+
+    fn take_result(&mut self, ended: Result<(Id, Result<Finished, Error>), JoinError>) -> Result<(), Error> {
+        if ended.as_ref().is_err_and(JoinError::is_cancelled) {
+            return Ok(());
+        }
+        let (id, finished) = joined(ended);
+        let finished = finished?;
+        let number = finished.0.anchor.number();
+        if self.wanted.get(&number).is_some_and(|task| task.id() == id) {
+            self.wanted.remove(&number);
+            self.finish(finished);
+        }
         Ok(())
     }
 

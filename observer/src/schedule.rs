@@ -39,8 +39,6 @@ pub(crate) struct Schedule {
     fresh: BTreeSet<AnchorNumber>,
     retries: BTreeSet<(u64, AnchorNumber)>,
     running: BTreeMap<AnchorNumber, (Lane, u64)>,
-    /// The oldest anchor that the newest lane may take. It only moves up, which keeps the lane for blocks to come.
-    newest_from: AnchorNumber,
     outage_until: Option<u64>,
 }
 
@@ -68,7 +66,7 @@ impl Schedule {
     }
 
     fn next_fresh(&mut self, now: u64) -> Option<(Lane, AnchorNumber)> {
-        let newest = *self.fresh.last()?;
+        self.fresh.first()?;
         let active =
             |lane| self.running.values().filter(|(running, since)| *running == lane && now < since + SLOW).count();
         let (oldest_open, oldest_active, newest_open) =
@@ -77,12 +75,20 @@ impl Schedule {
             return Some((Lane::Oldest, self.fresh.pop_first()?));
         }
         let stuck = oldest_open - oldest_active >= ACTIVE;
-        if stuck && newest >= self.newest_from && newest_open < Lane::Newest.limit() {
-            // One block at a time: the lane has room for all of its anchors, and leaves older ones to the other.
-            self.newest_from = AnchorNumber::new(newest.height(), 0);
+        if stuck && newest_open < Lane::Newest.limit() {
             return Some((Lane::Newest, self.fresh.pop_last()?));
         }
         None
+    }
+
+    /// A slow try that should be called off, because the newest lane is full and a later anchor waits.
+    pub fn call_off(&mut self, now: u64) -> Option<AnchorNumber> {
+        let newest = *self.fresh.last().filter(|_| self.open(Lane::Newest) >= Lane::Newest.limit())?;
+        let (&number, _) =
+            self.running.range(..newest).find(|(_, (lane, since))| *lane == Lane::Newest && now >= since + SLOW)?;
+        self.running.remove(&number);
+        self.fresh.insert(number);
+        Some(number)
     }
 
     fn next_retry(&mut self, now: u64) -> Option<AnchorNumber> {
@@ -135,11 +141,14 @@ mod tests {
             schedule.add(number, Pending::default());
         }
         let started: usize = (0..20).map(|step| start_all(&mut schedule, step * SLOW).len()).sum();
-        assert_eq!(started, Lane::Oldest.limit() + 250);
+        assert_eq!(started, Lane::Oldest.limit() + Lane::Newest.limit());
+        assert_eq!(schedule.call_off(21 * SLOW), None);
 
         let new = AnchorNumber::new(Height(401), 1);
         schedule.add(new, Pending::default());
+        assert_eq!(schedule.call_off(21 * SLOW), Some(AnchorNumber::new(Height(399), 181)));
         assert_eq!(start_all(&mut schedule, 21 * SLOW), [new]);
+        assert_eq!(schedule.call_off(23 * SLOW), None);
     }
 
     #[test]

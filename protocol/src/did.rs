@@ -2,7 +2,9 @@
 
 use crate::json::Json;
 use crate::violation::expect;
-use crate::{Anchored, Flaw, Hash, Operation, ReadDelta, Rule, Stamp, State, Suffix, Violation, encoding, sha256};
+use crate::{
+    Anchored, Flaw, Hash, Kind, Operation, ReadDelta, Rule, Stamp, State, Suffix, Violation, encoding, sha256,
+};
 
 /// Whether a create may declare this type.
 pub fn is_did_type(text: &str) -> bool {
@@ -42,6 +44,9 @@ impl SuffixData {
     }
 
     pub(crate) fn create(self, delta: ReadDelta) -> Operation {
+        if delta.has_extreme_number {
+            return Operation::Unusable { kind: Kind::Create, flaw: Flaw::ExtremeNumber };
+        }
         let delta = if delta.hash == self.delta_hash { Ok(delta.delta) } else { Err(Flaw::WrongDelta) };
         Operation::Create { recovery_commitment: self.recovery_commitment, did_type: self.did_type, delta }
     }
@@ -111,7 +116,7 @@ impl<'a> Did<'a> {
         self.text.len() > self.short_form.len()
     }
 
-    /// What a long form resolves to until it is published. Its stamps mean nothing.
+    /// What a long form resolves to until it is published, unless its create is unusable. Its stamps mean nothing.
     pub fn unpublished(&self) -> Option<State> {
         State::start(Anchored { stamp: Stamp::default(), operation: self.create.clone()? })
     }

@@ -12,7 +12,7 @@ pub(crate) fn check(uri: &str) -> Result<(), Violation> {
     if is("http") || is("https") {
         expect(!host.is_empty(), "a URI with a host, such as https://example.com/")
     } else if is("urn") {
-        urn(scheme, &normalize(path))
+        urn(&normalize(path))
     } else if is("mailto") {
         mailto(&normalize(path), &normalize(query))
     } else {
@@ -53,11 +53,10 @@ fn normalize(text: &str) -> String {
     normal
 }
 
-fn urn(scheme: &str, path: &str) -> Result<(), Violation> {
+fn urn(path: &str) -> Result<(), Violation> {
     let (namespace, name) = path.split_once(':').unwrap_or_default();
     expect(!namespace.is_empty(), "a URN of the form urn:NID:NSS")?;
-    // The handler for UUIDs is looked up under the scheme as written.
-    if scheme == "urn" && namespace.eq_ignore_ascii_case("uuid") {
+    if namespace.eq_ignore_ascii_case("uuid") {
         let groups =
             name.split('-').map(|group| group.bytes().all(|byte| byte.is_ascii_hexdigit()).then_some(group.len()));
         expect(groups.eq([8, 4, 4, 4, 12].map(Some)), "a UUID after urn:uuid:")?;

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use sidelight_protocol::{Did, Stamp, State};
+use sidelight_protocol::{Did, Fate, Flaw, Stamp, State};
 
 use crate::document::Writer;
 use crate::{Absence, Error, ErrorKind, Found, Lookup, Style, When, time};
@@ -20,9 +20,13 @@ impl<'a> Resolved<'a> {
     pub fn new(did: Did<'a>, when: When, lookup: Lookup) -> Result<Resolved<'a>, Error> {
         match lookup {
             Ok(Found { stored, next }) => Ok(Resolved { did, state: stored.state, digest: Some(stored.digest), next }),
-            Err(absence) => match did.unpublished().filter(|_| !matches!(when, When::Version(_))) {
+            Err(absence) if !did.is_long() || matches!(when, When::Version(_)) => Err(not_found(when, absence)),
+            Err(_) => match did.unpublished() {
                 Some(state) => Ok(Resolved { did, state, digest: None, next: None }),
-                None => Err(not_found(when, absence)),
+                // ION answers 500 here.
+                None => {
+                    Err(ErrorKind::Internal.because(Fate::Flawed(Flaw::ExtremeNumber).reason().unwrap_or_default()))
+                }
             },
         }
     }

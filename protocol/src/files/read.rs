@@ -177,13 +177,8 @@ impl BatchReader {
         let mut deltas = deltas.into_iter();
         let mut operations = Vec::with_capacity(counts.total() as usize);
         for (suffix, data) in core.creates {
-            let operation = match deltas.next() {
-                None => Operation::Unusable { kind: Kind::Create, flaw: lack },
-                Some(delta) if delta.has_extreme_number => {
-                    Operation::Unusable { kind: Kind::Create, flaw: Flaw::ExtremeNumber }
-                }
-                Some(delta) => data.create(delta),
-            };
+            let lacking = Operation::Unusable { kind: Kind::Create, flaw: lack };
+            let operation = deltas.next().map_or(lacking, |delta| data.create(delta));
             operations.push((suffix, operation));
         }
         for (kind, references, proofs, counts) in [
