@@ -1,0 +1,79 @@
+// The live list of events.
+import { anchorLink, badge, card, count, didLink, h, muted, number } from './dom.js';
+import { get } from './node.js';
+
+const SHOWN = 12;
+/** A sync makes events far faster than anyone reads, so the list jumps ahead once it is this far behind. */
+const JUMP = 500;
+
+/**
+ * @param {any} event
+ * @returns {HTMLElement}
+ */
+function row(event) {
+  const block = muted(`block ${number(event.height)}`);
+  if (event.type === 'did') return h('li', {}, badge(event.change), didLink(event.did), block);
+  if (event.type === 'fork') return h('li', {}, badge('fork'), h('span', {}, `${count(event.depth, 'block')} unwound`), block);
+  const { create, update, recover, deactivate } = event.counts;
+  const detail = event.reason ?? count(create + update + recover + deactivate, 'operation');
+  return h('li', {}, badge(event.outcome), h('span', { title: detail }, anchorLink(event.number), ' ', muted(detail)), block);
+}
+
+/**
+ * @param {number} last The feed's last event.
+ * @param {AbortSignal} signal
+ * @returns {HTMLElement}
+ */
+export function liveEvents(last, signal) {
+  const list = h('ol', { class: 'lines events' });
+  const empty = muted('Events appear here as they happen.');
+  const toggle = h('button', { type: 'button' }, 'Pause');
+  /** @type {EventSource | undefined} */
+  let source;
+  /** @type {any[]} */
+  let unshown = [];
+
+  function show() {
+    // The list stands still under a keyboard's focus, which would be lost with its row.
+    if (unshown.length === 0 || list.contains(document.activeElement)) return;
+    list.prepend(...unshown.reverse().map(row));
+    unshown = [];
+    while (list.children.length > SHOWN) list.lastElementChild?.remove();
+    empty.hidden = true;
+  }
+
+  /** @param {number} seq */
+  function listen(seq) {
+    if (signal.aborted) return;
+    let received = 0;
+    list.replaceChildren();
+    unshown = [];
+    source = new EventSource(`events?after=${Math.max(0, seq - 2 * SHOWN)}`);
+    source.addEventListener('message', ({ data }) => {
+      const event = JSON.parse(data);
+      // Nearly every anchor is unread for an instant.
+      if (event.reasonCode !== 'unread') unshown = [...unshown.slice(1 - SHOWN), event];
+      if (++received === JUMP) {
+        source?.close();
+        setTimeout(resume, 1000);
+      }
+    });
+  }
+
+  async function resume() {
+    const status = await get('status', signal).catch(() => ({ seq: last }));
+    source?.close();
+    if (toggle.textContent === 'Pause') listen(status.seq);
+  }
+
+  toggle.addEventListener('click', () => {
+    const pausing = toggle.textContent === 'Pause';
+    toggle.textContent = pausing ? 'Resume' : 'Pause';
+    if (pausing) source?.close();
+    else resume();
+  });
+  const timer = setInterval(show, 150);
+  signal.addEventListener('abort', () => { source?.close(); clearInterval(timer); });
+  listen(last);
+  return card('Live events', toggle, list, empty);
+}

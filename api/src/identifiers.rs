@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::Method;
 use axum::http::header::ACCEPT;
 use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use serde_json::{Map, Value};
@@ -36,6 +36,18 @@ pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts)
         Ok(answer(ion_result(&Resolved::new(did, options.when, lookup)?)))
     };
     resolve.await.unwrap_or_else(|error| answer(ion_error(&error)))
+}
+
+/// The `did-ion` crate leaves the slash out after `/identifiers`, and takes the body for a bare document with absolute
+/// ids. No other client comes by this path, so it can get what it expects without changing ION's route.
+pub(crate) async fn for_did_ion<S: States>(states: State<Arc<S>>, mut request: Request) -> Response {
+    let did = request.uri().path().trim_start_matches("/identifiers");
+    let query = request.uri().query().unwrap_or_default();
+    *request.uri_mut() = format!("/1.0/identifiers/{did}?expandRelativeUrls=true&{query}").parse().unwrap_or_default();
+    if request.headers().get(ACCEPT).is_none_or(|accept| accept == "*/*") {
+        request.headers_mut().insert(ACCEPT, HeaderValue::from_static(Media::DidLdJson.name()));
+    }
+    w3c(states, request).await
 }
 
 pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Request) -> Response {

@@ -20,6 +20,7 @@ fn common<S: States>() -> Routes<S> {
     vec![
         ("/identifiers/{*did}", get(identifiers::ion::<S>)),
         ("/1.0/identifiers/{*did}", get(identifiers::w3c::<S>).post(identifiers::w3c::<S>)),
+        ("/identifiersdid:{*did}", get(identifiers::for_did_ion::<S>)),
         ("/version", get(health::version)),
         ("/health", get(health::alive)),
         ("/openapi.json", get(async || respond(StatusCode::OK, JSON, OPENAPI))),
@@ -62,10 +63,12 @@ pub(crate) fn of_fleet(registry: Registry) -> Routes<FleetApi> {
 }
 
 pub(crate) fn router<S: Send + Sync + 'static>(routes: Routes<S>) -> Router<Arc<S>> {
-    let router = routes.into_iter().fold(Router::new(), |router, (path, handlers)| match path.strip_suffix("{*did}") {
-        // An empty DID is an invalid one, not an unknown route.
-        Some(bare) => router.route(bare, handlers.clone()).route(path, handlers),
-        None => router.route(path, handlers),
+    let router = routes.into_iter().fold(Router::new(), |router, (path, handlers)| {
+        match path.strip_suffix("{*did}").filter(|bare| bare.ends_with('/')) {
+            // An empty DID is an invalid one, not an unknown route.
+            Some(bare) => router.route(bare, handlers.clone()).route(path, handlers),
+            None => router.route(path, handlers),
+        }
     });
     router.fallback(async || Problem::not_found("no such route; /openapi.json lists them")).method_not_allowed_fallback(
         async || {
