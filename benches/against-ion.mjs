@@ -1,0 +1,78 @@
+// Ratios to ION's own code, on the real regtest node.
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync } from 'node:fs';
+import { binary, crosscheck, launch, output, rate, resolutions, root, row, seconds, start, stop, thrice, until, whole } from './tools.mjs';
+
+async function recording(name) {
+  const folder = `${process.env.CACHE}/recordings/${name}`;
+  if (!existsSync(`${folder}/recording.json`)) await output(crosscheck, ['record', `${root}/tests/crosscheck/scenarios/${name}.mjs`, folder]);
+  return folder;
+}
+
+async function race(work, name, target, flags = []) {
+  const folder = await recording(name);
+  const result = await thrice(async () => {
+    const report = await output(crosscheck, ['race', binary, folder, ...flags]);
+    const [theirs, ours, memory] = /ION ([\d.]+) s\nsidelight ([\d.]+) s, (\d+) MiB, 0 wrong/.exec(report).slice(1).map(Number);
+    return { theirs, ours, memory, ratio: theirs / ours };
+  });
+  row(work, `${result.ratio.toFixed(1)}×: ${result.ours} s against ION's ${result.theirs} s`, `${target}×`, result.ratio >= target);
+  row('… its peak memory', `${result.memory} MiB`, '256 MiB', result.memory <= 256);
+  return result.ours;
+}
+
+/** Serves a recording from the real node, and returns the addresses that `serve` prints. */
+async function serve(name, ...flags) {
+  const child = start(crosscheck, ['serve', await recording(name), ...flags]);
+  await until(async () => readFileSync(child.log, 'utf8').includes('\nready'), 600);
+  return { child, ...Object.fromEntries(readFileSync(child.log, 'utf8').split('\n').map((line) => line.split(' '))) };
+}
+
+/** Returns operations a second. */
+export const ingest = async () => 100_301 / (await race('ingest 100,301 operations', 'full-batches', 10));
+
+export async function scan() {
+  await race('scan 272 MB from the node', 'full-blocks', 30);
+  const { child, ledger } = await serve('full-blocks');
+  const hashAt = async (height) => (await (await fetch(`${ledger}/rest/blockhashbyheight/${height}.json`)).json()).blockhash;
+  const hashes = (await Promise.all([0, 1, 2, 3].map(async (lane) => {
+    const own = [];
+    for (let height = 102 + lane; height <= 301; height += 4) own.push(await hashAt(height));
+    return own;
+  })));
+  const from = seconds();
+  await Promise.all(hashes.map((own) => output('curl', ['-sf', ...own.flatMap((hash) => ['-o', '/dev/null', `${ledger}/rest/block/${hash}.bin`])])));
+  row('… its floor: the node serves those blocks to curl', `${(seconds() - from).toFixed(2)} s`);
+  await stop(child);
+}
+
+export async function files() {
+  await race('scan them from block files', 'full-blocks', 50, ['--blocks-dir']);
+  const bytes = readFileSync(`${await recording('full-blocks')}/blocks.bin`);
+  const from = seconds();
+  createHash('sha256').update(bytes).digest();
+  row('… its floor: one core hashes that many bytes once', `${(seconds() - from).toFixed(2)} s`);
+}
+
+export async function resolving() {
+  const { child, config, reference } = await serve('full-batches', '--reference');
+  const step = JSON.parse(readFileSync(`${await recording('full-batches')}/recording.json`)).steps.at(-1);
+  const node = await launch(['run', '--config', config]);
+  await node.reach(step);
+  const busy = step.answers.find((answer) => answer.label === '300 updates').did;
+  const many = [];
+  for (let next = ''; next !== null;) {
+    const page = await (await fetch(`${node.url}/dids?limit=1000${next && `&after=${next}`}`)).json();
+    many.push(...page.items.map((item) => item.did).filter((did) => did !== busy));
+    next = page.next;
+  }
+  const result = await thrice(async () => {
+    const [ours, theirs] = [await rate(node.url, resolutions(many)), await rate(reference, resolutions(many))];
+    const [simple, long] = [await rate(node.url, resolutions([many[0]]), 3), await rate(node.url, resolutions([busy]), 3)];
+    return { ours, theirs, ratio: ours / theirs, floor: await rate(node.url, ['/health'], 3), long: simple / long };
+  });
+  row('resolve, over 50,000 DIDs', `${whole(result.ratio)}×: ${whole(result.ours)} a second against ION's ${whole(result.theirs)}`, '100×', result.ratio >= 100);
+  row('… its floor: `/health`, the HTTP stack alone', `${whole(result.floor)} a second`);
+  row('resolve a DID with 300 updates', `${result.long.toFixed(2)}× the time for a simple one`, '1.2×', result.long <= 1.2);
+  await Promise.all([node.stop(), stop(child)]);
+}

@@ -1,0 +1,98 @@
+// How cost grows with the network, with a DID's history and with a block, on networks that devnet generates.
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { launch, median, output, rate, resolutions, row, scratch, seconds, simulate, thrice, whole } from './tools.mjs';
+
+export async function grown(dids) {
+  const network = await simulate();
+  const sample = `${scratch}/sample`;
+  const tip = await network.ask(`grow ${dids} ${sample}`);
+  return { network, tip, paths: resolutions(readFileSync(sample, 'utf8').trim().split('\n')) };
+}
+
+async function atSize(dids) {
+  const { network, tip, paths } = await grown(dids);
+  const node = await launch(['run'], network.settings);
+  const samples = [[seconds(), 0]];
+  await node.reach(tip, (status) => samples.push([seconds(), status.operations]));
+  const reached = (share) => samples.find(([, operations]) => operations >= tip.operations * share);
+  const speed = (from, to) => (reached(to)[1] - reached(from)[1]) / (reached(to)[0] - reached(from)[0]);
+  const [first, last] = [speed(0, 0.1), speed(0.9, 1)];
+  // Resolving is measured once compaction has settled.
+  for (let before = -1; node.work() - before > 0.1; await sleep(1000)) before = node.work();
+  const { served } = await thrice(async () => ({ served: await rate(node.url, paths) }));
+  const memory = node.peakMemory();
+  await node.stop();
+  const bytes = Number.parseInt(await output('du', ['-sb', network.settings.data_dir])) / tip.operations;
+  await Promise.all([network.end(), output('rm', ['-r', network.settings.data_dir])]);
+
+  row(`${whole(dids)} DIDs: ingest ${whole(tip.operations)} operations`, `${whole(speed(0, 1))} a second`);
+  row('… its last tenth against its first', `${(last / first).toFixed(2)}×: ${whole(last)} and ${whole(first)} a second`, '0.5×', last / first >= 0.5);
+  row('… its peak memory', `${whole(memory)} MiB`, '512 MiB', memory < 512);
+  row('… its store, files included', `${whole(bytes)} bytes an operation`, '1,000', bytes <= 1000);
+  return served;
+}
+
+export async function growth() {
+  const [small, large] = (process.env.SIZES ?? '500000,5000000').split(',').map(Number);
+  const [before, after] = [await atSize(small), await atSize(large)];
+  row('resolve random DIDs, the larger against the smaller', `${(after / before).toFixed(2)}×: ${whole(after)} and ${whole(before)} a second`, '0.5×', after / before >= 0.5);
+}
+
+export async function histories() {
+  const network = await simulate();
+  const commands = { simple: 'update simple 1', long: 'update long 10000', buried: 'bury buried 100000' };
+  const dids = {};
+  for (const [name, command] of Object.entries(commands)) dids[name] = (await network.ask(command)).did;
+  const node = await launch(['run'], network.settings);
+  await node.reach(await network.ask('mine'));
+  let round = 0;
+  const result = await thrice(async () => {
+    const cost = {};
+    for (const name of Object.keys(commands)) {
+      // The simple DID is a new one each time, so that it stays simple.
+      const [before, subject] = [node.work(), name === 'simple' ? `simple-${round++}` : name];
+      await node.reach(await network.ask(`update ${subject} 1500`));
+      cost[name] = [node.work() - before, 1 / (await rate(node.url, resolutions([dids[name]]), 2))];
+    }
+    return Object.fromEntries(['long', 'buried'].flatMap((name) => [0, 1].map((at) => [name + at, cost[name][at] / cost.simple[at]])));
+  });
+  for (const [name, work] of [['long', 'a DID with 10,000 updates'], ['buried', 'a DID under 100,000 junk operations']]) {
+    const [extend, resolve] = [result[`${name}0`], result[`${name}1`]];
+    row(work, `${extend.toFixed(2)}× a new DID's cost to extend, ${resolve.toFixed(2)}× to resolve`, 'about 1×', Math.max(extend, resolve) < 1.5);
+  }
+  await Promise.all([node.stop(), network.end()]);
+}
+
+/** `usual` is the rate on `full-batches`, if that was measured in this run. */
+export async function fullBlock(usual) {
+  const { network, tip, paths } = await grown(50_000);
+  const node = await launch(['run'], network.settings);
+  await node.reach(tip);
+  const { operations } = await network.ask('fill');
+  const block = await network.ask('mine');
+  const [from, waits] = [seconds(), []];
+  let took;
+  const ingesting = node.reach(block).then(() => { took = seconds() - from; });
+  for (; took === undefined; await sleep(4)) {
+    const asked = seconds();
+    await (await fetch(node.url + paths[waits.length % paths.length])).arrayBuffer();
+    waits.push((seconds() - asked) * 1000);
+  }
+  await ingesting;
+  const [speed, p99] = [operations / took, waits.toSorted((a, b) => a - b)[Math.floor(waits.length * 0.99)]];
+  const ratio = usual ? `${(speed / usual).toFixed(2)}× the rate above: ` : '';
+  row('a block of 600,000 operations', `${ratio}${whole(speed)} a second, in ${whole(node.peakMemory())} MiB`, '0.5×', usual && speed / usual >= 0.5);
+  row('… resolving meanwhile', `p99 ${p99.toFixed(1)} ms over ${whole(waits.length)} requests`);
+
+  const delays = [];
+  for (let i = 0; i < 21; i++) {
+    await sleep(37 * i);
+    const { did } = await network.ask(`update tip-${i} 0`);
+    const mined = seconds();
+    while ((await fetch(`${node.url}/identifiers/${did}`)).status !== 200) await sleep(5);
+    delays.push(seconds() - mined);
+  }
+  row("a new block's DIDs resolve, with default settings", `after ${median(delays).toFixed(2)} s; the worst of 21 took ${Math.max(...delays).toFixed(2)} s`, '1 s', Math.max(...delays) <= 1);
+  await Promise.all([node.stop(), network.end()]);
+}

@@ -1,0 +1,43 @@
+// Publishing to three nats-server processes on loopback, and resolving from them.
+import { mkdtempSync, readFileSync } from 'node:fs';
+import { grown } from './growth.mjs';
+import { freePort, launch, rate, row, scratch, seconds, start, stop, thrice, until, whole } from './tools.mjs';
+
+async function cluster() {
+  const ports = [];
+  for (let i = 0; i < 3; i++) ports.push([await freePort(), await freePort()]);
+  const urls = (at) => ports.map((pair) => `nats://127.0.0.1:${pair[at]}`);
+  const servers = ports.map(([port], at) => start(process.env.NATS_SERVER, [
+    '-a', '127.0.0.1', '-p', port, '-n', `n${at}`, '-js', '-sd', mkdtempSync(`${scratch}/nats-`),
+    '--cluster_name', 'bench', '--cluster', urls(1)[at], '--routes', urls(1).join(','),
+  ]));
+  await until(async () => servers.some((server) => readFileSync(server.log, 'utf8').includes('metadata leader')), 60);
+  return { url: urls(0).join(','), stop: () => Promise.all(servers.map(stop)) };
+}
+
+export async function nats() {
+  const { network, tip, paths } = await grown(100_000);
+  const plain = await launch(['run'], network.settings);
+  await plain.reach(tip);
+  await plain.stop();
+  const result = await thrice(async () => {
+    const first = await cluster();
+    const bare = await network.ask(`publish ${network.settings.data_dir} ${first.url}`);
+    await first.stop();
+
+    const second = await cluster();
+    const from = seconds();
+    const node = await launch(['run'], { ...network.settings, 'nats.url': second.url, 'nats.replicas': 3 });
+    await node.wait((status) => status.nats.lag === 0);
+    const ours = bare.messages / (seconds() - from);
+    const resolver = await launch(['serve', '--nats', second.url]);
+    await resolver.reach(tip);
+    const served = await rate(resolver.url, paths);
+    await Promise.all([node.stop(), resolver.stop()]);
+    await second.stop();
+    return { ours, bare: bare.messages / bare.seconds, ratio: (ours * bare.seconds) / bare.messages, served };
+  });
+  row('publish events and states to NATS', `${result.ratio.toFixed(2)}× a bare client: ${whole(result.ours)} messages a second against ${whole(result.bare)}`, '0.33×', result.ratio >= 1 / 3);
+  row('resolve from NATS', `${whole(result.served)} a second`);
+  await network.end();
+}

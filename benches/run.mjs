@@ -1,0 +1,24 @@
+// `make bench` runs this. `make bench ONLY="ingest growth"` runs those parts. docs/performance.md gives the method.
+import { cpus, totalmem } from 'node:os';
+import { files, ingest, resolving, scan } from './against-ion.mjs';
+import { fullBlock, growth, histories } from './growth.mjs';
+import { nats } from './nats.mjs';
+
+let usual;
+const parts = {
+  ingest: async () => { usual = await ingest(); },
+  scan,
+  files,
+  resolving,
+  growth,
+  histories,
+  'full-block': () => fullBlock(usual),
+  nats,
+};
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(parts);
+if (!chosen.every((name) => name in parts)) throw new Error(`the parts are ${Object.keys(parts).join(', ')}`);
+
+console.log(`${cpus().length} cores of ${cpus()[0].model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB\n`);
+console.log('| work | measured | target | met |\n|---|---|---|---|');
+for (const name of chosen) await parts[name]();
+process.exit(0);

@@ -1,0 +1,110 @@
+//! What a stranger can anchor. The node runs under a cap on its memory.
+
+use std::io::Write;
+
+use sidelight_cas::Block;
+
+use crate::support::*;
+
+/// Address space that may be written to, which counts threads' stacks and what the allocator holds in reserve.
+const CAP_BYTES: u64 = 1500 << 20;
+
+fn capped(setup: &Setup) -> Running {
+    let node = setup.start();
+    let cap = rustix::process::Rlimit { current: Some(CAP_BYTES), maximum: Some(CAP_BYTES) };
+    rustix::process::prlimit(Some(rustix::process::Pid::from_child(&node.child)), rustix::process::Resource::Data, cap)
+        .unwrap();
+    node
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+    encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
+}
+
+/// A UnixFS file node with these children and this content, as a CID in bytes and in text.
+fn node(devnet: &Devnet, children: &[Vec<u8>], content: &[u8], kind: u8) -> (Vec<u8>, String) {
+    let links = children.iter().flat_map(|child| [&[0x12, 36, 0x0a, 34][..], child].concat());
+    let data = [0x0a, content.len() as u8 + 4, 0x08, kind, 0x12, content.len() as u8]
+        .into_iter()
+        .chain(content.iter().copied());
+    let block = Block::hashed(links.chain(data).collect::<Vec<u8>>().into());
+    let multihash = block.multihash().to_vec();
+    devnet.add_block(block);
+    (multihash.clone(), sidelight_cas::Cid::read_bytes(&multihash[..]).unwrap().to_string())
+}
+
+#[test]
+fn bombs_and_odd_graphs_get_the_rules_verdicts() {
+    let devnet = devnet();
+    let file = |text: &str| devnet.add_file(&gzip(text.as_bytes()));
+    let with_chunk = |chunk: String| {
+        let provisional = file(&format!(r#"{{"chunks":[{{"chunkFileUri":"{chunk}"}}]}}"#));
+        let create: Value = serde_json::from_str(&to_json(&Controller::new(&chunk).create())).unwrap();
+        file(&json!({"provisionalIndexFileUri": provisional, "operations": {"create": [{"suffixData": create["suffixData"]}]}}).to_string())
+    };
+    let delta = Controller::new("any").create().delta().unwrap().to_owned();
+    let hidden = |value: String| with_chunk(file(&format!(r#"{{"deltas":[{{"patches":{value},{}]}}"#, &delta[1..])));
+    let empty = gzip(b"{}");
+    let (leaf, nothing) = (node(&devnet, &[], &[0; 100], 2).0, node(&devnet, &[], &[], 2).0);
+    let tower = |bottom: Vec<u8>, width: usize, height: usize| {
+        (0..height).fold((bottom, String::new()), |(below, _), _| node(&devnet, &vec![below; width], &[], 2)).1
+    };
+    let wide = [vec![node(&devnet, &[], &empty, 2).0], vec![nothing.clone(); 40_000]].concat();
+
+    let cases = [
+        (devnet.add_file(&gzip(&vec![b' '; 1 << 20]).repeat(150)), "rejected", "inflates to more than 3000000 bytes"),
+        (
+            with_chunk(devnet.add_file(&gzip(&vec![b' '; 1 << 20]).repeat(1500))),
+            "partial",
+            "inflates to more than 30000000 bytes",
+        ),
+        (with_chunk(file(&"[".repeat(29_000_000))), "partial", "nested more than 3000 deep"),
+        (with_chunk(file(&format!(r#"{{"deltas":[{}0]}}"#, "0,".repeat(14_000_000)))), "partial", "deltas must hold 1"),
+        (hidden(format!("{}{}{}", "[".repeat(2997), " ".repeat(5_000_000), "]".repeat(2997))), "indexed", ""),
+        (hidden(format!("{}{}", "[".repeat(2998), "]".repeat(2998))), "partial", "nested more than 3000 deep"),
+        (tower(node(&devnet, &[], &empty, 2).0, 1, 2000), "indexed", ""),
+        (node(&devnet, &wide, &[], 2).1, "indexed", ""),
+        (tower(leaf, 100, 5), "rejected", "larger than 1000000 bytes"),
+        (tower(nothing, 100, 8), "pending", "cannot be fetched"),
+        (node(&devnet, &[], &[], 1).1, "rejected", "it is a directory"),
+    ];
+    let txids = cases.each_ref().map(|(uri, ..)| devnet.write(&format!("1.{uri}"), &Anchoring::default()));
+    (0..12).for_each(|_| _ = devnet.write(&format!("1.{}", cases[1].0), &Anchoring::default()));
+    let setup = Setup::new(&devnet).with("ipfs.retry_after", "1h").with("ipfs.max_retry_after", "1h");
+    let running = capped(&setup);
+    let honest = created(&devnet, "honest");
+    running.catch_up(&devnet);
+    assert_eq!(running.resolve(&honest.did()).status, 200);
+    for (at, ((_, outcome, reason), txid)) in cases.iter().zip(txids).enumerate() {
+        let anchor = running.json(&format!("/anchors/{txid}"));
+        assert_eq!(anchor["outcome"], *outcome, "case {at}: {anchor}");
+        assert_has(anchor["reason"].as_str().unwrap_or_default(), reason);
+    }
+    eprintln!("peak memory: {} MiB", running.memory("VmHWM") >> 10);
+}
+
+#[test]
+fn a_flood_of_anchors_whose_files_never_come_does_not_delay_a_new_block() {
+    let (devnet, flood) = (devnet(), rounds("FLOOD", 3000));
+    devnet.ipfs.set_fault(Fault::Searching);
+    let writers: Vec<_> = (0..250).map(|at| Devnet::key(&format!("flooder {at}"))).collect();
+    for block in 0..flood / 250 {
+        for (at, writer) in writers.iter().enumerate() {
+            let (cid, _) = sidelight_cas::import(format!("{block} {at}").as_bytes());
+            devnet.chain().write(writer, &format!("ion:1.{cid}"), 1_000_000);
+        }
+        devnet.mine();
+    }
+    // No try ends within the test, so the new block cannot have waited for one.
+    let setup = Setup::new(&devnet).with("ipfs.timeout", "1h");
+    let node = capped(&setup);
+    until("the flood", || node.status()["pending"] == flood && devnet.ipfs.requests() > 300);
+    for name in ["honest", "and another"] {
+        let owner = Controller::new(name);
+        devnet.anchor(&[owner.create()], &Anchoring { fee: Some(1_000_000), ..Anchoring::default() });
+        devnet.mine();
+        until("the new block's DID", || node.resolve(&owner.did()).status == 200);
+    }
+    eprintln!("peak memory with {flood} pending: {} MiB", node.memory("VmHWM") >> 10);
+}

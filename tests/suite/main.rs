@@ -1,0 +1,23 @@
+//! Tests of the binary and the library as their users meet them, against the simulated network.
+
+mod archives;
+mod command_line;
+mod config;
+mod explanations;
+mod faults;
+mod feed;
+mod formats;
+mod hostile;
+mod http_limits;
+mod ledger;
+mod library;
+mod listings;
+mod nats;
+mod properties;
+mod public;
+mod recordings;
+mod resolution;
+mod soak;
+mod sources;
+mod support;
+mod writer;
