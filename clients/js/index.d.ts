@@ -1,0 +1,13 @@
+import type { DIDResolver } from 'did-resolver';
+
+export interface Options {
+  /** The node's address. The default is `http://127.0.0.1:3000`. */
+  url?: string | URL;
+  /** Milliseconds to wait for an answer. The default is 30,000. */
+  timeout?: number;
+  /** Used in place of the global `fetch`, to add headers for example. */
+  fetch?: typeof globalThis.fetch;
+}
+
+/** The registry entry for `new Resolver(...)`. It covers `did:ion:` and `did:ion:test:`, as the node does. */
+export function getResolver(options?: Options): { ion: DIDResolver };

@@ -1,0 +1,38 @@
+# Prometheus alert rules, for a scrape job named "sidelight". None fires on a missing file alone, since anyone can
+# anchor one.
+groups:
+  - name: sidelight
+    rules:
+      - alert: SidelightDown
+        expr: up{job="sidelight"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations: { summary: "sidelight on {{ $labels.instance }} does not answer" }
+      - alert: SidelightWaiting
+        expr: sidelight_waiting == 1
+        for: 10m
+        labels: { severity: critical }
+        annotations: { summary: "The Bitcoin node or the disk stops the scan; /status says which" }
+      - alert: SidelightBehind
+        expr: sidelight_lag_blocks > 2 and delta(sidelight_lag_blocks[15m]) >= 0
+        for: 15m
+        labels: { severity: critical }
+        annotations: { summary: "The scan is {{ $value }} blocks behind, and is not catching up" }
+      - alert: SidelightNoSource
+        expr: sidelight_untried_batches > 0 and on (instance) sum by (instance) (rate(sidelight_source_errors_total{kind=~"down|limited"}[10m])) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "Batches wait because no file source can be reached" }
+      - alert: SidelightSourceLies
+        expr: increase(sidelight_source_errors_total{kind="lied"}[1h]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.source }} sent bytes that do not match their CID" }
+      - alert: SidelightWriterWaiting
+        expr: sidelight_writer_waiting == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations: { summary: "The writer cannot anchor; `sidelight writer status` says why" }
+      - alert: SidelightNatsBehind
+        expr: min_over_time(sidelight_nats_lag_events[15m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "NATS has not caught up with the {{ $labels.follower }} for 15 minutes" }

@@ -1,0 +1,52 @@
+// Real resolver clients against the running binary.
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { IonKey } from '@decentralized-identity/ion-sdk';
+import { createJWT, ES256KSigner, verifyJWT } from 'did-jwt';
+import { Resolver } from 'did-resolver';
+import { getResolver } from '../../clients/js/index.js';
+import { demo, didIon, freePort, owner, until } from './support.mjs';
+
+const node = await demo();
+const resolver = new Resolver(getResolver({ url: `${node.url}/` }));
+const signingKey = (id) => IonKey.generateEs256kDidDocumentKeyPair({ id, purposes: ['authentication', 'assertionMethod'] });
+const [[oldKey, oldSecret], [newKey, newSecret]] = [await signingKey('old'), await signingKey('new')];
+const issuer = await owner({ publicKeys: [oldKey] });
+await node.post(issuer.create);
+await node.indexed(issuer.did);
+// The demo's one fork must not take the create to a later time after it has been read.
+await until("the demo's fork", async () => (await (await fetch(`${node.url}/events?type=fork`)).text()) !== '');
+await node.indexed(issuer.did);
+const { created } = (await resolver.resolve(issuer.did)).didDocumentMetadata;
+await node.post(await issuer.update({ publicKeysToAdd: [newKey], idsOfPublicKeysToRemove: ['old'] }));
+await node.indexed(issuer.did);
+
+test('did-jwt verifies under the current key, and under a rotated-out one through versionTime', async () => {
+  const sign = (secret, iss) => createJWT({ claim: 1 }, { issuer: iss, signer: ES256KSigner(Buffer.from(secret.d, 'base64url')) });
+  assert.equal((await verifyJWT(await sign(newSecret, issuer.did), { resolver })).signer.id, '#new');
+  const old = await sign(oldSecret, issuer.did);
+  await assert.rejects(verifyJWT(old, { resolver }), /invalid_signature/);
+  const then = { resolve: (did, options) => resolver.resolve(`${did}?versionTime=${created}`, options) };
+  assert.equal((await verifyJWT(old, { resolver: then })).signer.id, '#old');
+  assert.equal((await verifyJWT(await sign(oldSecret, `${issuer.did}?versionTime=${created}`), { resolver })).signer.id, '#old');
+});
+
+test('the plug-in passes parameters on, and names errors as did-resolver does', async () => {
+  const past = await resolver.resolve(`${issuer.did}#old`, { versionTime: new Date(created) });
+  assert.deepEqual([past.didDocument.id, past.didDocument.authentication], [issuer.did, ['#old']]);
+  const error = async (did, by = resolver) => (await by.resolve(did)).didResolutionMetadata.error;
+  assert.equal(await error((await owner({})).did), 'notFound');
+  assert.equal(await error(`${issuer.did}?versionId=1`), 'notFound');
+  assert.equal(await error(`${issuer.did}:e30`), 'invalidDid');
+  assert.equal(await error(`${issuer.did}?versionTime=soon`), 'invalidOptions');
+  assert.equal(await error(issuer.did, new Resolver(getResolver({ url: `127.0.0.1:${await freePort()}` }))), 'internalError');
+  const { did } = (await node.json('/dids?limit=1000')).items.find((item) => item.deactivated);
+  const gone = await resolver.resolve(did);
+  assert.deepEqual([gone.didResolutionMetadata.error, gone.didDocument, gone.didDocumentMetadata.deactivated], [undefined, null, true]);
+});
+
+test('the did-ion crate resolves', () => {
+  const document = JSON.parse(didIon('resolve', `${node.url}/`, issuer.did));
+  assert.equal(document.id, issuer.did);
+  assert.deepEqual(document.verificationMethod.map((key) => [key.id, key.publicKeyJwk.x]), [[`${issuer.did}#new`, newKey.publicKeyJwk.x]]);
+});
