@@ -119,9 +119,10 @@ impl Table {
 }
 
 pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
-    // Space reserved ahead of the logs would count against the disk, and show in no file's size.
-    let mut options =
-        Options::default().get_options_from_string("allow_fallocate=false").expect("RocksDB knows the option");
+    // Space reserved ahead of the logs would show in no file's size. A copied store should not name its machine.
+    let mut options = Options::default()
+        .get_options_from_string("allow_fallocate=false;db_host_id=sidelight")
+        .expect("RocksDB knows the option");
     options.create_if_missing(true);
     options.create_missing_column_families(true);
     options.set_max_background_jobs(3);

@@ -59,7 +59,7 @@ impl Cluster {
 
     fn with_stream<T>(&self, work: impl AsyncFn(async_nats::jetstream::stream::Stream) -> Option<T>) -> T {
         let attempt = async || {
-            let client = async_nats::connect(self.url()).await.ok()?;
+            let client = async_nats::connect(self.url().split(',').collect::<Vec<_>>()).await.ok()?;
             work(async_nats::jetstream::new(client).get_stream("SIDELIGHT_EVENTS").await.ok()?).await
         };
         eventually("the stream", || self.runtime.block_on(attempt()))
