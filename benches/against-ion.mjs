@@ -1,7 +1,7 @@
 // Ratios to ION's own code, on the real regtest node.
 import { createHash } from 'node:crypto';
 import { existsSync, readFileSync } from 'node:fs';
-import { binary, crosscheck, launch, output, rate, resolutions, root, row, seconds, start, stop, thrice, until, whole } from './tools.mjs';
+import { binary, crosscheck, launch, output, rate, resolutions, root, row, seconds, simulate, start, stop, thrice, until, whole } from './tools.mjs';
 
 async function recording(name) {
   const folder = `${process.env.CACHE}/recordings/${name}`;
@@ -29,7 +29,14 @@ async function serve(name, ...flags) {
 }
 
 /** Returns operations a second. */
-export const ingest = async () => 100_301 / (await race('ingest 100,301 operations', 'full-batches', 10));
+export async function ingest() {
+  const ours = await race('ingest 100,301 operations', 'full-batches', 10);
+  const helper = await simulate();
+  const floor = await thrice(() => helper.ask('verify 50300'));
+  row('… its floor: libsecp256k1 checks its 50,300 signatures', `${floor.seconds.toFixed(2)} s`);
+  await helper.end();
+  return 100_301 / ours;
+}
 
 export async function scan() {
   await race('scan 272 MB from the node', 'full-blocks', 30);

@@ -3,6 +3,7 @@
 
 mod bare_nats;
 mod generate;
+mod signatures;
 
 use anyhow::{Result, bail};
 use generate::Generator;
@@ -33,6 +34,7 @@ fn main() -> Result<()> {
                 devnet.mine();
                 json!({})
             }
+            ["verify", count] => signatures::verify(count.parse()?)?,
             ["publish", data_dir, url] => bare_nats::publish(data_dir, url)?,
             _ => bail!("no such command"),
         };

@@ -131,7 +131,7 @@ impl Import {
             (":18443", Preset::Regtest),
         ];
         let by_port = ports.into_iter().find(|(port, _)| url.contains(port)).map(|(_, preset)| preset);
-        let by_method = match self.settings.get("network.method").and_then(Value::as_str) {
+        let by_method = match self.settings.get("network.method").map(text).as_deref() {
             _ if self.settings.contains_key("network.genesis_height") => Preset::Regtest,
             Some("ion:test") => Preset::Testnet3,
             _ => Preset::Mainnet,

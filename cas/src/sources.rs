@@ -9,8 +9,11 @@ use tokio::sync::Semaphore;
 
 use crate::{Allowance, Block, Cid, Endpoint, Source};
 
-/// How many downloads may be large at once. One holds at most a batch's files and what is read from them.
-const LARGE_DOWNLOADS: usize = 5;
+/// How many downloads may be large at once: one for each core, and one being committed. Each holds at most a batch's
+/// files and what is read from them.
+fn large_downloads() -> usize {
+    std::thread::available_parallelism().map_or(3, |cores| (cores.get() + 1).clamp(3, 5))
+}
 
 #[derive(Debug)]
 pub struct Sources {
@@ -35,7 +38,7 @@ impl Sources {
             .into_iter()
             .map(|endpoint| Source::new(http.clone(), endpoint, timeout, errors.clone()))
             .collect();
-        Sources { sources, places: Arc::new(Semaphore::new(LARGE_DOWNLOADS)), errors }
+        Sources { sources, places: Arc::new(Semaphore::new(large_downloads())), errors }
     }
 
     pub fn all(&self) -> &[Source] {
