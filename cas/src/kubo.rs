@@ -42,7 +42,13 @@ impl Kubo {
     /// Puts a file's blocks, and pins its root. The daemon keys blocks by their hash, whatever codec it assumes.
     pub async fn pin(&self, root: &Cid, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
         for block in blocks {
-            self.call("block/put", String::new(), Some(Form::new().part("file", Part::bytes(block.to_vec())))).await?;
+            let part = Part::bytes(block.to_vec()).file_name("block").mime_str("application/octet-stream");
+            self.call(
+                "block/put",
+                String::new(),
+                Some(Form::new().part("file", part.expect("the media type is valid"))),
+            )
+            .await?;
         }
         self.call("pin/add", format!("?arg={root}"), None).await.map(drop)
     }

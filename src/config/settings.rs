@@ -98,7 +98,8 @@ impl Reader<'_> {
             |key, default| Ok::<_, Error>(self.get(key, Given::duration)?.unwrap_or(Duration::from_millis(default)));
         let bases = |key, route: &str| {
             let trimmed = |mut url: Url| {
-                url.set_path(&url.path().trim_end_matches('/').trim_end_matches(route).to_owned());
+                let path = url.path().trim_end_matches('/').trim_end_matches(route).to_owned();
+                url.set_path(&path);
                 url
             };
             self.get(key, |given| Ok(given.urls(["http", "https"])?.into_iter().map(trimmed).collect::<Vec<_>>()))

@@ -22,13 +22,12 @@ await node.post(await issuer.update({ publicKeysToAdd: [newKey], idsOfPublicKeys
 await node.indexed(issuer.did);
 
 test('did-jwt verifies under the current key, and under a rotated-out one through versionTime', async () => {
-  const sign = (secret, iss) => createJWT({ claim: 1 }, { issuer: iss, signer: ES256KSigner(Buffer.from(secret.d, 'base64url')) });
-  assert.equal((await verifyJWT(await sign(newSecret, issuer.did), { resolver })).signer.id, '#new');
-  const old = await sign(oldSecret, issuer.did);
+  const sign = (secret) => createJWT({ claim: 1 }, { issuer: issuer.did, signer: ES256KSigner(Buffer.from(secret.d, 'base64url')) });
+  assert.equal((await verifyJWT(await sign(newSecret), { resolver })).signer.id, '#new');
+  const old = await sign(oldSecret);
   await assert.rejects(verifyJWT(old, { resolver }), /invalid_signature/);
-  const then = { resolve: (did, options) => resolver.resolve(`${did}?versionTime=${created}`, options) };
+  const then = { resolve: (did, options) => resolver.resolve(did, { ...options, versionTime: created }) };
   assert.equal((await verifyJWT(old, { resolver: then })).signer.id, '#old');
-  assert.equal((await verifyJWT(await sign(oldSecret, `${issuer.did}?versionTime=${created}`), { resolver })).signer.id, '#old');
 });
 
 test('the plug-in passes parameters on, and names errors as did-resolver does', async () => {

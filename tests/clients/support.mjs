@@ -38,7 +38,11 @@ export function client(url) {
     assert.equal(response.status, 200, text);
     return text && JSON.parse(text);
   }
-  const indexed = (did) => until(`${did} to be indexed`, async () => (await json(`/operations/${did}`)).status === 'indexed');
+  // The writer forgets an operation once it is six blocks deep.
+  const indexed = (did) => until(`${did} to be indexed`, async () => {
+    const report = await fetch(`${url}/operations/${did}`);
+    return report.status === 404 || (await report.json()).status === 'indexed';
+  });
   return { url, json, post, indexed };
 }
 
@@ -64,7 +68,7 @@ export async function configure(network, ledger, ipfs, more = '') {
   return config;
 }
 
-export const run = (config) => launch(['run', '--config', config.path], config.url);
+export const run = (config, ...flags) => launch(['run', '--config', config.path, ...flags], config.url);
 
 /** A node that has followed a recording on the real regtest node, step by step. */
 export async function following(name) {
