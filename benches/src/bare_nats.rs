@@ -27,7 +27,7 @@ pub fn publish(data_dir: &str, url: &str) -> Result<Value> {
     let messages = events.len() + states.len();
 
     tokio::runtime::Runtime::new()?.block_on(async {
-        let nats = async_nats::jetstream::new(async_nats::connect(url).await?);
+        let nats = async_nats::jetstream::new(async_nats::connect(url.split(',').collect::<Vec<_>>()).await?);
         for name in (0..SHARDS).map(|shard| shard.to_string()).chain(["events".to_owned()]) {
             let (subjects, max_messages_per_subject) = (vec![format!("bare.{name}.>")], i64::from(name != "events"));
             nats.create_stream(Config {
