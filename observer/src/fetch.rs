@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
@@ -14,16 +14,12 @@ use tokio::task::{AbortHandle, Id, JoinError, JoinSet};
 use crate::attempt::Attempt;
 use crate::observer::joined;
 use crate::schedule::Schedule;
-use crate::{Error, Observer};
+use crate::{Error, Observer, now};
 
 /// No more tries start while this many wait to be committed.
 const BACKLOG: usize = 256;
 /// A commit takes no further batch once it has this many operations.
 const COMMIT_OPERATIONS: usize = 10_000;
-
-fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
-}
 
 type Finished = (Settlement, Attempt);
 

@@ -4,6 +4,7 @@
 
 mod assemble;
 mod attempt;
+mod clock;
 mod complaints;
 mod fetch;
 mod follow;
@@ -16,6 +17,7 @@ mod schedule;
 mod stored;
 
 pub use assemble::Assembler;
+pub use clock::now;
 pub use complaints::Complaints;
 pub use inbox::Inbox;
 pub use observer::{Error, Observer, Settings, check_chain};

@@ -1,11 +1,12 @@
 //! Decides whether an operation joins the queue.
 
 use sidelight_index::View;
+use sidelight_observer::now;
 use sidelight_protocol::{
     AnchorNumber, Anchored, Chain, History, Operation, Refusal, Stamp, State, Submission, Suffix,
 };
 
-use crate::queue::{Change, Entry, now};
+use crate::queue::{Change, Entry};
 use crate::{Error, Writer};
 
 /// The most operations that may be waiting, in flight, or less than six blocks deep.

@@ -6,11 +6,12 @@ use std::convert::Infallible;
 use sidelight_cas::{Block, Cid, import};
 use sidelight_index::Tip;
 use sidelight_ledger::{Purpose, on_a_core};
+use sidelight_observer::now;
 use sidelight_observer::read_batch;
 use sidelight_protocol::files::{BatchReader, Terms, write_batch};
 use sidelight_protocol::{AnchorString, FREE_OPERATIONS, LockId, Operation, Request, Suffix};
 
-use crate::queue::{Change, Flight, Version, now};
+use crate::queue::{Change, Flight, Version};
 use crate::writer::Memory;
 use crate::{Error, Writer};
 

@@ -2,11 +2,12 @@
 
 use sidelight_index::{Anchor, Tip, View};
 use sidelight_ledger::{Purpose, on_a_core};
+use sidelight_observer::now;
 use sidelight_protocol::{Outcome, fee};
 
 use crate::cut::Files;
 use crate::funds::DAY;
-use crate::queue::{Change, Flight, Payment, Version, now};
+use crate::queue::{Change, Flight, Payment, Version};
 use crate::writer::Memory;
 use crate::{Error, Writer};
 

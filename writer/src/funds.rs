@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use sidelight_index::Tip;
 use sidelight_ledger::{Coin, Key, Ledger, Purpose};
+use sidelight_observer::now;
 use sidelight_protocol::fee;
 
-use crate::queue::now;
 use crate::writer::Memory;
 use crate::{Error, Writer};
 

@@ -18,11 +18,6 @@ const ENTRY: u8 = b'e';
 const FLIGHT: u8 = b'f';
 const PAYMENT: u8 = b'p';
 
-/// Unix milliseconds.
-pub(crate) fn now() -> u64 {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
-}
-
 /// An acknowledged operation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Entry {

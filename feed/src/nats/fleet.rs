@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use sidelight_index::StoredState;
 use sidelight_observer::Complaints;
+use sidelight_observer::now;
 use sidelight_protocol::{AnchorNumber, Suffix};
 use sidelight_resolver::{Absence, Found, Lookup};
 
 use super::connect::Nats;
-use super::layout::{Bucket, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER, now};
+use super::layout::{Bucket, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
 use super::{Error, Settings};
 
 const REFRESH: Duration = Duration::from_millis(500);

@@ -70,7 +70,3 @@ pub struct FleetStatus {
     /// When the states were last known to match the ledger's tip, in Unix milliseconds.
     pub fresh_at: u64,
 }
-
-pub(super) fn now() -> u64 {
-    std::time::SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
-}

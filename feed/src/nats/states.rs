@@ -9,11 +9,12 @@ use async_nats::jetstream::consumer::pull::OrderedConfig;
 use bytes::Bytes;
 use futures::StreamExt;
 use sidelight_index::{Event, Index};
+use sidelight_observer::now;
 use sidelight_protocol::{AnchorNumber, Suffix, sha256};
 use sidelight_resolver::{When, look_up};
 
 use super::connect::{Message, Nats};
-use super::layout::{Bucket, FORMAT, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER, now};
+use super::layout::{Bucket, FORMAT, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
 use super::publisher::{Follower, WINDOW, next_commit};
 use super::{Error, Settings, blocking};
 
