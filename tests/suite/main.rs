@@ -13,6 +13,7 @@ mod ledger;
 mod library;
 mod listings;
 mod nats;
+mod openapi;
 mod properties;
 mod public;
 mod recordings;
