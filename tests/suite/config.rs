@@ -111,6 +111,7 @@ fn ions_settings_are_converted_and_the_rest_is_listed() {
             "versions.json",
             json!([{"startingBlockchainTime": 1_900_000, "version": "1.0", "protocolParameters": parameters}]),
         ),
+        ("spaced.json", json!({"didMethodName": " ion:test "})),
         ("other.json", json!([{"startingBlockchainTime": 667_000, "version": "1.0"}])),
         ("old.json", json!([{"startingBlockchainTime": 1, "version": "0.11.0"}])),
     ];
@@ -123,6 +124,7 @@ fn ions_settings_are_converted_and_the_rest_is_listed() {
     assert!(!format!("{output:?}").contains("hunter2"));
     fs::write(folder.path().join("new.toml"), output.ok()).unwrap();
     sidelight::Config::load(folder.path().join("new.toml")).unwrap();
+    assert_has(import(&["spaced.json"]).ok(), "preset = \"testnet3\"");
     assert_has(import(&["bitcoin.json", "other.json"]).failure(), "all of one network?");
     assert_has(import(&["old.json"]).failure(), "not 1.0");
 }
