@@ -1,7 +1,6 @@
 //! `/metrics`, in Prometheus' text format. `contrib/alerts.yml` has rules for them.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use axum::extract::State;
 use axum::http::StatusCode;
@@ -81,7 +80,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         .transpose()?
         .map(|(number, _)| view.existing_anchor(number))
         .transpose()?;
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let now = sidelight_observer::now() / 1000;
     for (name, help, value) in [
         ("synced", "1 when the scan is at the node's tip and every anchor has been tried", synced.into()),
         ("waiting", "1 while the Bitcoin node or the disk keeps the scan from going on", waiting.is_some().into()),
@@ -103,6 +102,8 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ("dids", "DIDs that resolve, deactivated ones included", totals.dids),
         ("last_event", "The sequence number of the last event", totals.events),
         ("store_bytes", "The size of the index on the disk", index.bytes_on_disk()),
+        ("store_buffer_bytes", "Memory for rows that are not yet in table files", index.bytes_in_buffers()),
+        ("store_cache_bytes", "Memory for cached parts of table files", index.bytes_in_cache()),
     ] {
         gauges.set(name, help, value as f64);
     }

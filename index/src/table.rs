@@ -1,6 +1,9 @@
 //! The column families, their keys, and how RocksDB is tuned for each.
 
-use rocksdb::{BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, LogLevel, Options, SliceTransform};
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DataBlockIndexType, LogLevel, Options,
+    SliceTransform,
+};
 use sidelight_protocol::{AnchorNumber, Chain, Height, Suffix, sha256};
 
 use crate::{Error, Result};
@@ -94,6 +97,8 @@ impl Table {
                 options.set_memtable_prefix_bloom_ratio(0.02);
                 options.set_memtable_whole_key_filtering(true);
                 blocks.set_block_size(4 << 10);
+                blocks.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
+                blocks.set_block_restart_interval(1);
                 blocks.set_bloom_filter(10.0, false);
             }
             // Blocks are gzip already, and blob files spare compaction from copying them.

@@ -33,8 +33,13 @@ fn an_hour_of_forks_and_load_leaks_no_file_and_leaves_the_index_right() {
         if start.elapsed() >= length * (samples.len() as u32 + 1) / 12 {
             let files = std::fs::read_dir(format!("/proc/{}/fd", node.child.id())).unwrap().count();
             samples.push(files);
+            let metrics = client.get("/metrics").text().to_owned();
+            let [buffers, cache] = ["buffer", "cache"].map(|part| {
+                let name = format!("sidelight_store_{part}_bytes ");
+                metrics.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse::<u64>().unwrap() >> 20
+            });
             eprintln!(
-                "minute {:>3}: {} MiB, {files} open files, {} events",
+                "minute {:>3}: {} MiB (write buffers {buffers}, cache {cache}), {files} open files, {} events",
                 start.elapsed().as_secs() / 60,
                 node.memory("VmRSS") >> 10,
                 consumer.seq

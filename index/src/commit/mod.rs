@@ -101,6 +101,7 @@ impl<'a> Committer<'a> {
         }
         self.index.db().write(batch)?;
         self.index.publish(self.totals);
+        self.index.shed_buffers();
         Ok(())
     }
 }
