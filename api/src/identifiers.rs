@@ -20,7 +20,8 @@ use crate::states::States;
 
 pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts) -> Response {
     let resolve = async {
-        let (text, mut options) = (decode(request.uri.path().trim_start_matches("/identifiers/")), Options::default());
+        let (text, mut options) =
+            (decode(request.uri.path().strip_prefix("/identifiers/").unwrap_or_default()), Options::default());
         for (name, value) in
             parameters(request.uri.query().unwrap_or_default()).filter(|(name, _)| name.starts_with("version"))
         {
@@ -61,7 +62,7 @@ pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Reques
     };
     let accept =
         request.headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok()).collect::<Vec<_>>().join(",");
-    let path = request.uri.path().trim_start_matches("/1.0/identifiers/");
+    let path = request.uri.path().strip_prefix("/1.0/identifiers/").unwrap_or_default();
     let mut did_url = decode(path).into_owned();
     let mut query = request.uri.query().unwrap_or_default();
     // After a DID that is not encoded, a client that asks for dereferencing has written the DID URL's own query.

@@ -76,6 +76,8 @@ async fn converse(stream: TcpStream, service: Service) {
     let handler = service_fn(|request| handle(&service, request));
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(HEAD_BYTES);
+    // Most answers are small, and copying one behind its head costs less than a vectored write.
+    builder.writev(false);
     let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(Box::pin(stream)), handler));
     if service.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
         connection.as_mut().graceful_shutdown();

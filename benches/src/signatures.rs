@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use rayon::prelude::*;
-use secp256k1::{Message, SECP256K1, SecretKey};
+use secp256k1::{Message, SecretKey};
 use serde_json::{Value, json};
 use sidelight_protocol::sha256;
 
@@ -14,14 +14,14 @@ const DISTINCT: usize = 1000;
 pub fn verify(count: usize) -> Result<Value> {
     let sign = |seed: usize| {
         let digest = sha256(seed.to_be_bytes());
-        let (key, message) = (SecretKey::from_slice(&digest)?, Message::from_digest(digest));
-        Ok((key.sign_ecdsa(message), message, key.public_key(SECP256K1)))
+        let (key, message) = (SecretKey::from_secret_bytes(digest)?, Message::from_digest(digest));
+        Ok((key.sign_ecdsa(message), message, key.public_key()))
     };
     let signed = (0..DISTINCT).map(sign).collect::<Result<Vec<_>>>()?;
     let start = Instant::now();
     (0..count)
         .into_par_iter()
         .map(|at| &signed[at % DISTINCT])
-        .try_for_each(|(signature, message, key)| signature.verify(message, key))?;
+        .try_for_each(|(signature, message, key)| signature.verify(*message, key))?;
     Ok(json!({"seconds": start.elapsed().as_secs_f64()}))
 }

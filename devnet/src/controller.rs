@@ -1,14 +1,18 @@
 //! A DID's owner. Its keys follow from its name, so the same name always makes the same operations.
 
-use secp256k1::{Message, SECP256K1, SecretKey};
+use std::sync::LazyLock;
+
+use bitcoin::secp256k1::{Message, Secp256k1, SecretKey, SignOnly};
 use sidelight_protocol::json::{Json, quote};
 use sidelight_protocol::{Hash, Request, Suffix, SuffixData, encoding, sha256};
+
+static SIGNER: LazyLock<Secp256k1<SignOnly>> = LazyLock::new(Secp256k1::signing_only);
 
 struct Key(SecretKey);
 
 impl Key {
     fn jwk(&self) -> String {
-        let point = self.0.public_key(SECP256K1).serialize_uncompressed();
+        let point = self.0.public_key(&SIGNER).serialize_uncompressed();
         jwk(&point[1..33], &point[33..])
     }
 
@@ -21,7 +25,7 @@ impl Key {
         let jwk = self.jwk();
         let signed =
             [r#"{"alg":"ES256K"}"#.to_owned(), format!(r#"{{"{name}":{jwk},{rest}}}"#)].map(encoding::encode).join(".");
-        let signature = SECP256K1.sign_ecdsa(&Message::from_digest(sha256(&signed)), &self.0);
+        let signature = SIGNER.sign_ecdsa(&Message::from_digest(sha256(&signed)), &self.0);
         (Hash::of(jwk), format!("{signed}.{}", encoding::encode(signature.serialize_compact())))
     }
 }

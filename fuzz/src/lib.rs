@@ -49,6 +49,9 @@ fn json(bytes: &[u8]) {
     let theirs = serde_json::from_str::<serde_json::Value>(&text);
     let Ok(ours) = Json::parse(&text) else { return assert!(theirs.is_err()) };
     assert!(serde_json::from_str::<&serde_json::value::RawValue>(&text).is_ok());
+    if let Ok(twice) = Json::parse(&format!("[{text},{text}]")) {
+        assert!(twice.items().expect("it is a list").map(Json::text).eq([ours.text(); 2]));
+    }
     let canonical = ours.canonical(usize::MAX).expect("there is no limit");
     let (once, length) = (canonical.as_str(), canonical.as_str().len());
     assert_eq!(Json::parse(once).ok().and_then(|again| again.canonical(length)).expect("it is JSON").as_str(), once);

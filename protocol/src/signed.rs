@@ -1,7 +1,7 @@
 //! The compact JWS that authorizes an update, a recover or a deactivate.
 
 use secp256k1::ecdsa::Signature;
-use secp256k1::{Message, PublicKey, SECP256K1};
+use secp256k1::{Message, PublicKey};
 
 use crate::json::Json;
 use crate::violation::expect;
@@ -111,7 +111,7 @@ impl SignedData {
             let key = PublicKey::from_slice(&self.point?).ok()?;
             let mut signature = Signature::from_compact(&self.signature?).ok()?;
             signature.normalize_s();
-            SECP256K1.verify_ecdsa(&Message::from_digest(self.message), &signature, &key).ok()
+            signature.verify(Message::from_digest(self.message), &key).ok()
         };
         verified().ok_or(Flaw::BadSignature)
     }

@@ -59,7 +59,7 @@ fn consists_of(text: &str, others: &[u8]) -> bool {
 
 /// Undoes percent-encoding once. A `+` stays a `+`.
 pub fn decode(text: &str) -> Cow<'_, str> {
-    percent_decode_str(text).decode_utf8_lossy()
+    if text.contains('%') { percent_decode_str(text).decode_utf8_lossy() } else { text.into() }
 }
 
 /// The decoded names and values of a query.

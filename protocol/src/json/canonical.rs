@@ -219,5 +219,14 @@ impl<'a> Writer<'a> {
 
 /// Orders two quoted names by their UTF-16 units.
 fn compare(a: &str, b: &str) -> Ordering {
+    // Up to the first difference between two plain ASCII characters, bytes say the same.
+    for (&left, &right) in a.as_bytes().iter().zip(b.as_bytes()).skip(1) {
+        if [left, right].iter().any(|byte| !byte.is_ascii() || b"\"\\".contains(byte)) {
+            break;
+        }
+        if left != right {
+            return left.cmp(&right);
+        }
+    }
     string::units(a).cmp(string::units(b))
 }

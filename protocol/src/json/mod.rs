@@ -4,6 +4,7 @@
 //! [`Json`] is then a slice of it, so a hostile file costs no memory beyond its own bytes.
 
 mod canonical;
+mod check;
 mod scan;
 mod string;
 
@@ -11,7 +12,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 pub use canonical::{Canonical, Overflow};
-pub use scan::{JsonError, MAX_DEPTH};
+pub use check::{JsonError, MAX_DEPTH};
 use serde::{Deserialize, Serialize};
 pub use string::{quote, quote_into};
 
@@ -24,12 +25,12 @@ pub struct Json<'a>(&'a str);
 impl<'a> Json<'a> {
     /// Reads standard JSON.
     pub fn parse(text: &'a str) -> Result<Self, JsonError> {
-        scan::check(text, true).map(Json)
+        check::check(text, true).map(Json)
     }
 
     /// Reads JSON as ION's file parser does, which stumbles over a sign in an exponent.
     pub fn parse_file(text: &'a str) -> Result<Self, JsonError> {
-        scan::check(text, false).map(Json)
+        check::check(text, false).map(Json)
     }
 
     /// The value as it was written.

@@ -1,168 +1,35 @@
-//! Checks that text is JSON, and finds the ends of values in text that has been checked.
+//! Finds the ends of strings, and of values in text that has been checked.
 
-/// ION's stack overflows somewhere beyond this depth.
-pub const MAX_DEPTH: usize = 3000;
+use wide::u8x16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum JsonError {
-    #[error("is not JSON (at byte {0})")]
-    Syntax(usize),
-    #[error("has a number with a signed exponent, which ION cannot read (at byte {0})")]
-    SignedExponent(usize),
-    #[error("is nested more than {MAX_DEPTH} deep")]
-    TooDeep,
+/// The `N` bytes from `at` on, with zeros after the end of the text.
+#[inline]
+fn window<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    let rest = bytes.get(at..).unwrap_or_default();
+    rest.first_chunk().copied().unwrap_or_else(|| {
+        let mut padded = [0; N];
+        padded[..rest.len()].copy_from_slice(rest);
+        padded
+    })
 }
 
-/// Returns the value without the white space around it.
-pub(super) fn check(text: &str, signed_exponents: bool) -> Result<&str, JsonError> {
-    let mut scanner = Scanner { bytes: text.as_bytes(), at: 0, signed_exponents };
-    let mut closers = Vec::new();
-    loop {
-        match scanner.token() {
-            Some(opener @ (b'[' | b'{')) => {
-                if closers.len() == MAX_DEPTH {
-                    return Err(JsonError::TooDeep);
-                }
-                let closer = if opener == b'[' { b']' } else { b'}' };
-                scanner.skip_space();
-                if !scanner.eat(closer) {
-                    closers.push(closer);
-                    scanner.name_if_in(closer)?;
-                    continue;
-                }
-            }
-            Some(b'"') => scanner.string()?,
-            Some(b't') => scanner.word(b"rue")?,
-            Some(b'f') => scanner.word(b"alse")?,
-            Some(b'n') => scanner.word(b"ull")?,
-            Some(first @ (b'-' | b'0'..=b'9')) => scanner.number(first)?,
-            _ => return Err(scanner.error()),
-        }
-        loop {
-            match (scanner.token(), closers.last()) {
-                (None, None) => return Ok(text.trim_ascii()),
-                (Some(b','), Some(&closer)) => break scanner.name_if_in(closer)?,
-                (Some(byte), Some(&closer)) if byte == closer => closers.pop(),
-                _ => return Err(scanner.error()),
-            };
-        }
-    }
-}
-
-struct Scanner<'a> {
-    bytes: &'a [u8],
-    at: usize,
-    signed_exponents: bool,
-}
-
-impl Scanner<'_> {
-    fn error(&self) -> JsonError {
-        JsonError::Syntax(self.at)
-    }
-
-    fn require(&self, holds: bool) -> Result<(), JsonError> {
-        if holds { Ok(()) } else { Err(self.error()) }
-    }
-
-    fn take(&mut self) -> Option<u8> {
-        let byte = *self.bytes.get(self.at)?;
-        self.at += 1;
-        Some(byte)
-    }
-
-    fn eat(&mut self, byte: u8) -> bool {
-        let found = self.bytes.get(self.at) == Some(&byte);
-        self.at += usize::from(found);
-        found
-    }
-
-    fn skip_space(&mut self) {
-        while matches!(self.bytes.get(self.at), Some(b' ' | b'\t' | b'\n' | b'\r')) {
-            self.at += 1;
-        }
-    }
-
-    fn token(&mut self) -> Option<u8> {
-        self.skip_space();
-        self.take()
-    }
-
-    fn name_if_in(&mut self, closer: u8) -> Result<(), JsonError> {
-        if closer == b'}' {
-            let quote = self.token();
-            self.require(quote == Some(b'"'))?;
-            self.string()?;
-            let colon = self.token();
-            self.require(colon == Some(b':'))?;
-        }
-        Ok(())
-    }
-
-    fn word(&mut self, rest: &[u8]) -> Result<(), JsonError> {
-        self.require(self.bytes.get(self.at..self.at + rest.len()) == Some(rest))?;
-        self.at += rest.len();
-        Ok(())
-    }
-
-    fn string(&mut self) -> Result<(), JsonError> {
-        loop {
-            self.at = end_of_plain_text(self.bytes, self.at);
-            match self.take() {
-                Some(b'"') => return Ok(()),
-                Some(b'\\') => match self.take() {
-                    Some(b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't') => {}
-                    Some(b'u') if (0..4).all(|_| self.take().is_some_and(|digit| digit.is_ascii_hexdigit())) => {}
-                    _ => return Err(self.error()),
-                },
-                _ => return Err(self.error()),
-            }
-        }
-    }
-
-    fn digits(&mut self) -> Result<(), JsonError> {
-        let start = self.at;
-        while self.bytes.get(self.at).is_some_and(u8::is_ascii_digit) {
-            self.at += 1;
-        }
-        self.require(self.at > start)
-    }
-
-    fn number(&mut self, first: u8) -> Result<(), JsonError> {
-        self.at -= usize::from(first != b'-');
-        if !self.eat(b'0') {
-            self.digits()?;
-        }
-        if self.eat(b'.') {
-            self.digits()?;
-        }
-        if self.eat(b'e') || self.eat(b'E') {
-            if (self.eat(b'+') || self.eat(b'-')) && !self.signed_exponents {
-                return Err(JsonError::SignedExponent(self.at));
-            }
-            self.digits()?;
-        }
-        Ok(())
-    }
+#[inline]
+fn equal(lanes: u8x16, byte: u8) -> u8x16 {
+    lanes.simd_eq(u8x16::splat(byte))
 }
 
 /// The position of the next quote, backslash or control character. Most of a batch file is short strings, for which
-/// testing eight bytes at a time beats a call to `memchr`.
+/// this beats a call to `memchr`.
 #[inline]
-fn end_of_plain_text(bytes: &[u8], mut at: usize) -> usize {
-    const ONES: u64 = u64::from_le_bytes([1; 8]);
-    let below = |word: u64, limit: u64| word.wrapping_sub(ONES * limit) & !word & (ONES * 0x80);
-    while let Some(eight) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
-        let word = u64::from_le_bytes(*eight);
-        let found = below(word ^ (ONES * 0x22), 1) | below(word ^ (ONES * 0x5c), 1) | below(word, 0x20);
+pub(super) fn end_of_plain_text(bytes: &[u8], mut at: usize) -> usize {
+    loop {
+        let lanes = u8x16::from_array(window(bytes, at));
+        let found = (equal(lanes, b'"') | equal(lanes, b'\\') | equal(lanes & u8x16::splat(0xe0), 0)).to_bitmask();
         if found != 0 {
-            return at + found.trailing_zeros() as usize / 8;
+            return at + found.trailing_zeros() as usize;
         }
-        at += 8;
+        at += 16;
     }
-    while bytes.get(at).is_some_and(|&byte| byte >= 0x20 && byte != b'"' && byte != b'\\') {
-        at += 1;
-    }
-    at
 }
 
 /// The position just after the string whose opening quote is at `start`.
@@ -176,27 +43,48 @@ pub(super) fn end_of_string(bytes: &[u8], start: usize) -> usize {
 }
 
 /// The position just after the value that begins at `start`.
+#[inline]
 pub(super) fn end_of_value(bytes: &[u8], start: usize) -> usize {
-    let mut at = start;
-    if !matches!(bytes.get(at), Some(b'"' | b'[' | b'{')) {
-        while bytes.get(at).is_some_and(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(byte)) {
-            at += 1;
-        }
-        return at;
-    }
-    let mut depth = 0isize;
-    while let Some(byte) = bytes.get(at) {
-        at = if *byte == b'"' { end_of_string(bytes, at) } else { at + 1 };
-        match byte {
-            b'[' | b'{' => depth += 1,
-            b']' | b'}' => depth -= 1,
-            _ => {}
-        }
-        if depth == 0 {
-            break;
+    match bytes.get(start) {
+        Some(b'"') => end_of_string(bytes, start),
+        Some(b'[' | b'{') => end_of_brackets(bytes, start),
+        _ => {
+            let in_word = |byte: &&u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
+            start + bytes.iter().skip(start).take_while(in_word).count()
         }
     }
-    at
+}
+
+/// Takes 64 bytes at a time, with a bit for each in every mask.
+fn end_of_brackets(bytes: &[u8], mut at: usize) -> usize {
+    let (mut depth, mut begins_quoted) = (0isize, false);
+    while at < bytes.len() {
+        let block: [u8; 64] = window(bytes, at);
+        let mask = |test: fn(u8x16) -> u8x16| {
+            let parts = block.as_chunks().0.iter().rev();
+            parts.fold(0, |mask, part| mask << 16 | u64::from(test(u8x16::from_array(*part)).to_bitmask()))
+        };
+        // An escape may hide a quote, so the block ends at the first backslash, and the next begins after its escape.
+        let plain = mask(|lanes| equal(lanes, b'\\')).trailing_zeros();
+        let within = u64::MAX.checked_shr(64 - plain).unwrap_or(0);
+        // Each quote flips every bit above it.
+        let quotes = mask(|lanes| equal(lanes, b'"')) & within;
+        let quoted = [1, 2, 4, 8, 16, 32].iter().fold(quotes ^ u64::from(begins_quoted), |bits, by| bits ^ bits << by);
+        // Square and curly brackets differ in one bit.
+        let opening = mask(|lanes| equal(lanes | u8x16::splat(0x20), b'{'));
+        let mut brackets = (opening | mask(|lanes| equal(lanes | u8x16::splat(0x20), b'}'))) & within & !quoted;
+        while brackets != 0 {
+            let place = brackets.trailing_zeros();
+            depth += if opening >> place & 1 == 1 { 1 } else { -1 };
+            if depth == 0 {
+                return at + place as usize + 1;
+            }
+            brackets &= brackets - 1;
+        }
+        begins_quoted = quoted >> 63 == 1;
+        at += if plain == 64 { 64 } else { plain as usize + 2 };
+    }
+    bytes.len()
 }
 
 /// Where the next child of a list or object begins; or, as the error, the position just after its closing bracket.
@@ -207,6 +95,23 @@ pub(super) fn next_child(bytes: &[u8], mut at: usize) -> Result<usize, usize> {
             Some(b',' | b':' | b' ' | b'\t' | b'\n' | b'\r') => at += 1,
             Some(b']' | b'}') | None => return Err(at + 1),
             Some(_) => return Ok(at),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::json::Json;
+
+    #[test]
+    fn quotes_escapes_and_brackets_in_a_string_count_for_nothing_wherever_they_fall() {
+        for tricky in [r#"\""#, r"\\", r#"\\\"]"#, "]}", "[{", r"\u005d", "é]"] {
+            for padding in 0..140 {
+                let item = format!(r#"{{"a":["{}{tricky}",[]],"{tricky}":{{}}}}"#, "x".repeat(padding));
+                let text = format!("[{item},{item}]");
+                let items: Vec<_> = Json::parse(&text).unwrap().items().unwrap().map(Json::text).collect();
+                assert_eq!(items, [&item, &item]);
+            }
         }
     }
 }
