@@ -174,3 +174,16 @@ fn a_full_disk_stops_ingest_until_there_is_room() {
     consumer.follow(&node);
     assert_eq!(consumer.states, node.states());
 }
+
+#[test]
+fn a_synced_node_does_not_make_a_file_for_every_block() {
+    let devnet = devnet();
+    let setup = Setup::new(&devnet);
+    let node = setup.synced(&devnet);
+    for at in 0..30 {
+        created(&devnet, &format!("owner {at}"));
+        node.catch_up(&devnet);
+    }
+    let files = std::fs::read_dir(setup.path("data/index")).unwrap().map(|entry| entry.unwrap().path());
+    assert_eq!(files.filter(|path| path.extension().is_some_and(|extension| extension == "sst")).count(), 0);
+}

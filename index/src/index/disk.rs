@@ -13,8 +13,9 @@ use super::{Index, Role};
 use crate::table::Table;
 use crate::{Error, Result};
 
-/// What a table's write buffer may hold once the node is synced. Less would make many tiny files.
-const RESTING_BUFFER: u64 = 1 << 20;
+/// What a table's write buffer may take once the node is synced. It grows by blocks of 1 MiB from its first row on, so
+/// this lets it fill one. Less would make a file at every commit.
+const RESTING_BUFFER: u64 = 2 << 20;
 
 impl Index {
     /// The last event that may be shown. Commits are not synced one by one, so a power cut could take back an event
