@@ -2,14 +2,13 @@
 
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::Result;
 use indicatif::HumanBytes;
 use rustix::process::{Resource, getrlimit};
 use sidelight::Config;
 use sidelight::internal::{Settings, http_client, ledger, sources, token};
-use sidelight_cas::{Allowance, Endpoint, Failure, Kubo, parse_cid};
+use sidelight_cas::{Endpoint, Failure, Kubo, parse_cid};
 use sidelight_index::{Error as StoreError, Folder, Index};
 use sidelight_ledger::{ChainInfo, Error as LedgerError, Ledger};
 use sidelight_observer::check_chain;
@@ -170,7 +169,7 @@ async fn spent_outputs(
 }
 
 async fn files(report: &mut Report, settings: &Settings, http: &reqwest::Client) {
-    let (sources, allowance) = (sources(settings, http), Allowance::new(Arc::new(tokio::sync::Semaphore::new(1))));
+    let sources = sources(settings, http);
     if sources.all().is_empty() {
         report.fault(
             "files",
@@ -189,14 +188,16 @@ async fn files(report: &mut Report, settings: &Settings, http: &reqwest::Client)
                     "run `ipfs daemon`, and set ipfs.api to its API address (port 5001), not its gateway",
                 ),
             },
-            (Endpoint::Gateway(_), Some(probe)) => match source.block(&probe, 1 << 16, &allowance).await {
-                Ok(_) | Err(Failure::Lacks) => report.ok("gateway", format!("{name} answers")),
-                Err(failure) => report.fault(
-                    "gateway",
-                    format!("{name} {failure}"),
-                    "correct it in ipfs.gateways, or remove it; it must serve /ipfs/CID?format=raw",
-                ),
-            },
+            (Endpoint::Gateway(_), Some(probe)) => {
+                match source.block(&probe, 1 << 16, &sources.session(0).allowance).await {
+                    Ok(_) | Err(Failure::Lacks) => report.ok("gateway", format!("{name} answers")),
+                    Err(failure) => report.fault(
+                        "gateway",
+                        format!("{name} {failure}"),
+                        "correct it in ipfs.gateways, or remove it; it must serve /ipfs/CID?format=raw",
+                    ),
+                }
+            }
             (Endpoint::Gateway(_), None) => {}
         }
     }

@@ -7,6 +7,7 @@ mod allowance;
 mod car;
 mod import;
 mod kubo;
+mod places;
 mod source;
 mod sources;
 mod unixfs;

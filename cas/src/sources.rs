@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use prometheus::{IntCounterVec, Opts};
-use tokio::sync::Semaphore;
 
+use crate::places::Places;
 use crate::{Allowance, Block, Cid, Endpoint, Source};
 
 /// How many downloads may be large at once: one for each core, and one being committed. Each holds at most a batch's
@@ -18,7 +18,7 @@ fn large_downloads() -> usize {
 #[derive(Debug)]
 pub struct Sources {
     sources: Vec<Source>,
-    places: Arc<Semaphore>,
+    places: Arc<Places>,
     errors: IntCounterVec,
 }
 
@@ -38,7 +38,7 @@ impl Sources {
             .into_iter()
             .map(|endpoint| Source::new(http.clone(), endpoint, timeout, errors.clone()))
             .collect();
-        Sources { sources, places: Arc::new(Semaphore::new(large_downloads())), errors }
+        Sources { sources, places: Places::new(large_downloads()), errors }
     }
 
     pub fn all(&self) -> &[Source] {
@@ -49,10 +49,11 @@ impl Sources {
         self.errors.clone()
     }
 
-    pub fn session(self: &Arc<Self>) -> Session {
+    /// A session of a higher `rank` is newer work, which older downloads that stall must not delay.
+    pub fn session(self: &Arc<Self>, rank: u64) -> Session {
         Session {
             sources: self.clone(),
-            allowance: Allowance::new(self.places.clone()),
+            allowance: Allowance::new(self.places.clone(), rank),
             last_good: AtomicUsize::new(0),
         }
     }

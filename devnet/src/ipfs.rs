@@ -24,7 +24,7 @@ pub enum Fault {
     Down,
     /// It never answers.
     Silent,
-    /// Like a real daemon, it searches for a missing block until the client gives up.
+    /// Like a real daemon, it searches for a missing block until it appears or the client gives up.
     Searching,
     Endless,
     CutOff,
@@ -82,9 +82,18 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
             "{}".into_response()
         }
         (_, Some(block)) => serve(block, fault),
-        (_, None) if fault == Fault::Searching => std::future::pending().await,
+        (_, None) if fault == Fault::Searching => search(&source.shared, &multihash).await.into_response(),
         (_, None) if by_gateway.is_some() => StatusCode::NOT_FOUND.into_response(),
         (_, None) => refusal("context deadline exceeded"),
+    }
+}
+
+async fn search(shared: &Shared, multihash: &[u8]) -> Bytes {
+    loop {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        if let Some(block) = shared.files().get(multihash) {
+            return block;
+        }
     }
 }
 

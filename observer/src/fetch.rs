@@ -106,7 +106,7 @@ impl Fetcher<'_> {
             self.schedule.ended(number, true, now());
             return Ok(());
         };
-        let mut attempt = Attempt::new(self.observer.clone());
+        let mut attempt = Attempt::new(self.observer.clone(), number);
         let task = async move { Ok((Settlement { read: attempt.run(&anchor).await?, anchor, pending }, attempt)) };
         self.wanted.insert(number, self.tries.spawn(task));
         Ok(())

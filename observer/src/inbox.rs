@@ -19,6 +19,10 @@ impl Inbox {
         Inbox { folder: data_dir.join("inbox") }
     }
 
+    pub(crate) fn data_dir(&self) -> PathBuf {
+        self.folder.with_file_name("")
+    }
+
     fn path(&self, multihash: &[u8]) -> PathBuf {
         self.folder.join(hex::encode(multihash))
     }

@@ -14,6 +14,7 @@ mod metrics;
 mod observer;
 mod pin;
 mod schedule;
+mod shelf;
 mod stored;
 
 pub use assemble::Assembler;

@@ -108,3 +108,43 @@ fn a_flood_of_anchors_whose_files_never_come_does_not_delay_a_new_block() {
     }
     eprintln!("peak memory with {flood} pending: {} MiB", node.memory("VmHWM") >> 10);
 }
+
+/// Anchors a create whose chunk file is a graph of several leaves. Returns the root's CID and then theirs.
+fn anchored_as_a_graph(devnet: &Devnet, owner: &Controller) -> Vec<String> {
+    let file = |json: Value| devnet.add_file(&gzip(json.to_string().as_bytes()));
+    let create: Value = serde_json::from_str(&to_json(&owner.create())).unwrap();
+    let chunk = gzip(json!({"deltas": [create["delta"]]}).to_string().as_bytes());
+    let (leaves, uris): (Vec<_>, Vec<_>) = chunk.rchunks(40).rev().map(|part| node(devnet, &[], part, 2)).unzip();
+    let root = node(devnet, &leaves, &[], 2).1;
+    let provisional = file(json!({"chunks": [{"chunkFileUri": root}]}));
+    let operations = json!({"create": [{"suffixData": create["suffixData"]}]});
+    let core = file(json!({"provisionalIndexFileUri": provisional, "operations": operations}));
+    devnet.write(&format!("1.{core}"), &Anchoring::default());
+    [vec![root], uris].concat()
+}
+
+#[test]
+fn graphs_that_stall_give_way_to_a_new_block_and_go_on_later() {
+    let devnet = devnet();
+    devnet.ipfs.set_fault(Fault::Searching);
+    let owners: Vec<_> = (0..20).map(|at| Controller::new(&format!("stalled {at}"))).collect();
+    let graphs: Vec<_> = owners.iter().map(|owner| anchored_as_a_graph(&devnet, owner)).collect();
+    graphs.iter().for_each(|graph| devnet.withhold(graph.last().unwrap()));
+    devnet.mine();
+    // No try ends by itself, and none is made again.
+    let setup = Setup::new(&devnet).with("ipfs.timeout", "1h").with("ipfs.retry_after", "1h");
+    let running = capped(&setup);
+    let blocks: u64 = graphs.iter().map(|graph| 2 + graph.len() as u64).sum();
+    until("the graphs to stall", || devnet.ipfs.requests() >= blocks);
+    let is_whole = |owner: &Controller| running.resolve(&owner.did()).text().contains("updateCommitment");
+    let honest = Controller::new("honest");
+    anchored_as_a_graph(&devnet, &honest);
+    devnet.mine();
+    until("the new block's DID", || is_whole(&honest));
+    assert!(!owners.iter().any(is_whole));
+
+    graphs.iter().for_each(|graph| devnet.publish(graph.last().unwrap()));
+    until("the other DIDs", || owners.iter().all(is_whole));
+    assert!(devnet.ipfs.requests() < blocks * 3 / 2, "blocks from before a stall were fetched again");
+    setup.cli(&["verify"]).ok();
+}

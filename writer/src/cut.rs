@@ -110,7 +110,7 @@ impl Writer {
     }
 
     async fn read_back(&self, files: &Files, entries: &[u64], terms: Terms) -> Result<(), Error> {
-        let (session, mut served) = (self.read_back.session(), HashMap::new());
+        let (session, mut served) = (self.read_back.session(0), HashMap::new());
         for block in files.files.iter().flat_map(|(_, blocks)| blocks) {
             let cid = Cid::read_bytes(block.multihash()).map_err(|error| Error::ReadBack(error.to_string()))?;
             let fetched = session.block(&cid, block.bytes().len()).await;
