@@ -46,7 +46,7 @@ lint: tools node_modules
 crosscheck: debug
 	@scripts/need crosscheck
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS)
-	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --gateway --blocks-dir --no-txindex
+	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --real-ipfs --gateway --blocks-dir --no-txindex
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --real-ipfs
 
 crosscheck-long: debug

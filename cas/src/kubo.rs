@@ -45,12 +45,13 @@ impl Kubo {
             let part = Part::bytes(block.to_vec()).file_name("block").mime_str("application/octet-stream");
             self.call(
                 "block/put",
-                String::new(),
+                "?allow-big-block=true".to_owned(),
                 Some(Form::new().part("file", part.expect("the media type is valid"))),
             )
             .await?;
         }
-        self.call("pin/add", format!("?arg={root}"), None).await.map(drop)
+        // A graph can have links that reading it never follows. Offline, the daemon refuses it instead of searching.
+        self.call("pin/add", format!("?arg={root}&offline=true"), None).await.map(drop)
     }
 
     async fn call(

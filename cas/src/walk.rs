@@ -6,7 +6,9 @@ use bytes::Bytes;
 use prost::Message;
 
 use crate::address::{DAG_PB, IDENTITY, RAW, can_verify, cid_from_bytes};
-use crate::unixfs::{Data, Node, TYPE_DIRECTORY, TYPE_FILE, TYPE_RAW, TYPE_SHARDED_DIRECTORY};
+use crate::unixfs::{
+    self, Data, TYPE_DIRECTORY, TYPE_FILE, TYPE_METADATA, TYPE_RAW, TYPE_SHARDED_DIRECTORY, TYPE_SYMLINK,
+};
 use crate::{Cid, parse_cid};
 
 /// A graph may name this many blocks, repeats included: enough for the largest file in leaves of 64 bytes.
@@ -27,9 +29,20 @@ pub enum Progress {
     Beyond,
 }
 
+/// Where a block stands in the graph, which decides how it is read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Place {
+    Root,
+    /// Under a root of the metadata type, which hands its place to its first child.
+    UnderMetadata,
+    Inside,
+}
+
 #[derive(Debug)]
 pub struct Walk {
     limit: usize,
+    /// That of the next block.
+    place: Place,
     /// The binary CIDs still to visit, the next one last.
     stack: Vec<Bytes>,
     supplied: HashMap<Vec<u8>, Bytes>,
@@ -46,6 +59,7 @@ impl Walk {
         let root = parse_cid(uri).map(|cid| cid.to_bytes()).unwrap_or_default();
         Walk {
             limit,
+            place: Place::Root,
             stack: vec![root.into()],
             supplied: HashMap::new(),
             visited: BTreeMap::new(),
@@ -103,10 +117,7 @@ impl Walk {
 
     fn advance_by(&mut self, ahead: usize) -> Progress {
         while let Some(next) = self.stack.last() {
-            let Some(cid) = cid_from_bytes(next) else {
-                let rule = if self.is_graph() { "a link in it is no CID" } else { "its URI is no CID" };
-                return Progress::Invalid(rule.to_owned());
-            };
+            let Some(cid) = cid_from_bytes(next) else { return Progress::Invalid("its URI is no CID".to_owned()) };
             let bytes = match self.supplied.get(&cid.hash().to_bytes()) {
                 _ if ![RAW, DAG_PB].contains(&cid.codec()) => return Progress::Invalid(NOT_A_FILE.to_owned()),
                 Some(bytes) => self.visited.entry(cid.hash().to_bytes()).or_insert_with(|| bytes.clone()).clone(),
@@ -134,7 +145,7 @@ impl Walk {
 
     fn visit(&mut self, cid: &Cid, bytes: Bytes) -> Result<(), Progress> {
         let size = bytes.len();
-        let (content, links) = if cid.codec() == RAW { (bytes, Vec::new()) } else { decode(bytes)? };
+        let (content, links) = self.read(cid, bytes).map_err(|rule| Progress::Invalid(rule.to_owned()))?;
         if self.content.len() + content.len() > self.limit {
             return Err(Progress::Invalid(format!("it is larger than {} bytes", self.limit)));
         }
@@ -147,20 +158,33 @@ impl Walk {
         self.stack.extend(links.into_iter().rev());
         Ok(())
     }
+
+    /// A block's share of the content, and the children that hold the rest. ION has Kubo's `cat` read its files, so
+    /// this follows `cat` also where that departs from the UnixFS specification.
+    fn read(&mut self, cid: &Cid, bytes: Bytes) -> Result<(Bytes, Vec<Bytes>), &'static str> {
+        let place = std::mem::replace(&mut self.place, Place::Inside);
+        if cid.codec() == RAW {
+            return if place == Place::UnderMetadata { Err(NOT_A_FILE) } else { Ok((bytes, Vec::new())) };
+        }
+        let (data, mut links) = unixfs::decode(bytes).ok_or(NOT_A_FILE)?;
+        if place == Place::Inside && !links.is_empty() {
+            return Ok((Bytes::new(), links));
+        }
+        let Data { kind, content, file_size, .. } = Data::decode(data).map_err(|_| NOT_A_FILE)?;
+        let content = content.unwrap_or_default();
+        match kind.ok_or(NOT_A_FILE)? {
+            TYPE_FILE | TYPE_RAW if place != Place::Inside && file_size > Some(i64::MAX as u64) => Err(NOT_A_FILE),
+            TYPE_FILE | TYPE_RAW => Ok((if links.is_empty() { content } else { Bytes::new() }, links)),
+            TYPE_SYMLINK if place == Place::Root => Ok((content, Vec::new())),
+            TYPE_METADATA if !links.is_empty() => {
+                self.place = Place::UnderMetadata;
+                links.truncate(1);
+                Ok((Bytes::new(), links))
+            }
+            TYPE_DIRECTORY | TYPE_SHARDED_DIRECTORY => Err("it is a directory"),
+            _ => Err(NOT_A_FILE),
+        }
+    }
 }
 
 const NOT_A_FILE: &str = "it is no UnixFS file";
-
-/// A node's own content, and its children's CIDs.
-fn decode(bytes: Bytes) -> Result<(Bytes, Vec<Bytes>), Progress> {
-    let invalid = |rule: &str| Progress::Invalid(rule.to_owned());
-    let node = Node::decode(bytes).map_err(|_| invalid(NOT_A_FILE))?;
-    let data = Data::decode(node.data.unwrap_or_default()).map_err(|_| invalid(NOT_A_FILE))?;
-    match data.kind {
-        Some(TYPE_FILE | TYPE_RAW) => {
-            Ok((data.content.unwrap_or_default(), node.links.into_iter().map(|link| link.cid).collect()))
-        }
-        Some(TYPE_DIRECTORY | TYPE_SHARDED_DIRECTORY) => Err(invalid("it is a directory")),
-        _ => Err(invalid(NOT_A_FILE)),
-    }
-}

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::support::*;
 
-const ALL: [&str; 7] = ["operations", "batches", "spelling", "oddities", "ledger", "upheaval", "random"];
+const ALL: [&str; 8] = ["operations", "batches", "graphs", "spelling", "oddities", "ledger", "upheaval", "random"];
 
 /// One node follows every step live, and must give ION's answers and see ION's anchors.
 pub fn replay(recording: &Recording, devnet: &Devnet, setup: &Setup, before_step: impl Fn()) -> Running {
