@@ -90,6 +90,7 @@ impl Table {
                 let prefix = if self == Table::Chains { CHAIN_PREFIX } else { size_of::<Suffix>() };
                 options.set_prefix_extractor(SliceTransform::create_fixed_prefix(prefix));
                 options.set_memtable_prefix_bloom_ratio(0.02);
+                blocks.set_block_size(8 << 10);
                 blocks.set_whole_key_filtering(false);
                 blocks.set_bloom_filter(10.0, false);
             }
@@ -111,11 +112,17 @@ impl Table {
         }
         if matches!(self, Table::Operations | Table::States) {
             options.set_write_buffer_size(32 * MIB);
+            // Their keys are random, so a merge rewrites all that it overlaps. Fewer merges, between levels closer in
+            // size, rewrite less.
+            options.set_level_zero_file_num_compaction_trigger(8);
+            options.set_max_bytes_for_level_base(384 * MIB as u64);
+            options.set_max_bytes_for_level_multiplier(4.0);
         }
         if matches!(self, Table::Chains | Table::Batches | Table::Events | Table::Files) {
             options.set_compression_type(DBCompressionType::None);
         }
-        if matches!(self, Table::Operations | Table::Anchors | Table::Blocks) {
+        // Not for operations: a create inflates one of their blocks whenever a filter errs.
+        if matches!(self, Table::Anchors | Table::Blocks) {
             options.set_bottommost_compression_type(DBCompressionType::Zstd);
         }
         options.set_block_based_table_factory(&blocks);

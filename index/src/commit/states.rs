@@ -27,10 +27,9 @@ impl Committer<'_> {
             return Ok(());
         }
 
-        let (before, mut state) = self.load(suffix)?;
-        let is_first = state.is_none()
-            && kind == Kind::Create
-            && self.view.first_key(Table::Operations, &suffix.0, &suffix.0)?.is_none();
+        let is_first = kind == Kind::Create && self.view.first_key(Table::Operations, &suffix.0, &suffix.0)?.is_none();
+        // A DID with no operation has no state to look for.
+        let (before, mut state) = if is_first { (None, None) } else { self.load(suffix)? };
         self.put_operation(suffix, &anchored);
         if is_first {
             state = State::start(anchored);
