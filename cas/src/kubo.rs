@@ -41,17 +41,22 @@ impl Kubo {
 
     /// Puts a file's blocks, and pins its root. The daemon keys blocks by their hash, whatever codec it assumes.
     pub async fn pin(&self, root: &Cid, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
+        self.put(blocks, false).await?;
+        self.call("pin/add", format!("?arg={root}"), None).await.map(drop)
+    }
+
+    /// Puts and pins each block by itself. To pin the root of an incomplete graph, the daemon would search without end.
+    pub async fn pin_each(&self, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
+        self.put(blocks, true).await
+    }
+
+    async fn put(&self, blocks: impl IntoIterator<Item = Bytes>, pin: bool) -> Result<(), KuboError> {
         for block in blocks {
             let part = Part::bytes(block.to_vec()).file_name("block").mime_str("application/octet-stream");
-            self.call(
-                "block/put",
-                "?allow-big-block=true".to_owned(),
-                Some(Form::new().part("file", part.expect("the media type is valid"))),
-            )
-            .await?;
+            let form = Form::new().part("file", part.expect("the media type is valid"));
+            self.call("block/put", format!("?allow-big-block=true&pin={pin}"), Some(form)).await?;
         }
-        // A graph can have links that reading it never follows. Offline, the daemon refuses it instead of searching.
-        self.call("pin/add", format!("?arg={root}&offline=true"), None).await.map(drop)
+        Ok(())
     }
 
     async fn call(

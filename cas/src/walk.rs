@@ -43,6 +43,7 @@ pub struct Walk {
     limit: usize,
     /// That of the next block.
     place: Place,
+    skipped_links: bool,
     /// The binary CIDs still to visit, the next one last.
     stack: Vec<Bytes>,
     supplied: HashMap<Vec<u8>, Bytes>,
@@ -60,6 +61,7 @@ impl Walk {
         Walk {
             limit,
             place: Place::Root,
+            skipped_links: false,
             stack: vec![root.into()],
             supplied: HashMap::new(),
             visited: BTreeMap::new(),
@@ -78,6 +80,11 @@ impl Walk {
     /// Whether the file has more than one block.
     pub fn is_graph(&self) -> bool {
         self.named > 1
+    }
+
+    /// Whether the graph links to blocks that are no part of the file.
+    pub fn skipped_links(&self) -> bool {
+        self.skipped_links
     }
 
     /// `bytes` must have been verified.
@@ -175,9 +182,13 @@ impl Walk {
         match kind.ok_or(NOT_A_FILE)? {
             TYPE_FILE | TYPE_RAW if place != Place::Inside && file_size > Some(i64::MAX as u64) => Err(NOT_A_FILE),
             TYPE_FILE | TYPE_RAW => Ok((if links.is_empty() { content } else { Bytes::new() }, links)),
-            TYPE_SYMLINK if place == Place::Root => Ok((content, Vec::new())),
+            TYPE_SYMLINK if place == Place::Root => {
+                self.skipped_links = !links.is_empty();
+                Ok((content, Vec::new()))
+            }
             TYPE_METADATA if !links.is_empty() => {
                 self.place = Place::UnderMetadata;
+                self.skipped_links |= links.len() > 1;
                 links.truncate(1);
                 Ok((Bytes::new(), links))
             }

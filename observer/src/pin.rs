@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::Bytes;
-use sidelight_cas::{Cid, Progress, Walk, parse_cid};
+use sidelight_cas::{Cid, Kubo, KuboError, Progress, Walk, parse_cid};
 use sidelight_index::Event;
 use sidelight_ledger::on_a_core;
 use sidelight_protocol::AnchorNumber;
@@ -14,6 +14,19 @@ use crate::{Complaints, Error, Observer};
 
 const BOOKMARK: &str = "pin";
 const EVENTS_AT_ONCE: usize = 10_000;
+
+struct WholeFile {
+    root: Cid,
+    blocks: Vec<Bytes>,
+    skipped_links: bool,
+}
+
+impl WholeFile {
+    async fn pin(&self, kubo: &Kubo) -> Result<(), KuboError> {
+        let blocks = self.blocks.clone();
+        if self.skipped_links { kubo.pin_each(blocks).await } else { kubo.pin(&self.root, blocks).await }
+    }
+}
 
 impl Observer {
     pub(crate) async fn pin(&self) -> Result<Infallible, Error> {
@@ -25,9 +38,9 @@ impl Observer {
             let events: Vec<_> = self.index.view().events_after(done).take(EVENTS_AT_ONCE).collect::<Result<_, _>>()?;
             for (seq, event) in events {
                 if let Event::Anchor { stamp, verdict: Some(_), .. } = event {
-                    for (root, blocks) in self.whole_files(stamp.number).await? {
-                        while let Err(error) = kubo.pin(&root, blocks.clone()).await {
-                            complaints.warn("pin", format_args!("pinning {root}: {error}"));
+                    for file in self.whole_files(stamp.number).await? {
+                        while let Err(error) = file.pin(kubo).await {
+                            complaints.warn("pin", format_args!("pinning {}: {error}", file.root));
                             if error.refused {
                                 break;
                             }
@@ -41,8 +54,8 @@ impl Observer {
         }
     }
 
-    /// The root and blocks of each of an anchor's files that the index holds whole.
-    async fn whole_files(&self, number: AnchorNumber) -> Result<Vec<(Cid, Vec<Bytes>)>, Error> {
+    /// Each of an anchor's files that the index holds whole.
+    async fn whole_files(&self, number: AnchorNumber) -> Result<Vec<WholeFile>, Error> {
         let index = self.index.clone();
         on_a_core(move || {
             let (view, mut files) = (index.view(), Vec::new());
@@ -53,7 +66,12 @@ impl Observer {
                     let mut walk = Walk::new(uri, kind.limit());
                     let end = walk.finish(|cid| stored_block(&view, cid))?;
                     if let (Progress::File(_), Some(root)) = (&end, parse_cid(uri)) {
-                        files.push((root, walk.into_blocks().into_values().collect()));
+                        let skipped_links = walk.skipped_links();
+                        files.push(WholeFile {
+                            root,
+                            blocks: walk.into_blocks().into_values().collect(),
+                            skipped_links,
+                        });
                     }
                     Ok::<_, Error>(fetched(end))
                 })?;
