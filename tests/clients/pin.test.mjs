@@ -1,10 +1,11 @@
-// Pinning on the real IPFS daemon, of files that strangers made.
+// Pinning on Kubo, of files that strangers made.
 import { test } from 'node:test';
 import { configure, harness, root, run, stopAtEnd, until } from './support.mjs';
 
-const [{ load }, { startNetwork }, { startDaemon }] = await Promise.all(['recording', 'network', 'daemon'].map(harness));
+const [{ load }, { startNetwork }, { findKubo, startDaemon }] = await Promise.all(['recording', 'network', 'daemon'].map(harness));
+const skip = !findKubo() && 'needs Kubo: js-ipfs follows the links of a block that is pinned singly';
 
-test('a graph with links that were never read does not hold up the files after it', async () => {
+test('a graph with links that were never read does not hold up the files after it', { skip }, async () => {
   const recording = load(`${root}/tests/crosscheck/recordings/graphs`);
   const [network, daemon] = await Promise.all([startNetwork(recording, { wait: false }), startDaemon({ files: new Map(), steps: [] })]);
   stopAtEnd(network.stop);
