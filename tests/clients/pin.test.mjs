@@ -15,7 +15,7 @@ test('a graph with links that were never read does not hold up the files after i
   await until('the node to sync', async () => (await node.json('/status')).synced);
   const cids = (await node.json('/anchors?limit=100')).items.map(({ anchor }) => anchor.split('.')[1]);
   await until("every anchor's pin", async () => {
-    const pins = await (await fetch(`${daemon.url}/api/v0/pin/ls?type=recursive`, { method: 'POST' })).text();
+    const pins = await daemon.pins();
     return cids.length === recording.steps[0].anchors.length && cids.every((cid) => pins.includes(cid));
   });
 });

@@ -1,10 +1,9 @@
 // IPFS graphs that no importer makes, each as a batch's chunk file. ION leaves reading them to its daemon,
 // so this is recorded with Kubo: --real-ipfs.
-import { createHash } from 'node:crypto';
 import { batchCases } from './batches.mjs';
 
 const [RAW, DAG_PB, DAG_CBOR] = [0x55, 0x70, 0x71];
-const TYPE = { raw: 0, directory: 1, file: 2, metadata: 3, symlink: 4, shard: 5, unknown: 9 };
+const TYPE = { raw: 0, directory: 1, file: 2, metadata: 3, symlink: 4, unknown: 9 };
 const varint = (value) => Buffer.from(value < 128 ? [value] : [(value % 128) + 128, ...varint(Math.floor(value / 128))]);
 /** A protobuf field: a number, bytes, or nothing. */
 const field = (tag, value) => {
@@ -16,7 +15,7 @@ const junk = Buffer.from('junk');
 
 export default async function (net) {
   net.start();
-  const block = (bytes, codec = DAG_PB) => net.storeBlock(bytes, join(varint(1), varint(codec), Buffer.from([0x12, 32]), createHash('sha256').update(bytes).digest()));
+  const block = (bytes, codec = DAG_PB) => net.storeBlock(bytes, codec);
   const link = (cid) => field(2, field(1, cid.bytes));
   const unixfs = ({ type = 'file', data, size, sizes = [] }) => join(field(1, TYPE[type]), field(2, data), field(3, size), ...sizes.map((one) => field(4, one)));
   const node = (content, ...children) => block(join(...children.map(link), field(1, Buffer.isBuffer(content) ? content : unixfs(content))));

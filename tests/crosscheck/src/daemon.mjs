@@ -53,5 +53,7 @@ export async function startDaemon({ files, steps }) {
       waiting.delete(cid);
     }
   }
-  return { name: `${kubo ? 'Kubo' : 'js-ipfs'} ${version}`, url, gateway, advance, stop: () => { child.kill('SIGKILL'); return child.ended; } };
+  /** The listing of recursive pins, as text. */
+  const pins = async () => (await post('pin/ls?type=recursive')).text();
+  return { name: `${kubo ? 'Kubo' : 'js-ipfs'} ${version}`, url, gateway, advance, pins, stop: () => { child.kill('SIGKILL'); return child.ended; } };
 }
