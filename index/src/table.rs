@@ -1,8 +1,8 @@
 //! The column families, their keys, and how RocksDB is tuned for each.
 
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompressionType, DataBlockIndexType, LogLevel, Options,
-    SliceTransform,
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompactionStyle, DBCompressionType, DataBlockIndexType,
+    LogLevel, Options, SliceTransform,
 };
 use sidelight_protocol::{AnchorNumber, Chain, Height, Suffix, sha256};
 
@@ -78,6 +78,12 @@ impl Table {
         }
     }
 
+    /// Whether new keys, as a rule, come after all the others.
+    fn appends(self) -> bool {
+        use Table::*;
+        matches!(self, Blocks | Anchors | Ignored | Evidence | Locks | Pending | Batches | Events)
+    }
+
     fn options(self, cache: &Cache) -> Options {
         let mut options = Options::default();
         let mut blocks = BlockBasedOptions::default();
@@ -117,6 +123,10 @@ impl Table {
             options.set_level_zero_file_num_compaction_trigger(8);
             options.set_max_bytes_for_level_base(384 * MIB as u64);
             options.set_max_bytes_for_level_multiplier(4.0);
+        }
+        // Levelled compaction never merges files that do not overlap, so each flush would leave one open for good.
+        if self.appends() {
+            options.set_compaction_style(DBCompactionStyle::Universal);
         }
         if matches!(self, Table::Chains | Table::Batches | Table::Events | Table::Files) {
             options.set_compression_type(DBCompressionType::None);

@@ -175,6 +175,11 @@ fn a_full_disk_stops_ingest_until_there_is_room() {
     assert_eq!(consumer.states, node.states());
 }
 
+fn table_files(setup: &Setup) -> usize {
+    let files = std::fs::read_dir(setup.path("data/index")).unwrap().map(|entry| entry.unwrap().path());
+    files.filter(|path| path.extension().is_some_and(|extension| extension == "sst")).count()
+}
+
 #[test]
 fn a_synced_node_does_not_make_a_file_for_every_block() {
     let devnet = devnet();
@@ -184,6 +189,20 @@ fn a_synced_node_does_not_make_a_file_for_every_block() {
         created(&devnet, &format!("owner {at}"));
         node.catch_up(&devnet);
     }
-    let files = std::fs::read_dir(setup.path("data/index")).unwrap().map(|entry| entry.unwrap().path());
-    assert_eq!(files.filter(|path| path.extension().is_some_and(|extension| extension == "sst")).count(), 0);
+    assert_eq!(table_files(&setup), 0);
+}
+
+#[test]
+fn the_small_files_that_each_run_leaves_are_merged() {
+    let devnet = devnet();
+    let setup = Setup::new(&devnet);
+    // Files of hashed keys are merged where they overlap, which takes a first file with more than one key.
+    (0..100).for_each(|at| _ = created(&devnet, &format!("early owner {at}")));
+    for at in 0..60 {
+        created(&devnet, &format!("owner {at}"));
+        setup.cli(&["sync"]).ok();
+    }
+    // Each run leaves a file in a dozen tables, and a table has up to eight before it merges them.
+    assert!(table_files(&setup) < 100, "{} files", table_files(&setup));
+    setup.cli(&["verify"]).ok();
 }
