@@ -104,6 +104,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ("store_bytes", "The size of the index on the disk", index.bytes_on_disk()),
         ("store_buffer_bytes", "Memory for rows that are not yet in table files", index.bytes_in_buffers()),
         ("store_cache_bytes", "Memory for cached parts of table files", index.bytes_in_cache()),
+        ("store_filter_bytes", "Memory for the filters and indexes of table files", index.bytes_in_filters()),
     ] {
         gauges.set(name, help, value as f64);
     }

@@ -7,7 +7,9 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rocksdb::FlushOptions;
-use rocksdb::properties::{BLOCK_CACHE_USAGE, CUR_SIZE_ACTIVE_MEM_TABLE, PropName, SIZE_ALL_MEM_TABLES};
+use rocksdb::properties::{
+    BLOCK_CACHE_USAGE, CUR_SIZE_ACTIVE_MEM_TABLE, ESTIMATE_TABLE_READERS_MEM, PropName, SIZE_ALL_MEM_TABLES,
+};
 
 use super::{Index, Role};
 use crate::table::Table;
@@ -87,6 +89,11 @@ impl Index {
     /// The tables share one cache.
     pub fn bytes_in_cache(&self) -> u64 {
         self.measure(Table::Meta, BLOCK_CACHE_USAGE)
+    }
+
+    /// The filters and indexes of the table files stay in memory, outside the cache.
+    pub fn bytes_in_filters(&self) -> u64 {
+        Table::ALL.into_iter().map(|table| self.measure(table, ESTIMATE_TABLE_READERS_MEM)).sum()
     }
 
     pub fn bytes_on_disk(&self) -> u64 {
