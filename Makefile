@@ -66,8 +66,8 @@ nats: tools python
 endurance: tools
 	KILLS=200 SEEDS=25 FLOOD=100000 $(SUITE) --test-threads=4 --nocapture --include-ignored faults:: properties:: hostile:: http_limits::
 
-soak: tools
-	$(SUITE) --nocapture --ignored soak::
+soak: build
+	TESTED_BINARY=$(RELEASE) $(SUITE) --nocapture --ignored soak::
 
 fuzz: tools
 	scripts/fuzz $(FUZZ_SECONDS)

@@ -1,60 +1,120 @@
-//! A long run with forks and load, watching memory and open files.
+//! A long run with forks and load, which reports memory and open files as it goes.
 
 use std::time::{Duration, Instant};
 
+use sidelight_protocol::{Hash, Request};
+
 use crate::support::*;
+
+/// DIDs that are there from the start. Their states exceed the block cache, so the load fills it at once. Otherwise
+/// its slow filling could not be told from a leak.
+const CROWD: usize = 120_000;
+/// The first owners stay for the whole run, so that their histories grow long. The rest make way for new DIDs.
+const LIFELONG: usize = 8;
+/// The world withholds files faster than it publishes them. Without this limit the load itself would grow all hour.
+const WITHHELD: usize = 200;
+const PERIODS: u32 = 12;
+
+struct Sample {
+    resident_kib: u64,
+    files: u64,
+}
+
+fn crowd(devnet: &Devnet) -> Vec<String> {
+    let create = |at: usize| {
+        let commitments = ["update", "recovery"].map(|chain| Hash::of(format!("{at} {chain}")));
+        Controller::creating(None, &Controller::first_patch(&at.to_string()), commitments)
+    };
+    let creates: Vec<Request> = (0..CROWD).map(create).collect();
+    let lock = devnet.chain().lock(&Devnet::key("crowd"), devnet.network.lock_duration, 2_000_000_000);
+    for batch in creates.chunks(10_000) {
+        devnet.mine();
+        devnet
+            .anchor(batch, &Anchoring { writer: Some("crowd"), fee: Some(100_000), lock: Some(&lock), withhold: None });
+    }
+    // Out of the reach of forks.
+    (0..100).for_each(|_| devnet.mine());
+    creates.iter().map(|create| format!("did:ion:{}", create.suffix())).collect()
+}
+
+/// Returns how many requests it made. Each round is a new client, so that connections come and go.
+fn load(world: &mut World, crowd: &[String], node: &Running, seq: u64) -> usize {
+    let (client, _abandoned) = (Client::new(&node.url), crate::feed::open_stream(node, seq));
+    let did = world.owners[world.random.usize(..world.owners.len())].did();
+    let quiet = (0..72).map(|_| (format!("/identifiers/{}", crowd[world.random.usize(..CROWD)]), &[200][..]));
+    let changing = world
+        .owners
+        .iter()
+        .map(|owner| format!("/identifiers/{}", owner.did()))
+        .chain([format!("/identifiers/{did}?versionTime=2024-06-01T00:00:00Z"), format!("/dids/{did}/operations")]);
+    let general = ["/anchors", "/metrics"].map(|path| (path.to_owned(), &[200][..]));
+    let requests: Vec<_> = quiet.chain(changing.map(|path| (path, &[200, 404, 410][..]))).chain(general).collect();
+    for (path, expected) in &requests {
+        let answer = client.get(path);
+        assert!(expected.contains(&answer.status), "{path}: {} {}", answer.status, answer.text());
+    }
+    requests.len()
+}
+
+/// The least, the median and the most.
+fn spread(samples: &[Sample], of: impl Fn(&Sample) -> u64) -> [u64; 3] {
+    let mut values: Vec<_> = samples.iter().map(of).collect();
+    values.sort_unstable();
+    [0, values.len() / 2, values.len() - 1].map(|at| values[at])
+}
+
+fn report(minute: u64, samples: &[Sample], node: &Running) {
+    let metrics = node.get("/metrics");
+    let [disk, buffers, cache, filters] = ["", "buffer_", "cache_", "filter_"].map(|part| {
+        let name = format!("sidelight_store_{part}bytes ");
+        metrics.text().lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse::<u64>().unwrap() >> 20
+    });
+    let memory = spread(samples, |sample| sample.resident_kib >> 10);
+    let files = spread(samples, |sample| sample.files);
+    eprintln!(
+        "minute {minute:>3}: {memory:?} MiB, {files:?} files; buffers {buffers}, cache {cache}, filters {filters}, disk {disk} MiB"
+    );
+}
 
 #[test]
 #[ignore = "takes an hour; `make soak` runs it"]
 fn an_hour_of_forks_and_load_leaks_no_file_and_leaves_the_index_right() {
     let length = Duration::from_secs(60 * rounds("SOAK_MINUTES", 60));
     let mut world = World::new(41);
-    let setup = Setup::new(&world.devnet).with("ipfs.max_retry_after", "5s").with("bitcoin.poll_interval", "100ms");
-    let (node, start) = (setup.start(), Instant::now());
-    let (mut consumer, mut samples, mut requests) = (Folded::default(), Vec::new(), 0);
-    while start.elapsed() < length {
-        world.step();
-        // A new client each time, so that connections come and go.
-        let (client, _abandoned) = (Client::new(&node.url), crate::feed::open_stream(&node, consumer.seq));
-        let did = world.owners[world.random.usize(..world.owners.len())].did();
-        let costly = [
-            format!("/identifiers/{did}?versionTime=2024-06-01T00:00:00Z"),
-            format!("/dids/{did}/operations"),
-            "/anchors".into(),
-            "/metrics".into(),
-        ];
-        for path in
-            world.owners.iter().cycle().take(96).map(|owner| format!("/identifiers/{}", owner.did())).chain(costly)
-        {
-            assert!([200, 404, 410].contains(&client.get(&path).status));
-            requests += 1;
+    let crowd = crowd(&world.devnet);
+    let setup = Setup::new(&world.devnet).with("ipfs.max_retry_after", "5s");
+    // In a process of its own, since a leak could hide in the memory that a first sync leaves free.
+    setup.cli(&["sync"]).ok();
+    let (node, mut consumer, mut requests) = (setup.start(), Folded::default(), 0);
+    consumer.follow(&node);
+
+    eprintln!("resident memory and open files: [least, median, most] of each period");
+    let (start, mut periods) = (Instant::now(), Vec::new());
+    for period in 1..=PERIODS {
+        let mut samples = Vec::new();
+        while samples.is_empty() || start.elapsed() < length * period / PERIODS {
+            world.step();
+            world.publish_all_but(WITHHELD);
+            if world.random.u32(..4) == 0 {
+                let at = world.random.usize(LIFELONG..world.owners.len());
+                world.replace_owner(at);
+            }
+            requests += load(&mut world, &crowd, &node, consumer.seq);
+            consumer.follow(&node);
+            let files = std::fs::read_dir(format!("/proc/{}/fd", node.child.id())).unwrap().count() as u64;
+            samples.push(Sample { resident_kib: node.memory("VmRSS"), files });
+            std::thread::sleep(Duration::from_millis(20));
         }
-        consumer.follow(&node);
-        if start.elapsed() >= length * (samples.len() as u32 + 1) / 12 {
-            let files = std::fs::read_dir(format!("/proc/{}/fd", node.child.id())).unwrap().count();
-            samples.push(files);
-            let metrics = client.get("/metrics").text().to_owned();
-            let [buffers, cache] = ["buffer", "cache"].map(|part| {
-                let name = format!("sidelight_store_{part}_bytes ");
-                metrics.lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse::<u64>().unwrap() >> 20
-            });
-            eprintln!(
-                "minute {:>3}: {} MiB (write buffers {buffers}, cache {cache}), {files} open files, {} events",
-                start.elapsed().as_secs() / 60,
-                node.memory("VmRSS") >> 10,
-                consumer.seq
-            );
-        }
-        std::thread::sleep(Duration::from_millis(400));
+        report(start.elapsed().as_secs() / 60, &samples, &node);
+        periods.push(samples);
     }
-    assert!(samples.iter().all(|files| *files <= 2 * samples[0] + 50), "open files: {samples:?}");
+
+    let files: Vec<_> = periods.iter().map(|samples| spread(samples, |sample| sample.files)[1]).collect();
+    assert!(files.iter().all(|count| *count <= 2 * files[0] + 50), "open files: {files:?}");
     world.settle(&node);
     consumer.follow(&node);
     assert_eq!(consumer.states, node.states());
     setup.cli(&["verify"]).ok();
-    eprintln!(
-        "{requests} requests, {} forks, {} blocks",
-        node.events(0, "&type=fork").len(),
-        world.devnet.chain().height()
-    );
+    let (forks, blocks) = (node.events(0, "&type=fork").len(), world.devnet.chain().height());
+    eprintln!("{requests} requests, {forks} forks, {blocks} blocks, {} events", consumer.seq);
 }

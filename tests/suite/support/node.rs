@@ -10,9 +10,9 @@ use tempfile::{NamedTempFile, TempDir};
 
 use super::{Client, eventually, until};
 
-/// The binary, with nothing of the caller's environment.
+/// The binary, with nothing of the caller's environment. `TESTED_BINARY` names another build of it.
 pub fn sidelight(home: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_sidelight"));
+    let mut command = Command::new(std::env::var_os("TESTED_BINARY").unwrap_or(env!("CARGO_BIN_EXE_sidelight").into()));
     command.env_clear().env("HOME", home).current_dir(home).stdin(Stdio::null());
     command
 }

@@ -41,6 +41,12 @@ impl World {
         world
     }
 
+    /// A new DID takes this one's place, and the old one gets no more operations.
+    pub fn replace_owner(&mut self, at: usize) {
+        self.owners[at] = Controller::new(&self.random.u128(..).to_string());
+        self.past[at].clear();
+    }
+
     fn one_in(&mut self, odds: u32) -> bool {
         self.random.u32(..odds) == 0
     }
@@ -105,11 +111,17 @@ impl World {
                 self.devnet.chain().rewind(depth);
                 (0..self.random.u32(..depth + 2)).for_each(|_| self.block());
             }
-            2..4 if !self.withheld.is_empty() => {
-                self.devnet.publish(&self.withheld.swap_remove(self.random.usize(..self.withheld.len())))
-            }
+            2..4 if !self.withheld.is_empty() => self.publish_one(),
             _ => self.block(),
         }
+    }
+
+    fn publish_one(&mut self) {
+        self.devnet.publish(&self.withheld.swap_remove(self.random.usize(..self.withheld.len())));
+    }
+
+    pub fn publish_all_but(&mut self, left: usize) {
+        (left..self.withheld.len()).for_each(|_| self.publish_one());
     }
 
     pub fn publish_all(&mut self) {
