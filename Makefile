@@ -30,9 +30,8 @@ build: tools
 demo: build
 	@$(RELEASE) demo $(if $(LISTEN),--listen $(LISTEN))
 
-# Most tests wait on other processes, so more run at once than there are cores.
 test: tools
-	cargo test --locked --workspace -- --test-threads=4
+	scripts/test
 
 lint: tools node_modules
 	cargo fmt --all --check

@@ -67,7 +67,7 @@ enum Command {
     /// Write or restore an archive, from which a node starts with no scan
     #[command(subcommand)]
     Archive(archive::Command),
-    /// List the batch files that are missing, or supply them
+    /// List the batch files that are missing, supply them, or remove unused ones
     #[command(subcommand)]
     Files(files::Command),
     /// Check a DID's proof against block headers, offline
@@ -75,7 +75,7 @@ enum Command {
     /// Recompute the index from its anchors and files, and report any difference
     Verify,
     /// Rebuild the index from its anchors and files, with no network
-    Reindex,
+    Reindex(rebuild::Args),
     /// Manage the batch writer's key and value-time lock
     #[command(subcommand)]
     Writer(writer::Command),
@@ -143,7 +143,7 @@ impl Cli {
             Command::Files(command) => files::run(command, settings),
             Command::VerifyProof(args) => proof::run(args, settings),
             Command::Verify => rebuild::verify(settings),
-            Command::Reindex => rebuild::reindex(settings),
+            Command::Reindex(args) => rebuild::reindex(args, settings),
             Command::Writer(command) => writer::run(command, settings).await,
             Command::Serve(args) => serve::run(args, settings).await,
             Command::Nats(command) => nats::run(command, settings).await,

@@ -4,6 +4,7 @@ use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
 
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+use sidelight_index::Stale;
 use sidelight_protocol::Height;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -31,6 +32,13 @@ pub fn plain(text: &str) -> String {
     text.chars()
         .map(|character| if acts(character) { format!("\\u{:04x}", u32::from(character)) } else { character.into() })
         .collect()
+}
+
+/// Says on standard error that what is printed may be out of date, if it may.
+pub fn warn_if_stale(stale: Option<&Stale>) {
+    if let Some(stale) = stale {
+        _ = writeln!(io::stderr(), "warning: this may be stale: {}", plain(&stale.to_string()));
+    }
 }
 
 /// Such as `1,234 anchors`.

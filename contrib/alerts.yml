@@ -1,4 +1,4 @@
-# Prometheus alert rules, for a scrape job named "sidelight". None fires on a missing file alone, since anyone can
+# Prometheus alert rules, for a scrape job named "sidelight". None fires on one missing file, since anyone can
 # anchor one.
 groups:
   - name: sidelight
@@ -8,11 +8,21 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "sidelight on {{ $labels.instance }} does not answer" }
+      - alert: SidelightStale
+        expr: sidelight_stale == 1
+        for: 30m
+        labels: { severity: critical }
+        annotations: { summary: "Answers may be out of date; `stale` in /status says why" }
+      - alert: SidelightWarning
+        expr: sidelight_warnings > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "Something is amiss; see `warnings` in /status" }
       - alert: SidelightWaiting
         expr: sidelight_waiting == 1
         for: 10m
         labels: { severity: critical }
-        annotations: { summary: "The Bitcoin node or the disk stops the scan; /status says which" }
+        annotations: { summary: "The Bitcoin node, the file sources or the disk hold the node up; /status says which" }
       - alert: SidelightBehind
         expr: sidelight_lag_blocks > 2 and delta(sidelight_lag_blocks[15m]) >= 0
         for: 15m

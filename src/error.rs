@@ -1,5 +1,7 @@
 use sidelight_resolver::ErrorKind as Resolving;
 
+use crate::Stale;
+
 /// What went wrong, in a form for programs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -28,7 +30,7 @@ pub enum ErrorKind {
     Storage,
     /// The writer is off, or refuses the operation.
     Refused,
-    /// It may work later: the writer's queue is full, or the node has stopped.
+    /// It may work later: the writer's queue is full, the node has stopped, or it is staler than `max_staleness`.
     Unavailable,
     /// Anything else.
     Internal,
@@ -40,11 +42,12 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    stale: Option<Box<Stale>>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl ToString) -> Error {
-        Error { kind, message: message.to_string() }
+        Error { kind, message: message.to_string(), stale: None }
     }
 
     pub(crate) fn config(message: impl ToString) -> Error {
@@ -54,6 +57,15 @@ impl Error {
     /// What went wrong.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Present if a resolution failed while the node was not current. A DID that was not found may then well exist.
+    pub fn stale(&self) -> Option<&Stale> {
+        self.stale.as_deref()
+    }
+
+    pub(crate) fn while_stale(self, stale: Option<Stale>) -> Error {
+        Error { stale: stale.map(Box::new), ..self }
     }
 
     // These are functions rather than `From`, which would make the internal crates' types part of the API.

@@ -9,6 +9,9 @@
 //! let node = Node::start(Config::load("sidelight.toml")?).await?;
 //! node.synced().await?;
 //! let resolution = node.resolver().resolve("did:ion:EiClkZMDxPKqC9c-umQfTkR8vvZ9JPhl_xLDI9Nfk38w5w", &Options::new())?;
+//! if let Some(stale) = &resolution.metadata.stale {
+//!     eprintln!("this may be out of date: {stale}");
+//! }
 //! for key in resolution.document.iter().flat_map(|document| &document.verification_methods) {
 //!     println!("{} {}", key.id, key.public_key_jwk);
 //! }
@@ -25,6 +28,7 @@ mod error;
 mod node;
 mod resolution;
 mod resolver;
+mod stale;
 #[allow(missing_docs, reason = "it is not public API")]
 mod wiring;
 
@@ -36,10 +40,13 @@ pub use resolution::{
     VerificationMethod,
 };
 pub use resolver::Resolver;
+pub use stale::Stale;
 
 /// For the command line only. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::config::{KEYS, Settings, WriterSettings};
-    pub use crate::wiring::{bind, http_client, index_of, ledger, open_beside, sources, token};
+    pub use crate::wiring::{
+        bind, check_network, http_client, index_of, ledger, open_beside, open_checked, sources, token,
+    };
 }

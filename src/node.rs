@@ -15,7 +15,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::config::Settings;
-use crate::{Config, Error, ErrorKind, Resolver, wiring};
+use crate::{Config, Error, ErrorKind, Resolver, Stale, wiring};
 
 /// How far a node has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,12 +27,16 @@ pub struct Status {
     pub height: Option<u32>,
     /// The Bitcoin node's last block.
     pub node_height: Option<u32>,
-    /// Why the scan cannot go on for now.
+    /// What holds the node up for now.
     pub waiting: Option<String>,
     /// Anchors that lack a file.
     pub pending: u64,
     /// DIDs that resolve, deactivated ones included.
     pub dids: u64,
+    /// Why answers may be out of date. It is absent while the node is current.
+    pub stale: Option<Stale>,
+    /// What is amiss, and does not stop the node.
+    pub warnings: Vec<String>,
 }
 
 /// A node that follows the network in the Tokio runtime that started it. Dropping it stops it.
@@ -118,21 +122,24 @@ impl Node {
         let listener = wiring::bind(self.settings.listen)?;
         let address = listener.local_addr().map_err(Error::config)?;
         let (index, registry) = (self.index.clone(), self.registry.clone());
-        let api = NodeApi { index, registry, writer: self.writer.clone(), token, publisher: self.publisher.clone() };
+        let (writer, publisher) = (self.writer.clone(), self.publisher.clone());
+        let api = NodeApi { index, registry, writer, token, publisher, max_staleness: self.settings.max_staleness };
         self.tasks.spawn(sidelight_api::serve(listener, Service::node(api, self.stop.clone())));
         Ok(address)
     }
 
     /// Resolves from this node's index. The data folder stays in use for as long as the resolver lives.
     pub fn resolver(&self) -> Resolver {
-        Resolver::of(self.index.clone())
+        Resolver::of(self.index.clone(), self.settings.max_staleness)
     }
 
     /// How far the node has come.
     pub fn status(&self) -> Status {
-        let sidelight_index::Status { synced, totals, node_height, waiting, .. } = self.index.status();
+        let sidelight_index::Status { synced, totals, node_height, waiting, stale, .. } = self.index.status();
         let (height, node_height) = (totals.tip.map(|tip| tip.height.0), node_height.map(|height| height.0));
-        Status { synced, height, node_height, waiting, pending: totals.pending, dids: totals.dids }
+        let (stale, warnings) =
+            (stale.map(Stale::of), self.index.warnings().unwrap_or_else(|error| vec![error.to_string()]));
+        Status { synced, height, node_height, waiting, pending: totals.pending, dids: totals.dids, stale, warnings }
     }
 
     /// Waits until [`Status::synced`]. It fails only if the node does.

@@ -6,7 +6,7 @@ use sidelight_protocol::json::JsonText;
 use sidelight_protocol::{AnchorNumber, Purpose};
 use sidelight_resolver::{Resolved, Style, time};
 
-use crate::Error;
+use crate::{Error, Stale};
 
 /// What a key may be used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -132,7 +132,7 @@ pub struct Service {
     pub endpoint_json: String,
 }
 
-/// A document's metadata. Times are ledger times, and all but the first four fields are absent until it is published.
+/// A document's metadata. Times are ledger times, and its id, times and versions are absent until it is published.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metadata {
@@ -158,6 +158,9 @@ pub struct Metadata {
     pub next_version_id: Option<u64>,
     /// It changes whenever the state does, which a late file can do without changing the version.
     pub digest: Option<[u8; 32]>,
+    /// Present if the node was not current, whether or not the DID is published. A verifier should then not rely on
+    /// the document.
+    pub stale: Option<Stale>,
 }
 
 /// A document as JSON.
@@ -194,7 +197,7 @@ pub enum Content {
     Urls(Vec<String>),
 }
 
-pub(crate) fn metadata(resolved: &Resolved<'_>) -> Metadata {
+pub(crate) fn metadata(resolved: &Resolved<'_>, stale: Option<Stale>) -> Metadata {
     let time = |seconds: u32| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.into());
     let (state, published) = (&resolved.state, resolved.is_published());
     let number = |AnchorNumber(number)| number;
@@ -210,6 +213,7 @@ pub(crate) fn metadata(resolved: &Resolved<'_>) -> Metadata {
         next_update: resolved.next.map(|next| time(next.time)),
         next_version_id: resolved.next.map(|next| number(next.number)),
         digest: resolved.digest,
+        stale,
     }
 }
 

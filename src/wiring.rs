@@ -109,11 +109,23 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
 
 /// Opens the data folder for reading, and refuses it if it is of another network than the one given.
 pub fn open_beside(settings: &Settings) -> Result<Index, Error> {
-    let stored = Folder::network_of(&settings.data_dir).map_err(Error::storing)?;
+    check_network(settings).and_then(|()| Index::open_beside(&settings.data_dir)).map_err(Error::storing)
+}
+
+/// The same, for work that relies on the whole store. It reads all of it, and fails at any damage.
+pub fn open_checked(settings: &Settings) -> Result<Index, Error> {
+    let index = check_network(settings).and_then(|()| Index::open_strictly(&settings.data_dir));
+    let index = index.map_err(Error::storing)?;
+    index.view().check().map_err(Error::storing)?;
+    Ok(index)
+}
+
+pub fn check_network(settings: &Settings) -> Result<(), sidelight_index::Error> {
+    let stored = Folder::network_of(&settings.data_dir)?;
     if settings.network_is_given {
-        Folder::require_same(&settings.data_dir, &stored, &settings.network).map_err(Error::storing)?;
+        Folder::require_same(&settings.data_dir, &stored, &settings.network)?;
     }
-    Index::open_beside(&settings.data_dir).map_err(Error::storing)
+    Ok(())
 }
 
 pub fn index_of(node: &Node) -> &Index {

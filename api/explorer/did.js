@@ -68,7 +68,9 @@ export async function didPage(signal, did, version) {
   const state = { 404: 'not_found', 410: 'deactivated' }[status] ?? (metadata.method.published ? 'active' : 'unpublished');
   const title = h('div', { class: 'row' }, h('h1', { class: 'mono' }, short), badge(state));
   const current = h('a', { href: didPath(did) }, 'Show the current version.');
-  if (!metadata) return [title, notice('warn', `${body.message}. `, version && current), timeline];
+  const stale = body.didResolutionMetadata?.stale;
+  const caution = stale ? [notice('warn', `This DID may have changed since: the node was not current when it answered (${stale.code}).`)] : [];
+  if (!metadata) return [title, ...caution, notice('warn', `${body.message}. `, version && current), timeline];
 
   const about = card('Metadata', metadata.versionId && h('a', { href: `dids/${short}/proof`, download: 'proof.json' }, 'Download a proof'), facts([
     ['Version', metadata.versionId && anchorLink(metadata.versionId, metadata.versionId)],
@@ -78,5 +80,5 @@ export async function didPage(signal, did, version) {
     ['Recovery commitment', metadata.method.recoveryCommitment && text(metadata.method.recoveryCommitment)],
   ]));
   const past = metadata.nextVersionId ? [notice('info', 'This is an earlier version, replaced on ', time(metadata.nextUpdate), '. ', current)] : [];
-  return [title, ...past, h('div', { class: 'columns' }, timeline, h('div', { class: 'stack' }, documentCard(body), about))];
+  return [title, ...caution, ...past, h('div', { class: 'columns' }, timeline, h('div', { class: 'stack' }, documentCard(body), about))];
 }

@@ -7,7 +7,7 @@ import { overview } from './overview.js';
 
 /** @type {(id: string) => HTMLElement} */
 const part = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
-const [main, sync] = ['main', 'sync'].map(part);
+const [main, sync, notices] = ['main', 'sync', 'notices'].map(part);
 const query = /** @type {HTMLInputElement} */ (part('query'));
 let leaving = new AbortController();
 let method = 'ion';
@@ -39,12 +39,18 @@ async function showSync() {
   const status = await get('status').catch(() => undefined);
   const height = number(status?.tip?.height ?? 0);
   let [tone, words] = ['bad', 'The node does not answer'];
-  if (status?.synced) [tone, words] = ['good', `Synced · ${status.network} block ${height}`];
+  if (status?.synced && status.current) [tone, words] = ['good', `Synced · ${status.network} block ${height}`];
   else if (status?.waiting) [tone, words] = ['warn', `Waiting at block ${height}`];
   else if (status) [tone, words] = ['warn', `Syncing · block ${height} of ${number(status.nodeHeight ?? 0)}`];
   method = status?.method ?? method;
   sync.className = `sync ${tone}`;
   if (sync.textContent !== words) sync.textContent = words;
+  /** @type {string[]} */
+  const concerns = [
+    ...(status?.stale ? [`What this node shows may be out of date: ${status.stale.message}.`] : []),
+    ...(status?.warnings ?? []).map((/** @type {string} */ warning) => `Warning: ${warning}.`),
+  ];
+  if (notices.textContent !== concerns.join('')) notices.replaceChildren(...concerns.map((concern) => notice('warn', concern)));
 }
 
 part('search').addEventListener('submit', (event) => {

@@ -14,6 +14,7 @@ use futures::stream;
 use sidelight_feed::{Filter, Line, page};
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::freshness::dated;
 use crate::limits::{PAGE, stream_place};
 use crate::params::Params;
 use crate::reply::{Problem, Reply, negotiated};
@@ -63,7 +64,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
     };
     let headers = [
         (CONTENT_TYPE.as_str(), if live { EVENT_STREAM } else { "application/x-ndjson" }.to_owned()),
-        ("sidelight-index-id", index.id().to_owned()),
+        ("sidelight-index-id", index.id()),
         ("sidelight-last-seq", index.totals().events.to_string()),
         // Keeps nginx from holding a live stream back.
         ("x-accel-buffering", "no".to_owned()),
@@ -71,7 +72,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
     // A browser cannot read a stream's headers, so the first comment names the index too.
     let greeting = stream::iter(live.then(|| Ok(format!(": index {}\n\n", index.id()))));
     let body = Body::from_stream(futures::StreamExt::chain(greeting, stream::try_unfold(consumer, Consumer::next)));
-    Ok(negotiated((headers, body).into_response()))
+    Ok(dated(negotiated((headers, body).into_response()), Some(&index.freshness())))
 }
 
 impl Consumer {

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::StatusCode;
+use axum::response::IntoResponse;
 use serde_json::{Value, json};
 use sidelight_index::{Index, Status};
-use sidelight_resolver::time;
+use sidelight_resolver::{describe_stale, time};
 
 use crate::FleetApi;
+use crate::freshness::dated;
 use crate::reply::{Problem, Reply, json};
 use crate::service::Node;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-/// A node stays ready while it is no further than this many blocks behind.
-const READY_LAG: u32 = 2;
 
 /// ION's clients look for these two names.
 pub(crate) async fn version() -> Reply {
@@ -27,8 +27,11 @@ pub(crate) async fn alive() -> Reply {
 
 /// The part of `/status` that the index alone can tell, which the command line prints too.
 pub fn node_status(index: &Index) -> Value {
-    let Status { synced, totals, node_height, waiting, .. } = index.status();
+    let Status { synced, totals, node_height, waiting, stale, .. } = index.status();
     json!({
+        "current": stale.is_none(),
+        "stale": stale.as_ref().map(describe_stale),
+        "warnings": index.warnings().unwrap_or_else(|error| vec![error.to_string()]),
         "synced": synced,
         "tip": totals.tip.map(|tip| json!({"height": tip.height, "hash": tip.hash.to_string(), "time": time::format(tip.time)})),
         "nodeHeight": node_height,
@@ -64,19 +67,13 @@ fn unready(why: impl ToString) -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", why)
 }
 
-/// Ready once it has caught up, and for as long as its scan keeps up. Files play no part after that, since anyone can
-/// anchor one that never comes.
 pub(crate) async fn ready(State(node): State<Arc<Node>>) -> Reply {
-    let index = &node.api.index;
-    let Status { totals, node_height, waiting, .. } = index.status();
-    let behind =
-        node_height.map_or(0, |height| height.0.saturating_sub(totals.tip.map_or(height.0, |tip| tip.height.0)));
-    match waiting {
-        Some(why) => Err(unready(why)),
-        None if behind > READY_LAG => Err(unready(format!("the scan is {behind} blocks behind the Bitcoin node"))),
-        None if !index.has_caught_up() => Err(unready("the node is on its first sync")),
+    let freshness = node.api.index.freshness();
+    let reply = match &freshness.stale {
+        Some(stale) => Err(unready(&stale.message)),
         None => json(&json!({"ready": true})),
-    }
+    };
+    Ok(dated(reply.into_response(), Some(&freshness)))
 }
 
 pub(crate) async fn fleet_status(State(api): State<Arc<FleetApi>>) -> Reply {
@@ -85,7 +82,10 @@ pub(crate) async fn fleet_status(State(api): State<Arc<FleetApi>>) -> Reply {
         .status()
         .await
         .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))?;
+    let stale = status.freshness(api.max_age).stale;
     json(&json!({
+        "current": stale.is_none(),
+        "stale": stale.as_ref().map(describe_stale),
         "synced": status.synced && status.age() <= api.max_age,
         "tip": status.tip.as_ref().map(|(height, hash)| json!({"height": height, "hash": hash})),
         "dids": status.dids,

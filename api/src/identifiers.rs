@@ -9,16 +9,51 @@ use axum::http::{HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use serde_json::{Map, Value};
-use sidelight_protocol::{Did, typed};
+use sidelight_index::{Freshness, Stale};
+use sidelight_protocol::{Did, Suffix, typed};
 use sidelight_resolver::{
-    Error, ErrorKind, Media, Options, Query, Resolved, When, decode, ion_error, ion_result, parameters, w3c_error,
+    Answer, Error, ErrorKind, Lookup, Media, Options, Query, Resolved, When, check_staleness, decode, ion_error,
+    ion_result, parameters, w3c_error,
 };
 
+use crate::freshness::dated;
 use crate::params;
 use crate::reply::{answer, negotiated};
 use crate::states::States;
 
+/// One request's use of the states. It remembers what they rested on, so that a refusal can say so too.
+struct Reading<'a, S> {
+    states: &'a S,
+    freshness: Option<Freshness>,
+}
+
+impl<'a, S: States> Reading<'a, S> {
+    fn of(states: &'a S) -> Self {
+        Reading { states, freshness: None }
+    }
+
+    async fn look_up(&mut self, suffix: Option<Suffix>, when: When) -> Result<Lookup, Error> {
+        let (lookup, freshness) = self.states.look_up(suffix, when).await?;
+        self.freshness = Some(freshness);
+        check_staleness(self.stale(), self.states.max_staleness()).map(|()| lookup)
+    }
+
+    fn stale(&self) -> Option<&Stale> {
+        self.freshness.as_ref()?.stale.as_ref()
+    }
+
+    fn answer(&self, result: Answer) -> Response {
+        dated(answer(result), self.freshness.as_ref())
+    }
+
+    fn refuse(mut self, word: impl FnOnce(Option<&Stale>) -> Answer) -> Response {
+        self.freshness = self.freshness.or_else(|| self.states.freshness());
+        self.answer(word(self.stale()))
+    }
+}
+
 pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts) -> Response {
+    let mut reading = Reading::of(&*states);
     let resolve = async {
         let (text, mut options) =
             (decode(request.uri.path().strip_prefix("/identifiers/").unwrap_or_default()), Options::default());
@@ -33,10 +68,11 @@ pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts)
         {
             return relayed;
         }
-        let lookup = states.look_up(did.suffix, options.when).await?;
-        Ok(answer(ion_result(&Resolved::new(did, options.when, lookup)?)))
+        let lookup = reading.look_up(did.suffix, options.when).await?;
+        Ok(reading.answer(ion_result(&Resolved::new(did, options.when, lookup)?, reading.stale())))
     };
-    resolve.await.unwrap_or_else(|error| answer(ion_error(&error)))
+    let resolved = resolve.await;
+    resolved.unwrap_or_else(|error| reading.refuse(|stale| ion_error(&error, stale)))
 }
 
 /// The `did-ion` crate leaves the slash out after `/identifiers`, and takes the body for a bare document with absolute
@@ -56,7 +92,7 @@ pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Reques
     let body = match request.method {
         Method::POST => match params::body(body).await {
             Ok(body) => body,
-            Err(problem) => return problem.into_response(),
+            Err(problem) => return dated(problem.into_response(), states.freshness().as_ref()),
         },
         _ => Bytes::new(),
     };
@@ -76,6 +112,7 @@ pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Reques
     let mut selects = did_url.contains(['#', '/'])
         || [query, &did_url].iter().any(|text| text.contains("service=") || text.contains("serviceType="));
 
+    let mut reading = Reading::of(&*states);
     let resolve = async {
         let options = options(query, &body);
         let method = states.method().await?;
@@ -89,10 +126,13 @@ pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Reques
         {
             return relayed;
         }
-        query.answer(states.look_up(query.suffix(), query.when()).await?, media).map(answer)
+        let lookup = reading.look_up(query.suffix(), query.when()).await?;
+        Ok(reading.answer(query.answer(lookup, media, reading.stale())?))
     };
     let resolved = resolve.await;
-    negotiated(resolved.unwrap_or_else(|error| answer(w3c_error(&error, Some(&accept), selects))))
+    negotiated(
+        resolved.unwrap_or_else(|error| reading.refuse(|stale| w3c_error(&error, Some(&accept), selects, stale))),
+    )
 }
 
 /// The options in the HTTP query, and those in the JSON body of a POST.

@@ -4,6 +4,7 @@
 
 mod events;
 mod explorer;
+mod freshness;
 mod gateway;
 mod health;
 mod identifiers;

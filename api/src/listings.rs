@@ -74,7 +74,7 @@ pub(crate) async fn operations(State(node): State<Arc<Node>>, uri: Uri) -> Reply
 
 pub(crate) async fn proof(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
     let suffix = suffix(&segment(&uri, 1), node.api.index.network())?;
-    node.query(move |view| match Proof::of(view, suffix) {
+    node.query_within(node.api.max_staleness, move |view| match Proof::of(view, suffix) {
         Ok(Some(proof)) => json(&proof),
         Ok(None) => {
             Err(Problem::new(StatusCode::NOT_FOUND, "did_not_found", "DID Not Found: only a published DID has a proof"))

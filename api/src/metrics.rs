@@ -71,7 +71,7 @@ pub(crate) async fn of_node(State(node): State<Arc<Node>>) -> Reply {
 
 fn read(node: &Node) -> Result<Gauges, Problem> {
     let (index, gauges) = (&node.api.index, Gauges::default());
-    let Status { synced, totals, node_height, waiting, .. } = index.status();
+    let Status { synced, totals, node_height, waiting, stale, .. } = index.status();
     let height = totals.tip.map_or(index.network().genesis_height.minus(1), |tip| tip.height).0;
     let view = index.view();
     let oldest = view
@@ -83,7 +83,13 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
     let now = sidelight_observer::now() / 1000;
     for (name, help, value) in [
         ("synced", "1 when the scan is at the node's tip and every anchor has been tried", synced.into()),
-        ("waiting", "1 while the Bitcoin node or the disk keeps the scan from going on", waiting.is_some().into()),
+        ("stale", "1 while answers may be out of date", stale.is_some().into()),
+        (
+            "waiting",
+            "1 while the Bitcoin node, the file sources or the disk hold the node up",
+            waiting.is_some().into(),
+        ),
+        ("warnings", "Things that are amiss, and do not stop the node", index.warnings()?.len() as u64),
         ("tip_height", "The last block scanned", height.into()),
         (
             "lag_blocks",
@@ -134,6 +140,7 @@ pub(crate) async fn of_fleet(State(api): State<Arc<FleetApi>>, registry: Registr
     let (gauges, status) = (Gauges::default(), api.fleet.status().await);
     gauges.set("nats_up", "1 when the buckets can be read", status.is_ok().into());
     if let Ok(status) = status {
+        gauges.set("stale", "1 while answers may be out of date", status.freshness(api.max_age).stale.is_some().into());
         gauges.set(
             "states_age_seconds",
             "Time since the states were last known to be current",

@@ -61,7 +61,7 @@ pub(crate) async fn submit(State(node): State<Arc<Node>>, request: Request) -> R
     };
     let (network, text) = (node.api.index.network(), node.api.index.network().did(suffix));
     let did = Did::parse(&text, &network.method).map_err(Problem::internal)?;
-    Ok(answer(ion_result(&Resolved { did, state, digest: None, next: None })))
+    Ok(answer(ion_result(&Resolved { did, state, digest: None, next: None }, None)))
 }
 
 pub(crate) async fn report(State(node): State<Arc<Node>>, uri: Uri) -> Reply {

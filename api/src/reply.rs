@@ -21,7 +21,7 @@ pub(crate) fn respond(status: StatusCode, media: &'static str, body: impl Into<B
     let mut response = Response::new(Body::from(body));
     *response.status_mut() = status;
     let headers = response.headers_mut();
-    headers.reserve(8);
+    headers.reserve(12);
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(media));
     headers.extend(tag.and_then(|tag| Some((ETAG, tag.try_into().ok()?))));
     response

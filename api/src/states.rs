@@ -1,20 +1,33 @@
 //! The two places that states come from. Everything else about resolving is the same for both.
 
+use std::time::Duration;
+
 use axum::http::header::{ACCEPT, CONTENT_TYPE, ETAG, LOCATION};
 use axum::http::request::Parts;
 use axum::response::Response;
 use bytes::Bytes;
+use sidelight_index::Freshness;
 use sidelight_protocol::Suffix;
 use sidelight_resolver::{Error, ErrorKind, Lookup, When, look_up};
 
 use crate::FleetApi;
+use crate::freshness::{HEIGHT, SEQ, STALE};
 use crate::service::Node;
 
 pub(crate) trait States: Send + Sync + 'static {
     /// What stands between `did:` and the suffix.
     fn method(&self) -> impl Future<Output = Result<impl AsRef<str> + Send, Error>> + Send;
 
-    fn look_up(&self, suffix: Option<Suffix>, when: When) -> impl Future<Output = Result<Lookup, Error>> + Send;
+    fn look_up(
+        &self,
+        suffix: Option<Suffix>,
+        when: When,
+    ) -> impl Future<Output = Result<(Lookup, Freshness), Error>> + Send;
+
+    /// For an answer that needed no look-up. A fleet knows nothing until NATS has answered once.
+    fn freshness(&self) -> Option<Freshness>;
+
+    fn max_staleness(&self) -> Option<Duration>;
 
     /// Another node's answer to a request for the past, if such requests are passed on.
     fn pass_on(&self, request: &Parts, body: Bytes) -> impl Future<Output = Option<Result<Response, Error>>> + Send;
@@ -25,7 +38,7 @@ impl States for Node {
         Ok(&self.api.index.network().method)
     }
 
-    async fn look_up(&self, suffix: Option<Suffix>, when: When) -> Result<Lookup, Error> {
+    async fn look_up(&self, suffix: Option<Suffix>, when: When) -> Result<(Lookup, Freshness), Error> {
         if when == When::Now {
             return look_up(&self.api.index, suffix, when);
         }
@@ -34,6 +47,14 @@ impl States for Node {
             .run(move || look_up(&index, suffix, when))
             .await
             .map_err(|busy| ErrorKind::Unavailable.because(busy.message))?
+    }
+
+    fn freshness(&self) -> Option<Freshness> {
+        Some(self.api.index.freshness())
+    }
+
+    fn max_staleness(&self) -> Option<Duration> {
+        self.api.max_staleness
     }
 
     async fn pass_on(&self, _: &Parts, _: Bytes) -> Option<Result<Response, Error>> {
@@ -50,12 +71,23 @@ impl States for FleetApi {
         Ok(self.fleet.layout().await.map_err(unavailable)?.network.method.clone())
     }
 
-    async fn look_up(&self, suffix: Option<Suffix>, when: When) -> Result<Lookup, Error> {
+    async fn look_up(&self, suffix: Option<Suffix>, when: When) -> Result<(Lookup, Freshness), Error> {
         match when {
-            When::Now => self.fleet.look_up(suffix).await.map_err(unavailable),
+            When::Now => {
+                let (lookup, status) = self.fleet.look_up(suffix).await.map_err(unavailable)?;
+                Ok((lookup, status.freshness(self.max_age)))
+            }
             _ => Err(ErrorKind::FeatureNotSupported
                 .because("this resolver holds only current states, so it takes no versionId or versionTime")),
         }
+    }
+
+    fn freshness(&self) -> Option<Freshness> {
+        Some(self.fleet.last_status()?.freshness(self.max_age))
+    }
+
+    fn max_staleness(&self) -> Option<Duration> {
+        self.max_staleness
     }
 
     async fn pass_on(&self, request: &Parts, body: Bytes) -> Option<Result<Response, Error>> {
@@ -71,7 +103,7 @@ impl States for FleetApi {
             let mut ours = Response::new(theirs.bytes().await?.into());
             *ours.status_mut() = status;
             ours.headers_mut().extend(
-                [CONTENT_TYPE, ETAG, LOCATION]
+                [CONTENT_TYPE, ETAG, LOCATION, STALE, HEIGHT, SEQ]
                     .into_iter()
                     .filter_map(|name| Some((name.clone(), headers.get(name)?.clone()))),
             );

@@ -16,6 +16,11 @@ pub enum Error {
     Damaged(String),
     #[error("{} already holds an index; restore into an empty data_dir", .0.display())]
     NotEmpty(PathBuf),
+    #[error(
+        "the store is damaged, and rebuilding it would lose {0}; nothing was changed. Restore an archive or a copy of \
+         the folder, or run `sidelight reindex --salvage` to keep all that is readable"
+    )]
+    WouldLose(String),
     #[error("interrupted; the data folder is as it was")]
     Interrupted,
     #[error("the proof does not hold: {0}")]

@@ -2,26 +2,28 @@
 
 use std::collections::BTreeMap;
 
-use sidelight_index::{AnchorFilter, View};
+use sidelight_index::{Anchor, AnchorFilter, Block, LockCandidate, Totals, View};
 use sidelight_ledger::{Evidence, Inclusion, ScriptOutput, Stored, script_hash};
-use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Reason};
+use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Network};
 
 use crate::Error;
 use crate::record::{Head, Record};
 
-pub(crate) fn stored<T: Stored>(bytes: &[u8]) -> Result<T, Error> {
-    T::from_bytes(bytes)
-        .ok_or_else(|| sidelight_index::Error::Store("a stored transaction is unreadable".into()).into())
+fn damaged(fault: impl Into<String>) -> Error {
+    sidelight_index::Error::Damaged(fault.into()).into()
 }
 
-pub(crate) fn head(view: &View<'_>) -> Result<Head, Error> {
-    let (network, totals) = (view.network().clone(), view.totals()?);
+pub(crate) fn stored<T: Stored>(bytes: &[u8]) -> Result<T, Error> {
+    T::from_bytes(bytes).ok_or_else(|| damaged("a stored transaction is unreadable"))
+}
+
+pub(crate) fn head(network: &Network, totals: Totals) -> Head {
     let in_force = totals.tip.map_or(Height(0), |tip| tip.height.plus(1).minus(network.lock_duration));
-    Ok(Head {
+    Head {
         tip: totals.tip.map(|tip| (tip.height, tip.hash)),
         locks_from: in_force.max(totals.locks_from).max(network.genesis_height),
-        network,
-    })
+        network: network.clone(),
+    }
 }
 
 pub(crate) fn records(
@@ -29,13 +31,9 @@ pub(crate) fn records(
     head: &Head,
     mut emit: impl FnMut(Record) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    let mut locks_in_use: BTreeMap<Height, BTreeMap<LedgerHash, ScriptOutput>> = BTreeMap::new();
+    let mut locks_in_use = LocksInUse::default();
     for anchor in view.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
-        for lock in anchor?.locks {
-            let output =
-                ScriptOutput { script_hash: script_hash(&lock.id.script), txid: lock.id.txid, amount: lock.amount };
-            locks_in_use.entry(lock.height).or_default().insert(lock.id.txid, output);
-        }
+        locks_in_use.add(&anchor?);
     }
     let mut evidence = view.all_evidence().peekable();
     for row in view.blocks(Height(0)) {
@@ -46,32 +44,59 @@ pub(crate) fn records(
             numbers.push(number);
             marked.push(stored(&bytes)?);
         }
-        let (locks, outputs) = locks(view, head, height, locks_in_use.remove(&height).unwrap_or_default())?;
-        let sidelight_index::Block { header, coinbase_value, transactions, .. } = block;
-        emit(Record::Block { header: header.into(), coinbase_value, transactions, marked, locks, outputs })?;
+        emit(locks_in_use.block_record(view, head, (height, block), marked)?)?;
         numbers.into_iter().try_for_each(|number| batch(view, number, &mut emit))?;
     }
     emit(Record::End)
 }
 
-/// A block's locks that have their transaction, and its other candidates.
-fn locks(
-    view: &View<'_>,
-    head: &Head,
-    height: Height,
-    mut outputs: BTreeMap<LedgerHash, ScriptOutput>,
-) -> Result<(Vec<Inclusion>, Vec<ScriptOutput>), Error> {
-    let mut proven = Vec::new();
-    for txid in outputs.keys() {
-        proven.extend(view.lock_evidence(height, *txid)?.map(|bytes| stored::<Inclusion>(&bytes)).transpose()?);
-    }
-    if height >= head.locks_from {
-        for one in view.lock_candidates(height)? {
-            outputs.insert(one.txid, ScriptOutput { script_hash: one.script_hash, txid: one.txid, amount: one.amount });
+/// The locks that some anchor has in force, by the height of their block.
+#[derive(Default)]
+pub(crate) struct LocksInUse(BTreeMap<Height, BTreeMap<LedgerHash, ScriptOutput>>);
+
+impl LocksInUse {
+    pub fn add(&mut self, anchor: &Anchor) {
+        for lock in &anchor.locks {
+            let output =
+                ScriptOutput { script_hash: script_hash(&lock.id.script), txid: lock.id.txid, amount: lock.amount };
+            self.insert(lock.height, output);
         }
     }
-    proven.iter().for_each(|lock| _ = outputs.remove(&lock.txid()));
-    Ok((proven, outputs.into_values().collect()))
+
+    pub fn insert(&mut self, height: Height, output: ScriptOutput) {
+        self.0.entry(height).or_default().insert(output.txid, output);
+    }
+
+    /// A block's record. It holds the block's locks that have their transaction, and its other candidates.
+    pub fn block_record(
+        &mut self,
+        view: &View<'_>,
+        head: &Head,
+        (height, block): (Height, Block),
+        marked: Vec<Evidence>,
+    ) -> Result<Record, Error> {
+        let (mut outputs, mut locks) = (self.0.remove(&height).unwrap_or_default(), Vec::<Inclusion>::new());
+        for txid in outputs.keys() {
+            locks.extend(view.lock_evidence(height, *txid)?.map(|bytes| stored(&bytes)).transpose()?);
+        }
+        if height >= head.locks_from {
+            for LockCandidate { script_hash, txid, amount } in view.lock_candidates(height)? {
+                outputs.insert(txid, ScriptOutput { script_hash, txid, amount });
+            }
+        }
+        for lock in &locks {
+            outputs.remove(&lock.txid());
+        }
+        let Block { header, coinbase_value, transactions, .. } = block;
+        let outputs = outputs.into_values().collect();
+        Ok(Record::Block { header: header.into(), coinbase_value, transactions, marked, locks, outputs })
+    }
+}
+
+/// A block that an anchor uses, checked against its hash.
+pub(crate) fn file_block(view: &View<'_>, multihash: &[u8]) -> Result<sidelight_cas::Block, Error> {
+    let block = sidelight_cas::Block::verified(multihash.to_vec(), view.existing_file_block(multihash)?.into());
+    block.ok_or_else(|| damaged(format!("the IPFS block {} does not match its hash", hex::encode(multihash))))
 }
 
 fn batch(
@@ -79,21 +104,15 @@ fn batch(
     number: AnchorNumber,
     emit: &mut impl FnMut(Record) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    let was_read = view.anchor(number)?.is_some_and(|anchor| {
-        anchor.verdict.outcome() != Outcome::Skipped
-            && !matches!(anchor.verdict.reason, Some(Reason::Unread | Reason::Underpaid { .. }))
-    });
-    if !was_read {
+    if !view.anchor(number)?.is_some_and(|anchor| anchor.was_read()) {
         return Ok(());
     }
-    let mut multihashes = Vec::new();
-    for multihash in view.file_blocks_of(number)? {
-        // A block that the store has lost makes its file missing, so the node fetches it again.
-        let Some(bytes) = view.file_block(&multihash)? else { continue };
-        if view.first_user_of(&multihash)?.is_none_or(|first| first >= number) {
-            emit(Record::FileBlock { multihash: multihash.clone(), bytes: bytes.into() })?;
+    let multihashes = view.file_blocks_of(number)?;
+    for multihash in &multihashes {
+        if view.first_user_of(multihash)?.is_none_or(|first| first >= number) {
+            let (multihash, bytes) = file_block(view, multihash)?.into_parts();
+            emit(Record::FileBlock { multihash, bytes })?;
         }
-        multihashes.push(multihash);
     }
     emit(Record::Batch { number, multihashes })
 }

@@ -7,22 +7,26 @@ use std::path::Path;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
+use sidelight_cas::MAX_GRAPH_BLOCKS;
 use sidelight_index::{Folder, View};
 use sidelight_protocol::Network;
 
 use crate::rebuild::build_in;
 use crate::record::{FORMAT, Head, Record};
+use crate::replay::Replay;
 use crate::{Error, OnProgress, Summary, export};
 
 const SIGNATURE: &[u8; 18] = b"sidelight archive\n";
-const MAX_RECORD: u32 = 64 << 20;
+/// The longest record lists the blocks of a batch's five files, each by a multihash of up to 140 bytes. A Bitcoin
+/// block's record is shorter, even if every transaction in it spends a script of the greatest size.
+const MAX_RECORD: u32 = (5 * MAX_GRAPH_BLOCKS * 160) as u32;
 
 /// Writes all that the index is derived from. Returns the archive's checksum.
 pub fn create(view: &View<'_>, out: impl Write, on_progress: OnProgress<'_>) -> Result<[u8; 32], Error> {
     let mut out = Hashed { inner: out, hasher: Sha256::new() };
     out.write(SIGNATURE)?;
     out.write(&FORMAT.to_be_bytes())?;
-    let head = export::head(view)?;
+    let head = export::head(view.network(), view.totals()?);
     out.put(&head)?;
     let mut height = head.network.genesis_height.minus(1);
     export::records(view, &head, |record| {
@@ -56,10 +60,11 @@ pub fn restore(
     if Folder::has_index(data_dir) {
         return Err(Error::NotEmpty(data_dir.to_owned()));
     }
-    let restored = build_in(&folder, &head, on_progress, |replay| {
+    let restored = build_in(&folder, |index| {
+        let mut replay = Replay::new(index, &head, on_progress)?;
         loop {
             match archive.take()? {
-                Record::End => return archive.check_sum(),
+                Record::End => return archive.check_sum().and_then(|()| replay.finish()),
                 record => replay.take(record)?,
             }
         }

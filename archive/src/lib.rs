@@ -8,12 +8,14 @@ mod file;
 mod proof;
 mod rebuild;
 mod record;
+mod reindex;
 mod replay;
 
 pub use error::Error;
 pub use file::{create, restore};
 pub use proof::{Proof, Proven, ProvenAnchor};
-pub use rebuild::{reindex, verify};
+pub use rebuild::verify;
+pub use reindex::{Losses, Reindexed, reindex};
 pub use replay::Summary;
 
 /// Is told each height as it is done, and the last. Returning `false` stops the work.

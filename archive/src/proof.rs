@@ -15,7 +15,7 @@ use sidelight_protocol::{
 };
 
 use crate::Error;
-use crate::export::stored;
+use crate::export::{file_block, stored};
 
 const FORMAT: u32 = 1;
 const MAX_MIB: usize = 32;
@@ -71,7 +71,7 @@ impl Proof {
             size += transaction.len();
             anchors.push(AnchorProof { height: number.height(), header, transaction, index, merkle_path });
             for multihash in view.file_blocks_of(number)? {
-                let bytes = view.file_block(&multihash)?.unwrap_or_default();
+                let (multihash, bytes) = file_block(view, &multihash)?.into_parts();
                 size += bytes.len();
                 if size > MAX_MIB << 20 {
                     return Err(Error::ProofTooLarge(MAX_MIB));
@@ -97,17 +97,27 @@ impl Proof {
         }
     }
 
-    /// A proof may name a preset as it is, any regtest network, or the `configured` one. With other parameters it could
-    /// pass off another protocol's anchors as ION's.
-    pub fn check(&self, configured: &Network) -> Result<Proven, Error> {
+    /// The proof must be of the network `asked` for. If none is, it may be of a public preset as it is: with other
+    /// parameters it could pass off another protocol's anchors as ION's, and anyone can make a regtest chain.
+    fn check_network(&self, asked: Option<&Network>) -> Result<(), String> {
+        let network = &self.network;
+        match asked {
+            Some(asked) => network.difference_from(asked).map_or(Ok(()), |difference| {
+                Err(format!("it is of another network than the one asked for: {difference}"))
+            }),
+            None if network.preset == Preset::Regtest => {
+                Err("it is of a regtest chain, which anyone can make; pass --network regtest if you expect that".into())
+            }
+            None => network
+                .difference_from(&network.preset.network())
+                .map_or(Ok(()), |difference| Err(format!("its network is not the preset that it names: {difference}"))),
+        }
+    }
+
+    pub fn check(&self, asked: Option<&Network>) -> Result<Proven, Error> {
         let bad = |fault: String| Error::BadProof(fault);
         let network = &self.network;
-        if network.preset != Preset::Regtest
-            && network != configured
-            && let Some(difference) = network.difference_from(&network.preset.network())
-        {
-            return Err(bad(format!("its network is not the preset that it names: {difference}")));
-        }
+        self.check_network(asked).map_err(bad)?;
         let did = Did::parse(&self.did, &network.method).map_err(|error| bad(error.to_string()))?;
         let suffix = did.suffix.ok_or_else(|| bad("its DID has no valid suffix".into()))?;
         let mut blocks = HashMap::new();
@@ -121,7 +131,7 @@ impl Proof {
         let (mut history, mut operations, mut anchors) = (InMemory::default(), Vec::<Anchored>::new(), Vec::new());
         for anchor in &self.anchors {
             let at = |fault: &str| bad(format!("transaction {} of block {} {fault}", anchor.index, anchor.height));
-            let (header, inclusion) = anchor.verified(network).map_err(at)?;
+            let (header, inclusion) = anchor.verified(network).map_err(|fault| at(&fault))?;
             let text = inclusion.anchor_string(&network.prefix).unwrap_or_default();
             let reader =
                 BatchReader::new(AnchorString::parse(&text).ok_or_else(|| at("carries no anchor string"))?, None);
@@ -161,13 +171,11 @@ impl Proof {
 }
 
 impl AnchorProof {
-    fn verified(&self, network: &Network) -> Result<(Header, Inclusion), &'static str> {
+    fn verified(&self, network: &Network) -> Result<(Header, Inclusion), String> {
         let header = Header(self.header[..].try_into().map_err(|_| "has no block header")?);
-        if !header.has_work(network.preset) {
-            return Err("has a header without its proof of work");
-        }
+        header.check(network.preset, self.height).map_err(|fault| format!("has a header that {fault}"))?;
         if self.height < network.genesis_height {
-            return Err("is from before the network began");
+            return Err("is from before the network began".into());
         }
         let path: Option<_> = self.merkle_path.iter().map(|node| Some(LedgerHash::parse(node)?.to_wire())).collect();
         let inclusion = path.map(|path| Inclusion { transaction: self.transaction.clone(), index: self.index, path });

@@ -1,39 +1,23 @@
-//! Rebuilds an index from its own evidence, to replace it or to check it.
+//! Builds an index beside another, to replace it or to check it.
 
 use std::path::Path;
 
 use sidelight_index::{Difference, Folder, Index, View};
 
-use crate::record::Head;
 use crate::replay::Replay;
 use crate::{Error, OnProgress, Summary, export};
 
-/// Builds an index beside the folder's own, and swaps it in only when it is whole.
-pub(crate) fn build_in(
-    folder: &Folder,
-    head: &Head,
-    on_progress: OnProgress<'_>,
-    feed: impl FnOnce(&mut Replay<'_>) -> Result<(), Error>,
-) -> Result<Summary, Error> {
+/// Has `fill` build an index beside the folder's own, and swaps it in only when it is whole.
+pub(crate) fn build_in<T>(folder: &Folder, fill: impl FnOnce(&Index) -> Result<T, Error>) -> Result<T, Error> {
     let build = || {
-        let index = Index::create_at(&folder.workshop(), &head.network)?;
-        let mut replay = Replay::new(&index, head, on_progress)?;
-        feed(&mut replay)?;
-        let summary = replay.finish()?;
+        let index = Index::create_at(&folder.workshop(), folder.network())?;
+        let outcome = fill(&index)?;
         index.flush()?;
-        Ok::<_, Error>(summary)
+        Ok::<_, Error>(outcome)
     };
-    let summary = build().inspect_err(|_| _ = std::fs::remove_dir_all(folder.workshop()))?;
+    let outcome = build().inspect_err(|_| _ = std::fs::remove_dir_all(folder.workshop()))?;
     folder.adopt_workshop()?;
-    Ok(summary)
-}
-
-/// Replaces the index with one made from its anchors and files. The new one has a new id and a new feed.
-pub fn reindex(data_dir: &Path, on_progress: OnProgress<'_>) -> Result<Summary, Error> {
-    let folder = Folder::claim(data_dir, &Folder::network_of(data_dir)?)?;
-    let old = Index::open_beside(data_dir)?;
-    let head = export::head(&old.view())?;
-    build_in(&folder, &head, on_progress, |replay| export::records(&old.view(), &head, |record| replay.take(record)))
+    Ok(outcome)
 }
 
 /// Rebuilds the index in a temporary folder under `scratch`, and reports each row that comes out differently.
@@ -45,7 +29,7 @@ pub fn verify(
 ) -> Result<Summary, Error> {
     let place = tempfile::Builder::new().prefix("verifying.").tempdir_in(scratch).or_else(|_| tempfile::tempdir())?;
     let rebuilt = Index::create_at(place.path(), view.network())?;
-    let head = export::head(view)?;
+    let head = export::head(view.network(), view.totals()?);
     let mut replay = Replay::new(&rebuilt, &head, on_progress)?;
     export::records(view, &head, |record| replay.take(record))?;
     let summary = replay.finish()?;

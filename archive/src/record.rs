@@ -7,7 +7,7 @@ use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Network};
 
 pub(crate) const FORMAT: u32 = 1;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Head {
     pub network: Network,
     pub tip: Option<(Height, LedgerHash)>,

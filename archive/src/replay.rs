@@ -11,8 +11,10 @@ use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Reason};
 use crate::record::{Head, Record};
 use crate::{Error, OnProgress};
 
-/// More than the graphs of one batch's five files may weigh.
-const MAX_BATCH_BYTES: usize = 96 << 20;
+/// Blocks wait in memory for their batch up to this size, and then in the store.
+pub(crate) const HELD_BYTES: usize = 32 << 20;
+/// What a block takes in memory beside its bytes.
+pub(crate) const BLOCK_OVERHEAD: usize = 200;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Summary {
@@ -55,26 +57,33 @@ impl<'a> Replay<'a> {
                 self.block(next, Block { header, coinbase_value, transactions, marked, script_outputs: outputs }, locks)
             }
             Record::FileBlock { multihash, bytes } => {
-                self.arrived_bytes += bytes.len() + 100;
-                let block =
-                    sidelight_cas::Block::verified(multihash, bytes).filter(|_| self.arrived_bytes <= MAX_BATCH_BYTES);
-                self.arrived.extend([block
-                    .ok_or_else(|| damaged(next.minus(1), "has a file that does not match its CID"))?
-                    .into_parts()]);
-                Ok(())
+                let block = sidelight_cas::Block::verified(multihash, bytes);
+                self.file_block(block.ok_or_else(|| damaged(next.minus(1), "has a file that does not match its CID"))?)
             }
             Record::Batch { number, multihashes } => self.batch(number, multihashes.into_iter().collect()),
             Record::End => Ok(()),
         }
     }
 
+    fn file_block(&mut self, block: sidelight_cas::Block) -> Result<(), Error> {
+        self.arrived_bytes += block.bytes().len() + BLOCK_OVERHEAD;
+        self.arrived.extend([block.into_parts()]);
+        if self.arrived_bytes > HELD_BYTES {
+            self.arrived_bytes = 0;
+            let blocks = self.arrived.drain().map(|(multihash, bytes)| (multihash, bytes.into()));
+            self.index.committer()?.keep_file_blocks(blocks)?;
+        }
+        Ok(())
+    }
+
     fn block(&mut self, height: Height, mut block: Block, locks: Vec<Inclusion>) -> Result<(), Error> {
         self.headers.push(height, block.header).map_err(|fault| damaged(height, fault))?;
         self.work += block.header.work();
         let mut inclusions = block.marked.iter().map(|marked| &marked.inclusion).chain(&locks);
+        // An anchor or a lock takes more than 64 bytes, so an inner node of the tree cannot pose as one.
         let sound = (1..999_999).contains(&block.transactions)
             && block.marked.is_sorted_by(|a, b| a.inclusion.index < b.inclusion.index)
-            && inclusions.all(|inclusion| inclusion.index < block.transactions && inclusion.is_in(&block.header));
+            && inclusions.all(|inclusion| inclusion.index < block.transactions && inclusion.leads_to(&block.header));
         if !sound {
             return Err(damaged(height, "has a transaction whose Merkle path does not lead to its header"));
         }
@@ -115,11 +124,14 @@ impl<'a> Replay<'a> {
     }
 
     pub fn finish(self) -> Result<Summary, Error> {
-        let totals = self.index.totals();
-        if totals.tip.map(|tip| (tip.height, tip.hash)) != self.head.tip {
+        if self.index.totals().tip.map(|tip| (tip.height, tip.hash)) != self.head.tip {
             return Err(Error::Damaged("its blocks do not end at the tip that it names".into()));
         }
-        Ok(Summary { totals, work: self.work, unproven_locks: self.unproven_locks.len() })
+        Ok(self.summary())
+    }
+
+    pub fn summary(&self) -> Summary {
+        Summary { totals: self.index.totals(), work: self.work, unproven_locks: self.unproven_locks.len() }
     }
 }
 

@@ -6,8 +6,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use sidelight::internal::{Settings, open_beside};
+use sidelight::internal::{Settings, open_checked};
 use sidelight_archive::Summary;
+use sidelight_protocol::Preset;
 
 use crate::terminal::{block_progress, count, say};
 
@@ -33,7 +34,7 @@ pub fn run(command: Command, settings: &Settings) -> Result<()> {
 }
 
 fn create(file: &Path, settings: &Settings) -> Result<()> {
-    let index = open_beside(settings)?;
+    let index = open_checked(settings)?;
     let mut progress = block_progress(index.network().genesis_height)?;
     // A pipe or a device cannot be replaced by a finished file.
     if file == "-" || file.metadata().is_ok_and(|file| !file.is_file()) {
@@ -75,6 +76,9 @@ fn restore(file: &Path, settings: &Settings) -> Result<()> {
         "Its headers carry the work of 2^{:.1} hashes. `sidelight run` confirms the tip with your Bitcoin node, and goes on.",
         summary.work.max(1.0).log2()
     );
+    if network.preset != Preset::Mainnet {
+        say!("Work on {} is cheap, so until then the headers prove nothing.", network.preset);
+    }
     if summary.unproven_locks > 0 {
         say!(
             "{} came without a transaction, and rest on the archive's word.",

@@ -2,22 +2,21 @@
 
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use anyhow::Result;
 use indicatif::HumanBytes;
 use rustix::process::{Resource, getrlimit};
 use sidelight::Config;
 use sidelight::internal::{Settings, http_client, ledger, sources, token};
-use sidelight_cas::{Endpoint, Failure, Kubo, parse_cid};
-use sidelight_index::{Error as StoreError, Folder, Index};
+use sidelight_cas::{Failure, Sources};
+use sidelight_index::{Error as StoreError, Folder, Index, LedgerTip, StaleReason};
 use sidelight_ledger::{ChainInfo, Error as LedgerError, Ledger};
-use sidelight_observer::check_chain;
+use sidelight_observer::{check_chain, isolation_warnings};
 use sidelight_protocol::{Height, Preset};
 
-use crate::terminal::{line, plain};
+use crate::terminal::{count, line, plain};
 
-/// The empty file as an identity CID, which a gateway can serve without looking anywhere.
-const PROBE: &str = "bafkqaaa";
 const OPEN_FILES: u64 = 4096;
 /// How far back to look for a block that spends anything.
 const SEARCHED_BLOCKS: u32 = 200;
@@ -25,6 +24,7 @@ const SEARCHED_BLOCKS: u32 = 200;
 #[derive(Default)]
 struct Report {
     faults: u32,
+    warnings: u32,
 }
 
 impl Report {
@@ -39,6 +39,12 @@ impl Report {
     /// It works, and could work better.
     fn note(&self, topic: &str, advice: impl AsRef<str>) {
         self.print("note", topic, advice.as_ref());
+    }
+
+    /// It works, and answers may be the worse for it.
+    fn warn(&mut self, topic: &str, finding: impl AsRef<str>) {
+        self.warnings += 1;
+        self.print("WARN", topic, finding.as_ref());
     }
 
     fn fault(&mut self, topic: &str, finding: impl ToString, fix: &str) {
@@ -71,21 +77,26 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
             );
             let http = http_client(&settings, None, true)?;
             let next = data(&mut report, &settings);
-            if let Err(error) = bitcoin(&mut report, &settings, &ledger(&settings, &http), next).await {
+            let (ledger, sources) = (ledger(&settings, &http), sources(&settings, &http));
+            if let Err(error) = bitcoin(&mut report, &settings, &ledger, next).await {
                 report.error(
                     "Bitcoin node",
                     error,
                     "start Bitcoin Core with server=1, and point bitcoin.url at its RPC port",
                 );
             }
-            files(&mut report, &settings, &http).await;
+            files(&mut report, &sources).await;
+            for warning in isolation_warnings(&ledger, settings.network.preset, &sources).await {
+                report.warn("peers", warning);
+            }
             extras(&mut report, &settings).await;
             machine(&mut report, &settings);
         }
     }
-    line(&match report.faults {
-        0 => "No faults.".to_owned(),
-        faults => format!("{} to fix.", crate::terminal::count(faults.into(), "fault")),
+    line(&match (report.faults, report.warnings) {
+        (0, 0) => "No faults.".to_owned(),
+        (0, warnings) => format!("Nothing stops the node, but see the {}.", count(warnings.into(), "warning")),
+        (faults, _) => format!("{} to fix.", count(faults.into(), "fault")),
     })?;
     Ok(if report.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -95,16 +106,42 @@ fn data(report: &mut Report, settings: &Settings) -> Height {
     let (path, genesis) = (&settings.data_dir, settings.network.genesis_height);
     let opened = Folder::network_of(path)
         .and_then(|stored| Folder::require_same(path, &stored, &settings.network))
-        .and_then(|()| Index::open_beside(path));
-    match opened.map(|index| index.totals().tip) {
-        Ok(Some(tip)) => {
-            report.ok("data", format!("{} is at block {}", path.display(), tip.height));
-            return tip.height.plus(1);
-        }
-        Ok(None) | Err(StoreError::Absent(_)) => report.ok("data", format!("{} is new", path.display())),
+        .and_then(|()| Index::open_strictly(path));
+    match opened.and_then(|index| inspect(report, &index, path)) {
+        Ok(Some(tip)) => return tip.plus(1),
+        Ok(None) => {}
+        Err(StoreError::Absent(_)) => report.ok("data", format!("{} is new", path.display())),
+        Err(StoreError::Damaged(damage)) => report.fault(
+            "data",
+            format!("the store is damaged: {damage}"),
+            "stop the node and run `sidelight reindex`, which changes nothing if anything would be lost",
+        ),
         Err(error) => report.fault("data", error, "set data_dir to a folder of this network, or to a new one"),
     }
     genesis
+}
+
+/// Reads the whole store. Returns its last block.
+fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Height>, StoreError> {
+    index.view().check()?;
+    let tip = index.totals().tip.map(|tip| tip.height);
+    report.ok("data", format!("{} is {}", path.display(), tip.map_or("new".into(), |tip| format!("at block {tip}"))));
+    match index.status().stale {
+        None => report.ok("answers", "the running node is current"),
+        Some(stale) if stale.reason == StaleReason::NodeStopped => report.note("answers", format!("stale: {stale}")),
+        Some(stale) if matches!(stale.reason, StaleReason::FirstSync | StaleReason::CatchingUp) => report.fault(
+            "answers",
+            format!("stale: {stale}"),
+            "wait until `sidelight status` says that they are current",
+        ),
+        Some(stale) => {
+            report.fault("answers", format!("stale: {stale}"), "remove that cause, and the node goes on by itself")
+        }
+    }
+    if let Some(failing) = index.view().failing_tries()? {
+        report.error("batches", failing, "");
+    }
+    Ok(tip)
 }
 
 async fn bitcoin(
@@ -123,6 +160,8 @@ async fn bitcoin(
             "wait for it; sidelight does too"
         };
         report.fault("sync", format!("the node is still syncing: block {} of {}", info.height, info.headers), fix);
+    } else if let Some(lag) = (LedgerTip { height: info.height, hash: info.hash, headers: info.headers }).lag() {
+        report.fault("sync", lag, "wait for it; until then answers are marked as stale");
     }
     if let Some(kept) = info.pruned_below.filter(|kept| *kept > next) {
         report.error("pruning", format!("it has only blocks from {kept} on: {}", LedgerError::Pruned(next)), "");
@@ -168,8 +207,7 @@ async fn spent_outputs(
     Ok(())
 }
 
-async fn files(report: &mut Report, settings: &Settings, http: &reqwest::Client) {
-    let sources = sources(settings, http);
+async fn files(report: &mut Report, sources: &Arc<Sources>) {
     if sources.all().is_empty() {
         report.fault(
             "files",
@@ -179,26 +217,27 @@ async fn files(report: &mut Report, settings: &Settings, http: &reqwest::Client)
     }
     for source in sources.all() {
         let name = &source.endpoint;
-        match (name, parse_cid(PROBE)) {
-            (Endpoint::Kubo(url), _) => match Kubo::new(http.clone(), url.clone()).version().await {
+        if let Some(kubo) = source.daemon() {
+            match kubo.version().await {
                 Ok(version) => report.ok("IPFS daemon", format!("{name} is version {version}")),
                 Err(error) => report.fault(
                     "IPFS daemon",
                     error,
                     "run `ipfs daemon`, and set ipfs.api to its API address (port 5001), not its gateway",
                 ),
-            },
-            (Endpoint::Gateway(_), Some(probe)) => {
-                match source.block(&probe, 1 << 16, &sources.session(0).allowance).await {
-                    Ok(_) | Err(Failure::Lacks) => report.ok("gateway", format!("{name} answers")),
-                    Err(failure) => report.fault(
-                        "gateway",
-                        format!("{name} {failure}"),
-                        "correct it in ipfs.gateways, or remove it; it must serve /ipfs/CID?format=raw",
-                    ),
-                }
             }
-            (Endpoint::Gateway(_), None) => {}
+            continue;
+        }
+        match source.probe(&sources.session(0).allowance).await {
+            Ok(()) => report.ok("gateway", format!("{name} answers")),
+            Err(Failure::Lacks) => {
+                report.warn("gateway", format!("{name} lacks even the empty file, so it may be no gateway at all"))
+            }
+            Err(failure) => report.fault(
+                "gateway",
+                format!("{name} {failure}"),
+                "correct it in ipfs.gateways, or remove it; it must serve /ipfs/CID?format=raw",
+            ),
         }
     }
 }

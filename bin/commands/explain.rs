@@ -8,7 +8,7 @@ use sidelight_resolver::{
     AnchorReport, OperationReport, Resolved, TransactionReport, When, find_transaction, look_up, operations,
 };
 
-use crate::terminal::{count, say};
+use crate::terminal::{count, say, warn_if_stale};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,6 +22,7 @@ pub struct Args {
 
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, text) = (open_beside(settings)?, typed::pasted(&args.subject));
+    warn_if_stale(index.status().stale.as_ref());
     let Some(found) = find_transaction(&index.view(), text) else { return did(&index, text, args.json) };
     let scanned = index
         .totals()
@@ -49,7 +50,7 @@ fn did(index: &Index, text: &str, json: bool) -> Result<()> {
     let did = Did::parse(&whole, &index.network().method)?;
     let (suffix, short_form) = (did.suffix.context("the DID's suffix is no hash, so it cannot exist")?, did.short_form);
     if !json {
-        match Resolved::new(did, When::Now, look_up(index, Some(suffix), When::Now)?) {
+        match Resolved::new(did, When::Now, look_up(index, Some(suffix), When::Now)?.0) {
             Ok(resolved) if !resolved.is_published() => {
                 say!("{short_form} is not published, and resolves from its long form.")
             }

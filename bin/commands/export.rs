@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use sidelight::internal::{Settings, open_beside};
+use sidelight::internal::{Settings, open_checked};
 use sidelight_feed::export::{self, export};
 
-use crate::terminal::{count, progress_bar, say, stop_signal};
+use crate::terminal::{count, progress_bar, say, stop_signal, warn_if_stale};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {
@@ -26,7 +26,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
-    let (index, stop) = (open_beside(settings)?, stop_signal()?);
+    let (index, stop) = (open_checked(settings)?, stop_signal()?);
+    warn_if_stale(index.status().stale.as_ref());
     let totals = index.totals();
     let bar = progress_bar("rows", totals.dids + totals.operations + totals.anchors);
     let format = match args.format {

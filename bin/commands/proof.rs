@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use sidelight::internal::Settings;
 use sidelight_archive::{Proof, Proven};
-use sidelight_protocol::{Did, typed};
+use sidelight_protocol::{Did, Network, Preset, typed};
 use sidelight_resolver::{Resolved, Style};
 
 use crate::terminal::say;
@@ -21,6 +21,21 @@ pub struct Args {
     json: bool,
 }
 
+/// The network that the settings ask for, if any. Regtest chains share no parameters, so there the proof's own stand
+/// in for the figures that are not given. None of them has a bearing on which DID is proven.
+fn asked_for(settings: &Settings, claimed: &Network) -> Option<Network> {
+    let mut asked = Some(settings.network.clone()).filter(|_| settings.network_is_given)?;
+    if asked.preset == Preset::Regtest {
+        let pick = |key: &str| if settings.network_keys.contains(&key) { &settings.network } else { claimed };
+        asked.genesis_height = pick("genesis_height").genesis_height;
+        asked.initial_fee = pick("initial_fee").initial_fee;
+        asked.fee_window = pick("fee_window").fee_window;
+        asked.fee_max_change = pick("fee_max_change").fee_max_change;
+        asked.lock_duration = pick("lock_duration").lock_duration;
+    }
+    Some(asked)
+}
+
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let check = || {
         let mut bytes = Vec::new();
@@ -29,7 +44,7 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             _ => bytes = std::fs::read(&args.file)?,
         }
         let proof = Proof::parse(&typed::saved(&bytes)?)?;
-        anyhow::Ok((proof.check(&settings.network)?, proof))
+        anyhow::Ok((proof.check(asked_for(settings, &proof.network).as_ref())?, proof))
     };
     let (Proven { state, anchors }, proof) = check().with_context(|| args.file.display().to_string())?;
     let (deactivated, chain) = (state.is_deactivated(), proof.network.preset);
@@ -52,6 +67,9 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
     for anchor in &anchors {
         let lack = if anchor.complete { "" } else { " (a file of its batch is not in the proof)" };
         say!("  {:>8}  {}  {}{lack}", anchor.height.0, anchor.block, anchor.kind.name());
+    }
+    if chain != Preset::Mainnet {
+        say!("Work on {chain} is cheap, so its headers prove nothing by themselves.");
     }
     say!(
         "It shows that these operations are anchored. It does not show that their fees were paid, or that no others exist."

@@ -1,17 +1,29 @@
 //! `verify` and `reindex`.
 
 use anyhow::{Result, bail};
-use sidelight::internal::{Settings, open_beside};
+use sidelight::internal::{Settings, check_network};
+use sidelight_archive::Reindexed;
+use sidelight_index::{Error as StoreError, Folder, Index};
 
 use super::archive::describe;
 use crate::terminal::{block_progress, count, say};
 
 const SHOWN: u64 = 50;
 
+#[derive(clap::Args)]
+pub struct Args {
+    /// Go on even if damage has cost something, and keep all that is readable
+    #[arg(long)]
+    salvage: bool,
+}
+
 pub fn verify(settings: &Settings) -> Result<()> {
-    let index = open_beside(settings)?;
+    check_network(settings)?;
+    let index = Index::open_strictly(&settings.data_dir)?;
     let (view, mut shown, mut differences) = (index.view(), Vec::new(), 0);
-    let summary = sidelight_archive::verify(
+    // The comparison names rows that are missing, so it has the first word on those.
+    let miscounted = view.read_every_row()?.map(StoreError::Damaged);
+    let compared = sidelight_archive::verify(
         &view,
         &settings.data_dir,
         &mut block_progress(index.network().genesis_height)?,
@@ -19,12 +31,18 @@ pub fn verify(settings: &Settings) -> Result<()> {
             differences += 1;
             shown.extend((differences <= SHOWN).then_some(difference));
         },
-    )?;
+    );
+    let summary = match (compared, miscounted) {
+        (Err(_), Some(damage)) => bail!(damage),
+        (Ok(_), Some(damage)) if differences == 0 => bail!(damage),
+        (compared, _) => compared?,
+    };
     for difference in shown {
         say!("{difference}");
     }
     say!("Recomputed {}", describe(&summary));
     say!("digest {}", hex::encode(view.digest()?));
+    say!("ledger digest {}", hex::encode(view.ledger_digest()?));
     if differences > 0 {
         bail!(
             "found {}; `sidelight reindex` rebuilds the index from its anchors and files",
@@ -32,16 +50,27 @@ pub fn verify(settings: &Settings) -> Result<()> {
         );
     }
     say!(
-        "No difference. A node at the same block has the same digest, unless other files are missing there ({} here).",
+        "No difference. A node at the same block has the same ledger digest, and the same digest unless other files are \
+         missing there ({} here).",
         summary.totals.pending
     );
     Ok(())
 }
 
-pub fn reindex(settings: &Settings) -> Result<()> {
-    let first = open_beside(settings)?.network().genesis_height;
-    let summary = sidelight_archive::reindex(&settings.data_dir, &mut block_progress(first)?)?;
+pub fn reindex(args: Args, settings: &Settings) -> Result<()> {
+    check_network(settings)?;
+    let mut progress = block_progress(Folder::network_of(&settings.data_dir)?.genesis_height)?;
+    let Reindexed { summary, losses, set_aside } =
+        sidelight_archive::reindex(&settings.data_dir, args.salvage, &mut progress)?;
+    drop(progress);
     say!("Rebuilt {}", describe(&summary));
     say!("The index has a new id, and its feed starts again from 1.");
+    if let Some(folder) = set_aside {
+        say!("The damage cost {losses}.");
+        say!(
+            "Run the node: it scans and fetches again what it can, and `sidelight files missing` then lists the rest."
+        );
+        say!("The damaged index is kept in {}. Delete it when you no longer need it.", folder.display());
+    }
     Ok(())
 }

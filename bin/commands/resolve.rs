@@ -3,9 +3,11 @@
 use anyhow::{Result, bail};
 use sidelight::internal::{Settings, open_beside};
 use sidelight_protocol::{Did, Purpose, typed};
-use sidelight_resolver::{Content, Error, Media, Options, Query, Resolved, ion_error, ion_result, look_up, time};
+use sidelight_resolver::{
+    Content, Error, Media, Options, Query, Resolved, check_staleness, ion_error, ion_result, look_up, time,
+};
 
-use crate::terminal::say;
+use crate::terminal::{say, warn_if_stale};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,6 +26,9 @@ pub struct Args {
 
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, text) = (open_beside(settings)?, typed::pasted(&args.did));
+    let stale = index.status().stale;
+    let stale = stale.as_ref();
+    warn_if_stale(stale);
     let resolve = || {
         let mut options = Options::default();
         for (name, value) in [("versionId", &args.version_id), ("versionTime", &args.version_time)] {
@@ -34,18 +39,19 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             Did::parse(text, &index.network().method)?;
         }
         let query = Query::parse(text, options, &index.network().method)?;
-        let resolved = query.resolve(look_up(&index, query.suffix(), query.when())?)?;
+        check_staleness(stale, settings.max_staleness)?;
+        let resolved = query.resolve(look_up(&index, query.suffix(), query.when())?.0)?;
         let part =
             (query.selects() && !resolved.state.is_deactivated()).then(|| query.dereference(&resolved, Media::Did));
         Ok::<_, Error>((part.transpose()?, resolved))
     };
     match resolve() {
         Ok((Some(Content::Json(part)), _)) => say!("{part}"),
-        Ok((_, resolved)) if args.json => say!("{}", ion_result(&resolved).body),
+        Ok((_, resolved)) if args.json => say!("{}", ion_result(&resolved, stale).body),
         Ok((_, resolved)) => describe(&resolved)?,
         Err(error) => {
             if args.json {
-                say!("{}", ion_error(&error).body);
+                say!("{}", ion_error(&error, stale).body);
             }
             bail!(error);
         }

@@ -7,7 +7,7 @@ use sidelight::internal::{Settings, index_of};
 use sidelight::{Config, Node};
 use sidelight_index::{Index, Status};
 
-use crate::terminal::{count, progress_bar, say, stop_signal};
+use crate::terminal::{count, plain, progress_bar, say, stop_signal};
 
 pub async fn run(config: Config, settings: &Settings) -> Result<()> {
     let stop = stop_signal()?;
@@ -38,12 +38,15 @@ pub async fn sync(config: Config) -> Result<()> {
         () = stop.cancelled() => false,
         () = show_progress(index_of(&node)) => false,
     };
-    let summary = summary(index_of(&node));
+    let (summary, warnings) = (summary(index_of(&node)), node.status().warnings);
     node.stop().await?;
     if !finished {
         bail!("interrupted; the next sync goes on from here");
     }
     say!("{summary}");
+    for warning in warnings {
+        eprintln!("warning: {}", plain(&warning));
+    }
     Ok(())
 }
 

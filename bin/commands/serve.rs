@@ -40,6 +40,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
         http: http_client(settings, history.as_ref(), false)?,
         history,
         max_age: args.max_age,
+        max_staleness: settings.max_staleness,
     };
     let listener = bind(settings.listen)?;
     tracing::info!("resolving from NATS; serving http://{}", listener.local_addr()?);

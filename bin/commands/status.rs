@@ -23,9 +23,10 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         say!("{status}");
         return Ok(());
     }
-    let Status { synced, totals, node_height, waiting, .. } = index.status();
+    let Status { synced, totals, node_height, waiting, stale, .. } = index.status();
     let state = match waiting {
-        _ if synced => "synced".to_owned(),
+        None if synced => "synced".to_owned(),
+        Some(why) if synced => format!("synced, and waiting: {why}"),
         Some(why) => format!("waiting: {why}"),
         None => "syncing".to_owned(),
     };
@@ -34,6 +35,10 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         "node        {}",
         if running { format!("running, {state}") } else { format!("not running; when it last ran, it was {state}") }
     );
+    say!("answers     {}", stale.map_or("current".into(), |stale| format!("may be stale: {stale}")));
+    for warning in index.warnings()? {
+        say!("warning     {warning}");
+    }
     match totals.tip {
         Some(tip) => say!("tip         block {} of {}, {}", tip.height, time::format(tip.time), tip.hash),
         None => say!("tip         none yet; the network begins at block {}", index.network().genesis_height),

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, bail};
 use sidelight::internal::{Settings, open_beside};
 use sidelight_feed::{Filter, page};
 use sidelight_index::Folder;
 
-use crate::terminal::{say, stop_signal};
+use crate::terminal::{say, stop_signal, warn_if_stale};
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -42,7 +42,16 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         list.iter().try_for_each(|list| filter.add(name, list, index.network())).map_err(|fault| anyhow!(fault))?;
     }
     let (mut position, mut wanted, mut last_round) = (args.after, args.limit.unwrap_or(usize::MAX), args.no_follow);
+    let (id, mut warned_of) = (index.id(), None);
     while wanted > 0 && !stop.is_cancelled() {
+        if index.id() != id {
+            bail!("the index was rebuilt and is now {}; its feed starts again from 1", index.id());
+        }
+        let stale = index.status().stale;
+        let reason = stale.as_ref().map(|stale| stale.reason);
+        if std::mem::replace(&mut warned_of, reason) != reason {
+            warn_if_stale(stale.as_ref());
+        }
         let page = page(&index, position, wanted.min(1000), &filter)?;
         (position, wanted) = (page.position, wanted - page.lines.len());
         for line in page.lines {

@@ -39,6 +39,16 @@ impl Kubo {
         Ok(answer.get("Version").and_then(|version| version.as_str()).unwrap_or("unknown").to_owned())
     }
 
+    /// How many other IPFS nodes it is connected to.
+    pub async fn peers(&self) -> Result<usize, KuboError> {
+        match self.call("swarm/peers", String::new(), None).await {
+            Ok(answer) => Ok(answer["Peers"].as_array().map_or(0, Vec::len)),
+            // It was started with --offline.
+            Err(error) if error.refused && error.cause.contains("online mode") => Ok(0),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Puts a file's blocks, and pins its root. The daemon keys blocks by their hash, whatever codec it assumes.
     pub async fn pin(&self, root: &Cid, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
         self.put(blocks, false).await?;

@@ -20,4 +20,4 @@ pub use import::import;
 pub use kubo::{Kubo, KuboError};
 pub use source::{Endpoint, Failure, Source};
 pub use sources::{Session, Sources, Unavailable};
-pub use walk::{Progress, Walk};
+pub use walk::{MAX_GRAPH_BLOCKS, Progress, Walk};

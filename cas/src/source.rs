@@ -10,7 +10,7 @@ use reqwest::{Response, StatusCode};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use crate::{Allowance, Block, Cid};
+use crate::{Allowance, Block, Cid, Kubo, parse_cid};
 
 /// How long a source that lied is tried last.
 const DISTRUST: Duration = Duration::from_secs(3600);
@@ -117,6 +117,23 @@ impl Source {
             return Err(Failure::Limited);
         }
         self.ask(cid, limit, allowance).await.inspect_err(|failure| self.note(cid, failure))
+    }
+
+    /// Asks for the empty file by its identity CID, which a source can serve without looking anywhere.
+    pub async fn probe(&self, allowance: &Allowance) -> Result<(), Failure> {
+        if lasts(self.record().resting_until) {
+            return Err(Failure::Limited);
+        }
+        let empty = parse_cid("bafkqaaa").expect("it is a CID");
+        self.ask(&empty, 1 << 16, allowance).await.map(drop)
+    }
+
+    /// Its other commands, if it is an IPFS daemon.
+    pub fn daemon(&self) -> Option<Kubo> {
+        match &self.endpoint {
+            Endpoint::Kubo(url) => Some(Kubo::new(self.http.clone(), url.clone())),
+            Endpoint::Gateway(_) => None,
+        }
     }
 
     fn note(&self, cid: &Cid, failure: &Failure) {

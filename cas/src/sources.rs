@@ -49,6 +49,19 @@ impl Sources {
         self.errors.clone()
     }
 
+    /// Says so, with each source's reason, if none of them can be reached.
+    pub async fn outage(&self) -> Option<String> {
+        if self.sources.is_empty() {
+            return Some("there is no file source; set ipfs.api or ipfs.gateways".to_owned());
+        }
+        let mut reasons = Vec::new();
+        for source in &self.sources {
+            let failure = source.probe(&Allowance::new(self.places.clone(), 0)).await.err();
+            reasons.push(format!("{} {}", source.endpoint, failure.filter(|failure| !failure.reached())?));
+        }
+        Some(format!("no file source answers: {}", reasons.join(", and ")))
+    }
+
     /// A session of a higher `rank` is newer work, which older downloads that stall must not delay.
     pub fn session(self: &Arc<Self>, rank: u64) -> Session {
         Session {

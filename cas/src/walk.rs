@@ -12,7 +12,7 @@ use crate::unixfs::{
 use crate::{Cid, parse_cid};
 
 /// A graph may name this many blocks, repeats included: enough for the largest file in leaves of 64 bytes.
-const MAX_BLOCKS: usize = 200_000;
+pub const MAX_GRAPH_BLOCKS: usize = 200_000;
 /// What a block or a graph may weigh beyond the file in it.
 const SLACK: usize = 4 << 20;
 /// How many blocks are asked for at once.
@@ -158,7 +158,7 @@ impl Walk {
         }
         self.named += links.len();
         self.visited_bytes += size;
-        if self.named > MAX_BLOCKS || self.visited_bytes > self.byte_budget() {
+        if self.named > MAX_GRAPH_BLOCKS || self.visited_bytes > self.byte_budget() {
             return Err(Progress::Beyond);
         }
         self.content.extend_from_slice(&content);

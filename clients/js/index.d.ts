@@ -9,5 +9,15 @@ export interface Options {
   fetch?: typeof globalThis.fetch;
 }
 
+/** `didResolutionMetadata.stale`, on results and errors alike, while the node is not current. */
+export interface Stale {
+  /** The reason for programs, such as `ledger_unreachable`. */
+  code: string;
+  /** The reason for people. */
+  message: string;
+  /** When the node was last current, or null if it never was. */
+  lastCurrent: string | null;
+}
+
 /** The registry entry for `new Resolver(...)`. It covers `did:ion:` and `did:ion:test:`, as the node does. */
 export function getResolver(options?: Options): { ion: DIDResolver };

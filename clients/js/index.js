@@ -17,15 +17,15 @@ const ERRORS = {
 /** The options of a call that mean something to the node. */
 const OPTIONS = ['versionId', 'versionTime', 'expandRelativeUrls', 'accept'];
 
-/** @type {(error: string, message: string) => DIDResolutionResult} */
-const failure = (error, message) => ({ didResolutionMetadata: { error, message }, didDocument: null, didDocumentMetadata: {} });
+/** @type {(error: string, message: string, more?: object) => DIDResolutionResult} */
+const failure = (error, message, more) => ({ didResolutionMetadata: { ...more, error, message }, didDocument: null, didDocumentMetadata: {} });
 
 /**
  * @param {any} result A dereferencing result, which for a DID URL with no fragment holds a document.
  * @returns {DIDResolutionResult}
  */
 function translate({ dereferencingMetadata: { error, ...didResolutionMetadata }, content, contentMetadata }) {
-  if (error) return failure(ERRORS[error.type.split('#').pop()] ?? 'internalError', error.detail);
+  if (error) return failure(ERRORS[error.type.split('#').pop()] ?? 'internalError', error.detail, didResolutionMetadata);
   return { didResolutionMetadata, didDocument: content, didDocumentMetadata: contentMetadata };
 }
 

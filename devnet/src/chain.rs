@@ -28,6 +28,7 @@ pub struct Chain {
     /// The header time of the next block.
     pub time: u32,
     pub(crate) nonce: u64,
+    first_height: u32,
 }
 
 pub(crate) fn display(hash: impl Hash<Bytes = [u8; 32]>) -> LedgerHash {
@@ -38,7 +39,8 @@ impl Chain {
     pub(crate) fn new() -> Chain {
         let genesis = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).block_hash();
         let (blocks, arrivals, disowned, places, gifts, mempool) = Default::default();
-        Chain { blocks, arrivals, best: vec![genesis], disowned, places, gifts, mempool, time: 1_704_067_200, nonce: 0 }
+        let (best, time) = (vec![genesis], 1_704_067_200);
+        Chain { blocks, arrivals, best, disowned, places, gifts, mempool, time, nonce: 0, first_height: 1 }
     }
 
     pub fn height(&self) -> u32 {
@@ -58,12 +60,28 @@ impl Chain {
         self.accept(deserialize(bytes).expect("a well-formed block"));
     }
 
+    /// Makes it mainnet, as a node would have it that is pruned below `height`, where this raw block is the first.
+    pub fn begin_mainnet_at(&mut self, height: u32, bytes: &[u8]) {
+        let block: Block = deserialize(bytes).expect("a well-formed block");
+        self.best = vec![bitcoin::constants::genesis_block(bitcoin::Network::Bitcoin).block_hash()];
+        self.best.resize(height as usize, block.header.prev_blockhash);
+        self.first_height = height;
+        self.accept(block);
+    }
+
+    /// Says what a raw transaction's first input spends, when the block that made that output is not on this chain.
+    pub fn assume_spent(&mut self, bytes: &[u8], script: Vec<u8>, fee: u64) {
+        let transaction: Transaction = deserialize(bytes).expect("a well-formed transaction");
+        let value = transaction.output.iter().map(|output| output.value).sum::<Amount>() + Amount::from_sat(fee);
+        self.gifts.insert(transaction.input[0].previous_output.txid, TxOut { value, script_pubkey: script.into() });
+    }
+
     pub(crate) fn accept(&mut self, block: Block) {
         let (hash, parent) = (block.block_hash(), block.header.prev_blockhash);
         if self.blocks.is_empty() {
-            self.best = vec![parent];
+            self.best[self.first_height as usize - 1] = parent;
         }
-        let height = self.blocks.get(&parent).map_or(0, |parent| parent.height) + 1;
+        let height = self.blocks.get(&parent).map_or(self.first_height, |parent| parent.height + 1);
         for (index, transaction) in block.txdata.iter().enumerate() {
             self.places.entry(transaction.compute_txid()).or_default().push((hash, index));
         }

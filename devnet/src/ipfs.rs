@@ -30,6 +30,10 @@ pub enum Fault {
     CutOff,
     RateLimited,
     Lying,
+    /// It serves what it has, and has no peers.
+    Isolated,
+    /// It answers "not found" to everything.
+    Empty,
 }
 
 /// One server of the network's files.
@@ -45,6 +49,7 @@ impl Source {
         *locked(&self.fault) = fault;
     }
 
+    /// Those for its peers do not count.
     pub fn requests(&self) -> u64 {
         self.requests.load(Ordering::Relaxed)
     }
@@ -59,18 +64,24 @@ fn refusal(message: &str) -> Response {
 }
 
 async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Response {
-    source.requests.fetch_add(1, Ordering::Relaxed);
+    let counts_peers = uri.path() == "/api/v0/swarm/peers";
+    source.requests.fetch_add((!counts_peers).into(), Ordering::Relaxed);
     let fault = *locked(&source.fault);
     match fault {
         Fault::Down => return StatusCode::SERVICE_UNAVAILABLE.into_response(),
         Fault::RateLimited => return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response(),
         Fault::Silent => return std::future::pending().await,
+        Fault::Empty => return StatusCode::NOT_FOUND.into_response(),
+        Fault::Isolated if counts_peers => return r#"{"Peers":null}"#.into_response(),
+        _ if counts_peers => return r#"{"Peers":[{"Peer":"simulated"}]}"#.into_response(),
         _ => {}
     }
     let by_gateway = uri.path().strip_prefix("/ipfs/");
     let named = by_gateway.or_else(|| uri.query()?.split('&').find_map(|pair| pair.strip_prefix("arg=")));
     let multihash = named.and_then(parse_cid).map(|cid| cid.hash().to_bytes()).unwrap_or_default();
-    let block = source.shared.files().get(&multihash);
+    // An identity multihash holds its own block.
+    let inline = multihash.strip_prefix(&[0]).map(|rest| Bytes::copy_from_slice(rest.get(1..).unwrap_or_default()));
+    let block = inline.or_else(|| source.shared.files().get(&multihash));
     match (uri.path(), block) {
         ("/api/v0/version", _) => r#"{"Version":"devnet"}"#.into_response(),
         ("/api/v0/block/put", _) => {

@@ -31,8 +31,10 @@ pub struct Core {
     /// `USER:PASSWORD`.
     pub credentials: String,
     pub pruned_below: Option<u32>,
-    /// It shows its chain only up to here, as while it reindexes.
+    /// It shows its chain only up to here, as one that was restored from a backup does.
     pub behind_at: Option<u32>,
+    /// It has the headers of this many blocks more than it shows, as after an outage.
+    pub headers_ahead: u32,
     pub syncing: bool,
     pub down: bool,
     /// It serves blocks with one output changed.
@@ -40,6 +42,7 @@ pub struct Core {
     pub block_delay: Duration,
     /// Satoshis for each virtual byte.
     pub least_fee_rate: u64,
+    pub peers: u32,
     pub requests: u64,
 }
 
@@ -53,11 +56,13 @@ impl Default for Core {
             credentials: "devnet:simulated".into(),
             pruned_below: None,
             behind_at: None,
+            headers_ahead: 0,
             syncing: false,
             down: false,
             tampers: false,
             block_delay: Duration::ZERO,
             least_fee_rate: 1,
+            peers: 8,
             requests: 0,
         }
     }
@@ -141,7 +146,7 @@ fn info(chain: &Chain, core: &Core) -> Value {
     json!({
         "chain": "regtest",
         "blocks": height,
-        "headers": chain.height(),
+        "headers": height + core.headers_ahead,
         "bestblockhash": chain.best[height as usize],
         "initialblockdownload": core.syncing,
         "pruned": core.pruned_below.is_some(),
@@ -183,6 +188,7 @@ fn call(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Result<
     let verbosity = params[1].as_u64().unwrap_or(0);
     Ok(match method {
         "getblockchaininfo" => info(chain, core),
+        "getconnectioncount" => json!(core.peers),
         "getblockhash" => {
             let height = params[0].as_u64().filter(|height| *height <= shown_height(chain, core).into());
             json!(chain.best[height.ok_or((-8, "Block height out of range"))? as usize])

@@ -107,8 +107,8 @@ fn did_url(bytes: &[u8]) {
     let (url, accept) = text.split_once('\n').unwrap_or((&text, ""));
     _ = Did::parse(url, "ion");
     let answer = Query::parse(url, Options::default(), "ion")
-        .and_then(|query| query.answer(Err(Absence::default()), query.negotiate(Some(accept))?));
-    let answer = answer.unwrap_or_else(|error| sidelight_resolver::w3c_error(&error, Some(accept), false));
+        .and_then(|query| query.answer(Err(Absence::default()), query.negotiate(Some(accept))?, None));
+    let answer = answer.unwrap_or_else(|error| sidelight_resolver::w3c_error(&error, Some(accept), false, None));
     match answer.location {
         Some(location) => {
             assert!(answer.media == Media::UriList && location.bytes().all(|byte| byte.is_ascii_graphic()))
@@ -126,7 +126,7 @@ fn archive(bytes: &[u8]) {
 }
 
 fn proof(bytes: &[u8]) {
-    _ = Proof::parse(&String::from_utf8_lossy(bytes)).and_then(|proof| proof.check(&Devnet::small_network()));
+    _ = Proof::parse(&String::from_utf8_lossy(bytes)).and_then(|proof| proof.check(Some(&Devnet::small_network())));
 }
 
 #[cfg(test)]

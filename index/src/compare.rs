@@ -1,17 +1,18 @@
-//! Compares two indexes of one chain, row by row.
+//! Compares two indexes of one chain, row by row or by their digests.
 
 use std::cmp::Ordering;
 use std::fmt;
 
-use sidelight_protocol::{Suffix, sha256};
+use sidelight_protocol::{AnchorNumber, Height, Suffix, sha256};
 
-use crate::table::{Table, height_in, number_in};
-use crate::{Result, View};
+use crate::rows::{decode, encode};
+use crate::table::{Table, height_in, height_key, number_in};
+use crate::{Anchor, AnchorFilter, Ignored, Result, View};
 
 /// The tables that are a pure function of the chain and the files.
-const DERIVED: [Table; 11] = {
+const DERIVED: [Table; 10] = {
     use Table::*;
-    [Blocks, Anchors, Ignored, Lookups, Batches, Operations, Chains, States, Types, Files, Counters]
+    [Blocks, Anchors, Ignored, Lookups, Batches, Operations, Chains, States, Types, Counters]
 };
 
 #[derive(Clone, Debug)]
@@ -73,5 +74,31 @@ impl View<'_> {
     pub fn digest(&self) -> Result<[u8; 32]> {
         let mut rows = self.scan(Table::States, &[], &[], |suffix, state| Ok([suffix, &sha256(state)].concat()));
         rows.try_fold([0; 32], |digest, row| Ok(sha256([&digest, row?.as_slice()].concat())))
+    }
+
+    /// One hash over every fact from the ledger that can decide a verdict, now or when a late file comes. Two nodes
+    /// with the same tip have the same, whichever files they have.
+    pub fn ledger_digest(&self) -> Result<[u8; 32]> {
+        let mut digest = sha256(encode(self.network()));
+        let mut add = |table: Table, fact: Vec<u8>| digest = sha256([&digest[..], &[table as u8], &fact].concat());
+        for row in self.blocks(Height(0)) {
+            let (height, block) = row?;
+            add(Table::Blocks, encode(&(height, block.hash, block.coinbase_value, block.transactions)));
+        }
+        for row in self.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
+            let Anchor { stamp, txid, writer, fee, locks, .. } = row?;
+            add(Table::Anchors, encode(&(stamp.number, txid, writer, fee, locks)));
+        }
+        for row in self.scan(Table::Ignored, &[], &[], |_, row| decode(row)) {
+            let Ignored { stamp, txid, .. } = row?;
+            add(Table::Ignored, encode(&(stamp.number, txid)));
+        }
+        // Older candidates can serve no later anchor, and nodes differ in how many of them they still hold.
+        let next = self.totals()?.tip.map_or(Height(0), |tip| tip.height.plus(1));
+        let in_force = height_key(next.minus(self.network().lock_duration));
+        for row in self.scan(Table::Locks, &[], &in_force, |height, candidates| Ok([height, candidates].concat())) {
+            add(Table::Locks, row?);
+        }
+        Ok(digest)
     }
 }

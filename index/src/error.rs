@@ -17,11 +17,15 @@ pub enum Error {
     OtherNetwork { path: PathBuf, difference: String },
     #[error("the disk is full ({0}); nothing is lost, and ingest goes on when there is room")]
     DiskFull(String),
+    #[error("the store cannot be written ({0}); nothing is lost, and ingest goes on when it can")]
+    Unwritable(String),
     #[error("{}: {cause}", path.display())]
     Io { path: PathBuf, cause: io::Error },
     #[error("the store failed: {0}")]
     Store(String),
-    #[error("the store is damaged: {0}; `sidelight reindex` rebuilds it from its anchors and files")]
+    #[error(
+        "the store is damaged: {0}; stop the node and run `sidelight reindex`, which rebuilds it if nothing would be lost"
+    )]
     Damaged(String),
 }
 
@@ -29,12 +33,30 @@ impl Error {
     pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
         move |cause| Error::Io { path: path.to_owned(), cause }
     }
+
+    pub(crate) fn writing(error: rocksdb::Error) -> Error {
+        match error.into() {
+            Error::Store(message) => Error::Unwritable(message),
+            other => other,
+        }
+    }
+
+    /// Whether [`crate::Index::reopen`] cures it, once its cause is gone.
+    pub fn is_failed_write(&self) -> bool {
+        matches!(self, Error::DiskFull(_) | Error::Unwritable(_))
+    }
 }
 
 impl From<rocksdb::Error> for Error {
     fn from(error: rocksdb::Error) -> Self {
-        let message = error.into_string();
-        let full = ["No space left", "Disk quota exceeded"].iter().any(|sign| message.contains(sign));
-        if full { Error::DiskFull(message) } else { Error::Store(message) }
+        let (kind, message) = (error.kind(), error.into_string());
+        let says = |signs: &[&str]| signs.iter().any(|sign| message.contains(sign));
+        if says(&["No space left", "Disk quota exceeded"]) {
+            Error::DiskFull(message)
+        } else if kind == rocksdb::ErrorKind::Corruption || says(&["No such file or directory"]) {
+            Error::Damaged(message)
+        } else {
+            Error::Store(message)
+        }
     }
 }

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::Network;
+use tempfile::TempDir;
 
+use crate::index::store;
 use crate::{Error, Result};
 
 /// The format of the data folder. `docs/architecture.md` says how to add a migration.
@@ -15,6 +17,7 @@ pub const FORMAT: u32 = 1;
 
 const LABEL: &str = "sidelight.json";
 const LOCK: &str = "sidelight.lock";
+const SCRATCH: &str = "index.scratch";
 
 /// Kept outside RocksDB, so that a folder can be refused without opening it.
 #[derive(Serialize, Deserialize)]
@@ -52,6 +55,7 @@ impl Folder {
         }
         let folder = Folder { path: path.to_owned(), network: network.clone(), _lock: lock };
         folder.label().and_then(|()| folder.finish_swap()).map_err(Error::at(path))?;
+        remove(&path.join(SCRATCH)).map_err(Error::at(path))?;
         Ok(folder)
     }
 
@@ -96,12 +100,33 @@ impl Folder {
     }
 
     pub fn has_index(path: &Path) -> bool {
-        Folder::index_in(path).join("CURRENT").exists()
+        store::exists(&Folder::index_in(path))
     }
 
     /// Where a new index is built. What an interrupted build left there is removed when the folder is next claimed.
     pub fn workshop(&self) -> PathBuf {
         self.path.join("index.building")
+    }
+
+    /// A folder on the same disk, which goes when it is dropped or when the data folder is next claimed.
+    pub(crate) fn scratch(&self) -> Result<TempDir> {
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(SCRATCH).rand_bytes(0).tempdir_in(&self.path).map_err(Error::at(&self.path))
+    }
+
+    /// Keeps the present index's files in a new folder, where they outlast a swap. Returns that folder.
+    pub fn set_index_aside(&self) -> Result<PathBuf> {
+        let link_all = || {
+            let aside = tempfile::Builder::new().prefix("index.damaged.").tempdir_in(&self.path)?;
+            for file in fs::read_dir(Folder::index_in(&self.path))? {
+                let file = file?;
+                if file.file_type()?.is_file() {
+                    link(&file.path(), &aside.path().join(file.file_name()))?;
+                }
+            }
+            Ok(aside.keep())
+        };
+        link_all().map_err(Error::at(&self.path))
     }
 
     /// Puts the closed index in the workshop in place of the present one. A crash at any point leaves one or the other.
@@ -139,6 +164,11 @@ impl Folder {
         file.sync_all()?;
         fs::rename(draft, self.path.join(LABEL))
     }
+}
+
+/// Copies a file that will not change, with no room needed where the disk has links.
+pub(crate) fn link(file: &Path, target: &Path) -> std::io::Result<()> {
+    fs::hard_link(file, target).or_else(|_| fs::copy(file, target).map(drop))
 }
 
 fn remove(folder: &Path) -> std::io::Result<()> {

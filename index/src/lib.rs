@@ -2,27 +2,36 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod check;
+mod clock;
 mod commit;
 mod compare;
 mod error;
 mod event;
 mod folder;
+mod freshness;
 mod history;
 mod index;
 mod queries;
+mod report;
+mod rescue;
 mod rows;
 mod table;
 mod tally;
 mod view;
 
+pub use clock::now;
 pub use commit::{Committer, NewAnchor, NewBlock, Settlement};
 pub use compare::Difference;
 pub use error::{Error, Result};
 pub use event::{Change, Event};
 pub use folder::{FORMAT, Folder};
+pub use freshness::{Freshness, Stale, StaleReason};
 pub use history::{DidHistory, Version};
-pub use index::{Index, Progress, Status};
+pub use index::{Index, Progress};
 pub use queries::AnchorFilter;
-pub use rows::{Anchor, Block, Ignored, LedgerView, LockCandidate, Pending, StoredState, Tip, Totals};
+pub use report::{LedgerTip, MAX_LAG, MAX_SILENCE, Report, Status};
+pub use rescue::Rescue;
+pub use rows::{Anchor, Block, Ignored, LockCandidate, Pending, StoredState, Tip, Totals};
 pub use tally::{Ranking, Score, Tally};
 pub use view::View;

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
-use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Suffix, Writer};
+use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Reason, Suffix, Writer};
 
-use crate::index::TOTALS;
+use crate::index::store::TOTALS;
 use crate::rows::{BatchKeys, decode};
 use crate::table::{Lookup, Table, height_in, height_key, number_in, number_key, tail, type_prefix};
 use crate::{Anchor, Block, Error, Ignored, LockCandidate, Pending, Result, StoredState, Totals, View};
@@ -162,6 +162,45 @@ impl View<'_> {
 
     pub fn file_block(&self, multihash: &[u8]) -> Result<Option<Vec<u8>>> {
         self.read(Table::Files, multihash, |row| Ok(row.to_vec()))
+    }
+
+    pub fn existing_file_block(&self, multihash: &[u8]) -> Result<Vec<u8>> {
+        self.file_block(multihash)?.ok_or_else(|| lost(format_args!("the IPFS block {}", hex::encode(multihash))))
+    }
+
+    pub fn has_file_block(&self, multihash: &[u8]) -> Result<bool> {
+        Ok(self.read(Table::Files, multihash, |_| Ok(()))?.is_some())
+    }
+
+    /// The multihash and the size of each IPFS block that no anchor has used on the best chain.
+    pub fn unused_file_blocks(&self) -> impl Iterator<Item = Result<(Vec<u8>, usize)>> {
+        let rows = self.scan(Table::Files, &[], &[], |multihash, bytes| {
+            Ok(self.first_user_of(multihash)?.is_none().then(|| (multihash.to_vec(), bytes.len())))
+        });
+        rows.filter_map(Result::transpose)
+    }
+
+    /// Says so if most of the latest anchors that were tried lack a file. A source that has nothing looks like that.
+    pub fn failing_tries(&self) -> Result<Option<String>> {
+        const SEARCHED: usize = 1000;
+        const SAMPLE: usize = 20;
+        const FEWEST: usize = 3;
+        let (mut tried, mut lacking, mut cursor) = (0, 0, self.cursor(Table::Anchors, &[]));
+        cursor.seek_to_last();
+        for _ in 0..SEARCHED {
+            let Some(row) = cursor.value().filter(|_| tried < SAMPLE) else { break };
+            let anchor: Anchor = decode(row)?;
+            tried += usize::from(anchor.was_read());
+            lacking += usize::from(matches!(anchor.verdict.reason, Some(Reason::Missing { .. })));
+            cursor.prev();
+        }
+        cursor.status()?;
+        Ok((lacking >= FEWEST && lacking * 2 > tried).then(|| {
+            format!(
+                "{lacking} of the last {tried} batches that were tried lack a file, so DIDs may be missing or out of \
+                 date; check that ipfs.api or ipfs.gateways names a source that has this network's files"
+            )
+        }))
     }
 
     pub fn state(&self, suffix: Suffix) -> Result<Option<StoredState>> {

@@ -3,7 +3,9 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::fee::BlockFees;
-use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Lock, Stamp, State, Suffix, Verdict, Writer, sha256};
+use sidelight_protocol::{
+    AnchorNumber, Height, LedgerHash, Lock, Outcome, Reason, Stamp, State, Suffix, Verdict, Writer, sha256,
+};
 
 use crate::{Error, Result};
 
@@ -52,6 +54,12 @@ pub struct Anchor {
 impl Anchor {
     pub fn number(&self) -> AnchorNumber {
         self.stamp.number
+    }
+
+    /// Whether its files have been tried.
+    pub fn was_read(&self) -> bool {
+        self.verdict.outcome() != Outcome::Skipped
+            && !matches!(self.verdict.reason, Some(Reason::Unread | Reason::Underpaid { .. }))
     }
 }
 
@@ -109,14 +117,6 @@ pub struct Totals {
     pub dids: u64,
     /// Lock candidates are complete from this height on.
     pub locks_from: Height,
-}
-
-/// What the observer last saw of the Bitcoin node.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LedgerView {
-    pub best: Option<(Height, LedgerHash)>,
-    /// Why the scan cannot go on.
-    pub waiting: Option<String>,
 }
 
 /// A state, with the digest of its stored form.

@@ -14,7 +14,7 @@ const CHAIN_PREFIX: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Table {
-    /// name → the index's id, the totals, the last sight of the ledger, a follower's place in the feed
+    /// name → the index's id, the totals, a follower's place in the feed
     Meta,
     /// height → [`crate::Block`]
     Blocks,
@@ -165,7 +165,7 @@ pub(crate) enum Lookup {
     Txid = 0,
     Writer = 1,
     Outcome = 2,
-    /// The anchors that use an IPFS block, which is kept while there is one.
+    /// The anchors that use an IPFS block.
     FileBlock = 3,
 }
 

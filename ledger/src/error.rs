@@ -32,6 +32,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the node could not be asked at all.
+    pub fn is_outage(&self) -> bool {
+        /// RPC_IN_WARMUP.
+        const STARTING: i64 = -28;
+        matches!(self, Error::Unreachable { .. } | Error::Unauthorized | Error::Cookie { .. } | Error::Garbled(_))
+            || self.code() == Some(STARTING)
+    }
+
     /// The node's error code, if it answered with one.
     pub fn code(&self) -> Option<i64> {
         match self {

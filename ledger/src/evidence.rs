@@ -22,8 +22,12 @@ impl Inclusion {
 
     pub fn is_in(&self, header: &Header) -> bool {
         // Sixty-four bytes could be an inner node of the tree posing as a transaction.
-        self.transaction.len() != 64
-            && merkle::climb(self.txid().to_wire(), self.index, &self.path) == Some(header.merkle_root())
+        self.transaction.len() != 64 && self.leads_to(header)
+    }
+
+    /// Like [`Inclusion::is_in`], for a caller that takes no transaction of 64 bytes for an anchor or a lock.
+    pub fn leads_to(&self, header: &Header) -> bool {
+        merkle::climb(self.txid().to_wire(), self.index, &self.path) == Some(header.merkle_root())
     }
 
     pub(crate) fn decode(&self) -> Option<Transaction> {

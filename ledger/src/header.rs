@@ -5,6 +5,7 @@ use bitcoin::params::Params;
 use bitcoin::{CompactTarget, Target};
 use sidelight_protocol::{Height, LedgerHash, Preset};
 
+use crate::checkpoints::{self, PERIOD};
 use crate::merkle::sha256d;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,14 +33,36 @@ impl Header {
         u32::from_le_bytes(self.field(68))
     }
 
-    fn bits(&self) -> CompactTarget {
+    pub(crate) fn bits(&self) -> CompactTarget {
         CompactTarget::from_consensus(u32::from_le_bytes(self.field(72)))
     }
 
     /// Whether the hash meets the header's own target, and that target is one the chain allows.
-    pub fn has_work(&self, preset: Preset) -> bool {
+    fn has_work(&self, preset: Preset) -> bool {
         let target = Target::from_compact(self.bits());
         target <= Params::new(chain(preset)).max_attainable_target && Target::from_be_bytes(self.hash().0) <= target
+    }
+
+    /// Checks all that can be checked of one header alone.
+    pub fn check(&self, preset: Preset, height: Height) -> Result<(), &'static str> {
+        self.check_work(preset, height)?;
+        if preset == Preset::Mainnet { checkpoints::check_later(height, self) } else { Ok(()) }
+    }
+
+    fn check_work(&self, preset: Preset, height: Height) -> Result<(), &'static str> {
+        match preset {
+            // Its work costs nothing, and its chain may be of a node that hashes in another way.
+            Preset::Regtest => Ok(()),
+            _ if !self.has_work(preset) => Err("lacks the proof of work that it claims"),
+            Preset::Mainnet => checkpoints::check(height, self),
+            Preset::Testnet3 | Preset::Testnet4 => Ok(()),
+        }
+    }
+
+    /// Whether it has the target that mainnet sets after the period from `first` to `last`.
+    pub fn has_difficulty_after(&self, first: &Header, last: &Header) -> bool {
+        let seconds = last.time().saturating_sub(first.time());
+        self.bits() == CompactTarget::from_next_work_required(last.bits(), seconds.into(), Params::MAINNET)
     }
 
     /// The expected number of hashes behind the header.
@@ -63,13 +86,13 @@ pub fn genesis_hash(preset: Preset) -> Option<LedgerHash> {
     (preset != Preset::Regtest).then(|| LedgerHash::from_wire(hash()))
 }
 
-/// Checks consecutive headers: their links, their work and, on mainnet, each change of difficulty.
+/// Checks consecutive headers: their links, their work and, on mainnet, the checkpoints and each change of difficulty.
 #[derive(Debug)]
 pub struct HeaderChain {
     preset: Preset,
     last: Option<Header>,
-    /// The time of the difficulty period's first block, once one has been seen.
-    period_start: Option<u32>,
+    /// The difficulty period's first block, once one has been seen.
+    period_start: Option<Header>,
 }
 
 impl HeaderChain {
@@ -78,32 +101,29 @@ impl HeaderChain {
     }
 
     pub fn push(&mut self, height: Height, header: Header) -> Result<(), &'static str> {
-        if !header.has_work(self.preset) {
-            return Err("lacks the proof of work that it claims");
+        let retargets = height.0.is_multiple_of(PERIOD);
+        // Where the headers before it fix its target, it needs no other bound.
+        if self.last.is_some() && (!retargets || self.period_start.is_some()) {
+            header.check_work(self.preset, height)?;
+        } else {
+            header.check(self.preset, height)?;
         }
-        let retargets = height.0.is_multiple_of(2016);
         if let Some(last) = self.last {
             if header.parent() != last.hash() {
                 return Err("does not follow the block before it");
             }
             // The test networks may drop to the least difficulty at any block.
-            let expected = match self.period_start {
-                _ if self.preset != Preset::Mainnet => None,
-                _ if !retargets => Some(last.bits()),
-                start => start.map(|start| {
-                    CompactTarget::from_next_work_required(
-                        last.bits(),
-                        last.time().saturating_sub(start).into(),
-                        Params::MAINNET,
-                    )
-                }),
+            let fits = match self.period_start {
+                _ if self.preset != Preset::Mainnet => true,
+                _ if !retargets => header.bits() == last.bits(),
+                first => first.is_none_or(|first| header.has_difficulty_after(&first, &last)),
             };
-            if expected.is_some_and(|bits| bits != header.bits()) {
+            if !fits {
                 return Err("has the wrong difficulty");
             }
         }
         self.last = Some(header);
-        self.period_start = retargets.then(|| header.time()).or(self.period_start);
+        self.period_start = retargets.then_some(header).or(self.period_start);
         Ok(())
     }
 }

@@ -5,6 +5,7 @@
 
 mod block;
 mod block_files;
+mod checkpoints;
 mod error;
 mod evidence;
 pub mod fuzzing;

@@ -75,6 +75,11 @@ impl Ledger {
         self.rpc.call("getblockchaininfo", json!([])).await
     }
 
+    /// How many other nodes it is connected to.
+    pub async fn peers(&self) -> Result<u32, Error> {
+        self.rpc.call("getconnectioncount", json!([])).await
+    }
+
     pub async fn hash_at(&self, height: Height) -> Result<LedgerHash, Error> {
         self.rpc.call("getblockhash", json!([height])).await.map(|HexHash(hash)| hash)
     }

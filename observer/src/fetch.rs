@@ -136,6 +136,9 @@ impl Fetcher<'_> {
     fn finish(&mut self, (mut settlement, attempt): Finished) {
         let (number, settings) = (settlement.anchor.number(), &self.observer.settings);
         self.schedule.ended(number, attempt.reached, now());
+        if !attempt.reached {
+            self.observer.unreached.notify_one();
+        }
         let Pending { attempts, .. } = settlement.pending;
         let wait = settings.retry_after.saturating_mul(2u32.saturating_pow(attempts)).min(settings.max_retry_after);
         // A try that reached no source does not count, so it earns no back-off.

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use futures::{Stream, StreamExt, stream};
-use sidelight_index::{LedgerView, NewBlock};
+use sidelight_index::{LedgerTip, NewBlock, StaleReason, Status};
 use sidelight_ledger::{Block, ChainInfo, Stored, script_hash};
 use sidelight_protocol::{Height, LedgerHash};
 use tokio_util::task::AbortOnDropHandle;
@@ -23,12 +23,13 @@ const MAX_PAUSE: Duration = Duration::from_secs(2);
 impl Observer {
     pub(crate) async fn follow(&self) -> Result<Infallible, Error> {
         let (mut complaints, mut greeted) = (Complaints::default(), false);
-        let (mut best, mut pause, mut logged) = (None, self.settings.poll_interval, Instant::now());
+        let (mut pause, mut logged) = (self.settings.poll_interval, Instant::now());
         loop {
-            match self.round(&mut greeted, &mut best).await {
+            match self.round(&mut greeted).await {
                 Ok(moved) => {
                     pause = self.settings.poll_interval;
-                    if let (true, Some(tip), Some((height, _))) = (moved, self.index.totals().tip, best) {
+                    let Status { totals, node_height, .. } = self.index.status();
+                    if let (true, Some(tip), Some(height)) = (moved, totals.tip, node_height) {
                         if tip.height == height || logged.elapsed() > Duration::from_secs(10) {
                             tracing::info!("scanned block {} of {height}", tip.height);
                             logged = Instant::now();
@@ -39,7 +40,7 @@ impl Observer {
                 Err(error @ (Error::WrongChain { .. } | Error::Index(_))) => return Err(error),
                 Err(error) => {
                     complaints.warn_of(&error);
-                    self.index.report(LedgerView { best, waiting: Some(error.to_string()) });
+                    self.index.report(|report| report.scan_fault = Some((error.stale_reason(), error.to_string())));
                     greeted = false;
                     pause = (pause * 2).min(MAX_PAUSE).max(self.settings.poll_interval);
                 }
@@ -49,23 +50,29 @@ impl Observer {
     }
 
     /// Takes the index some way towards the node's tip. Returns whether it added blocks.
-    async fn round(&self, greeted: &mut bool, best: &mut Option<(Height, LedgerHash)>) -> Result<bool, Error> {
+    async fn round(&self, greeted: &mut bool) -> Result<bool, Error> {
         let info = self.ledger.info().await?;
         if !*greeted {
             check_chain(&self.ledger, self.index.network().preset).await?;
             self.ledger.probe_rest().await?;
             *greeted = true;
         }
-        let news = best.replace((info.height, info.hash)) != *best;
+        self.index.report(|report| {
+            // A fault of the scan stays on show until the step that it stopped has been taken.
+            let same_tip = report.ledger.is_some_and(|ledger| ledger.hash == info.hash);
+            report.scan_fault.take_if(|(reason, _)| match reason {
+                StaleReason::ScanFailed | StaleReason::LedgerBehind => !same_tip && !info.syncing,
+                _ => !info.syncing,
+            });
+            let tip = LedgerTip { height: info.height, hash: info.hash, headers: info.headers };
+            report.saw(tip, self.settings.poll_interval);
+        });
         if info.syncing {
             return Err(Error::NodeSyncing { height: info.height, headers: info.headers });
         }
-        // A fault stays on show until the step that it stopped has been taken.
-        let waiting = self.index.status().waiting.filter(|_| !news);
-        self.index.report(LedgerView { best: *best, waiting });
         self.leave_stale_blocks(&info).await?;
         let moved = self.scan(&info).await?;
-        self.index.report(LedgerView { best: *best, waiting: None });
+        self.index.report(|report| report.scan_fault = None);
         Ok(moved)
     }
 

@@ -4,13 +4,13 @@
 
 mod assemble;
 mod attempt;
-mod clock;
 mod complaints;
 mod fetch;
 mod follow;
 mod fork;
 mod inbox;
 mod metrics;
+mod monitor;
 mod observer;
 mod pin;
 mod schedule;
@@ -18,8 +18,9 @@ mod shelf;
 mod stored;
 
 pub use assemble::Assembler;
-pub use clock::now;
 pub use complaints::Complaints;
 pub use inbox::Inbox;
+pub use monitor::isolation_warnings;
 pub use observer::{Error, Observer, Settings, check_chain};
+pub use sidelight_index::now;
 pub use stored::{read_batch, reader, stored_block};

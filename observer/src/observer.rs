@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use prometheus::Registry;
 use sidelight_cas::{Kubo, Sources};
-use sidelight_index::{Committer, Index, LedgerView};
+use sidelight_index::{Committer, Index, StaleReason};
 use sidelight_ledger::{Ledger, genesis_hash};
 use sidelight_protocol::{Height, Preset};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use crate::metrics::Stages;
 use crate::{Complaints, Inbox};
+
+const FIRST_REOPEN_PAUSE: Duration = Duration::from_secs(1);
+const MAX_REOPEN_PAUSE: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -40,6 +43,17 @@ pub enum Error {
     BadBlock(Height, &'static str),
 }
 
+impl Error {
+    /// What it means for answers when this stops the scan.
+    pub(crate) fn stale_reason(&self) -> StaleReason {
+        match self {
+            Error::NodeSyncing { .. } | Error::NodeBehind { .. } => StaleReason::LedgerBehind,
+            Error::Ledger(error) if error.is_outage() => StaleReason::LedgerUnreachable,
+            _ => StaleReason::ScanFailed,
+        }
+    }
+}
+
 pub struct Observer {
     pub(crate) index: Index,
     pub(crate) ledger: Arc<Ledger>,
@@ -49,6 +63,8 @@ pub struct Observer {
     pub(crate) stages: Stages,
     /// Counts forks, since anchor numbers mean something else after one.
     pub(crate) forks: watch::Sender<u64>,
+    /// Told of each try that reached no source.
+    pub(crate) unreached: Notify,
 }
 
 /// Refuses a node whose first block is not the preset's.
@@ -72,11 +88,20 @@ impl Observer {
     ) -> Arc<Observer> {
         _ = registry.register(Box::new(sources.errors()));
         let stages = Stages::new(registry);
-        Arc::new(Observer { index, ledger, sources, inbox, settings, stages, forks: watch::Sender::new(0) })
+        index.heartbeat();
+        let (forks, unreached) = (watch::Sender::new(0), Notify::new());
+        Arc::new(Observer { index, ledger, sources, inbox, settings, stages, forks, unreached })
     }
 
     /// Follows the network until it is dropped, which is safe at any point. It returns only what waiting cannot cure.
     pub async fn run(self: Arc<Self>) -> Error {
+        tokio::select! {
+            error = self.ingest() => error,
+            never = self.monitor() => match never {},
+        }
+    }
+
+    async fn ingest(self: &Arc<Self>) -> Error {
         let mut complaints = Complaints::default();
         loop {
             let Err(error) = tokio::select! {
@@ -84,17 +109,27 @@ impl Observer {
                 stopped = self.fetch() => stopped,
                 stopped = self.pin() => stopped,
             };
-            if !matches!(error, Error::Index(sidelight_index::Error::DiskFull(_))) {
+            if !matches!(&error, Error::Index(error) if error.is_failed_write()) {
                 return error;
             }
             // All that counts is in the index, so starting over from it loses nothing.
             complaints.warn("disk", &error);
-            let best = self.index.watch().borrow().ledger.best;
-            self.index.report(LedgerView { best, waiting: Some(error.to_string()) });
-            while self.commit(|committer| committer.settle(Vec::new())).await.is_err() {
-                tokio::time::sleep(Duration::from_secs(1)).await;
+            self.index.report(|report| report.store_fault = Some(error.to_string()));
+            self.reopen_store().await;
+            self.index.report(|report| report.store_fault = None);
+        }
+    }
+
+    async fn reopen_store(&self) {
+        let mut pause = FIRST_REOPEN_PAUSE;
+        loop {
+            tokio::time::sleep(pause).await;
+            let index = self.index.clone();
+            match joined(tokio::task::spawn_blocking(move || index.reopen()).await) {
+                Ok(()) => return,
+                Err(error) => tracing::debug!("the store cannot be written yet: {error}"),
             }
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            pause = (pause * 2).min(MAX_REOPEN_PAUSE);
         }
     }
 

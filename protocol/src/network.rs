@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Height;
 
@@ -21,6 +21,7 @@ pub enum Preset {
 pub struct Network {
     pub preset: Preset,
     /// What stands between `did:` and the suffix.
+    #[serde(deserialize_with = "checked_method")]
     pub method: String,
     /// What an anchor string begins with on the ledger.
     pub prefix: String,
@@ -29,6 +30,18 @@ pub struct Network {
     pub fee_window: u32,
     pub fee_max_change: f64,
     pub lock_duration: u32,
+}
+
+/// Whether this may stand between `did:` and a suffix: words of lower-case letters and digits, joined by colons.
+pub fn is_method(text: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit();
+    text.split(':').all(|word| !word.is_empty() && word.bytes().all(is_plain))
+}
+
+/// Proofs, archives and NATS name their own network, and its method ends up in every DID that is written.
+fn checked_method<'de, D: Deserializer<'de>>(source: D) -> Result<String, D::Error> {
+    let method = Some(String::deserialize(source)?).filter(|method| is_method(method));
+    method.ok_or_else(|| serde::de::Error::custom("network.method must be lower-case words joined by colons"))
 }
 
 impl Preset {

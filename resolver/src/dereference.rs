@@ -30,7 +30,7 @@ impl Query<'_> {
             return self.urls(&services);
         }
         let (mut out, document) = (String::new(), &resolved.state.document);
-        let mut writer = Writer { out: &mut out, did: resolved.did.text, style: self.style(media) };
+        let mut writer = Writer::new(&mut out, resolved.did.text, self.style(media));
         let fragment = self.decoded_fragment();
         // Outside its document, a relative id would name nothing.
         writer.style.absolute |= fragment.is_some();

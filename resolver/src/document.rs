@@ -1,5 +1,8 @@
 //! Writes DID documents. Strangers' values are already canonical JSON text, and are copied as they are.
 
+use std::borrow::Cow;
+
+use sidelight_protocol::json::escape;
 use sidelight_protocol::{Key, Purpose, Service};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,25 +16,29 @@ impl Style {
     pub const ION: Style = Style { context: true, absolute: false };
 }
 
-/// `did` needs no escaping: one that resolves is a configured method, a suffix and base64url.
 pub(crate) struct Writer<'a> {
-    pub out: &'a mut String,
-    pub did: &'a str,
+    out: &'a mut String,
+    /// Escaped for a JSON string.
+    did: Cow<'a, str>,
     pub style: Style,
 }
 
-impl Writer<'_> {
+impl<'a> Writer<'a> {
+    pub fn new(out: &'a mut String, did: &'a str, style: Style) -> Writer<'a> {
+        Writer { out, did: escape(did), style }
+    }
+
     fn put<const N: usize>(&mut self, pieces: [&str; N]) {
         self.out.extend(pieces);
     }
 
     fn id(&mut self, id: &str) {
-        self.put(["\"", if self.style.absolute { self.did } else { "" }, "#", id, "\""]);
+        self.out.extend(["\"", if self.style.absolute { &self.did } else { "" }, "#", id, "\""]);
     }
 
     fn context(&mut self) {
         if self.style.context {
-            self.put([r#","@context":["https://www.w3.org/ns/did/v1",{"@base":""#, self.did, r#""}]"#]);
+            self.out.extend([r#","@context":["https://www.w3.org/ns/did/v1",{"@base":""#, &self.did, r#""}]"#]);
         }
     }
 
@@ -45,7 +52,7 @@ impl Writer<'_> {
     }
 
     pub fn document<'s>(&mut self, keys: &[Key], services: Option<impl Iterator<Item = &'s Service>>) {
-        self.put([r#"{"id":""#, self.did, "\""]);
+        self.out.extend([r#"{"id":""#, &self.did, "\""]);
         self.context();
         if let Some(services) = services {
             self.list("service", services, |writer, service| writer.service(service, false));
@@ -73,9 +80,9 @@ impl Writer<'_> {
     /// One that stands `alone` carries the document's context.
     pub fn key(&mut self, key: &Key, alone: bool) {
         self.open(&key.id, alone);
-        self.put([
+        self.out.extend([
             r#","controller":""#,
-            self.did,
+            &self.did,
             r#"","type":"#,
             key.kind.as_str(),
             r#","publicKeyJwk":"#,

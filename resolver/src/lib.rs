@@ -15,6 +15,7 @@ mod query;
 mod relative;
 mod resolved;
 mod result;
+mod stale;
 mod syntax;
 pub mod time;
 
@@ -28,4 +29,5 @@ pub use options::{Options, When};
 pub use query::Query;
 pub use resolved::Resolved;
 pub use result::{Answer, ion_error, ion_result, w3c_error};
+pub use stale::{check_staleness, describe_stale};
 pub use syntax::{decode, parameters};

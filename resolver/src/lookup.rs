@@ -1,6 +1,6 @@
 //! Finds a DID's state in the index, or why it has none.
 
-use sidelight_index::{Index, StoredState, Version, View};
+use sidelight_index::{Freshness, Index, StoredState, Version, View};
 use sidelight_protocol::{AnchorNumber, Flaw, Kind, Operation, Reason, Stamp, Suffix};
 
 use crate::{Error, When};
@@ -25,23 +25,24 @@ pub struct Absence {
 pub type Lookup = Result<Found, Absence>;
 
 /// The present takes one read. The past is folded from the DID's operations.
-pub fn look_up(index: &Index, suffix: Option<Suffix>, when: When) -> Result<Lookup, Error> {
-    let Some(suffix) = suffix else { return Ok(Err(Absence::default())) };
+pub fn look_up(index: &Index, suffix: Option<Suffix>, when: When) -> Result<(Lookup, Freshness), Error> {
+    let (view, freshness) = index.dated_view()?;
+    let Some(suffix) = suffix else { return Ok((Err(Absence::default()), freshness)) };
     let past = |Version { state, next }| Found { stored: state.into(), next };
     let found = match when {
-        When::Now => index.state(suffix)?.map(|stored| Found { stored, next: None }),
+        When::Now => view.state(suffix)?.map(|stored| Found { stored, next: None }),
         When::Version(number) => {
-            index.view().state_until(suffix, number)?.filter(|then| then.state.version() == number).map(past)
+            view.state_until(suffix, number)?.filter(|then| then.state.version() == number).map(past)
         }
         When::Time(time) => {
-            let view = index.view();
             view.last_number_at(time)?.map(|last| view.state_until(suffix, last)).transpose()?.flatten().map(past)
         }
     };
-    Ok(match found {
+    let lookup = match found {
         Some(found) => Ok(found),
-        None => Err(Absence { syncing: !index.status().synced, create: unusable_create(&index.view(), suffix, when)? }),
-    })
+        None => Err(Absence { syncing: !index.status().synced, create: unusable_create(&view, suffix, when)? }),
+    };
+    Ok((lookup, freshness))
 }
 
 fn unusable_create(view: &View<'_>, suffix: Suffix, when: When) -> Result<Option<(AnchorNumber, String)>, Error> {

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use sidelight_protocol::json::escape;
 use sidelight_protocol::{Did, Fate, Flaw, Stamp, State};
 
 use crate::document::Writer;
@@ -45,7 +46,8 @@ impl<'a> Resolved<'a> {
         // ION gives a deactivated DID's empty document under its short form.
         let did = if self.state.is_deactivated() { self.did.short_form } else { self.did.text };
         let document = &self.state.document;
-        Writer { out, did, style }.document(&document.keys, document.services.as_ref().map(|services| services.iter()));
+        Writer::new(out, did, style)
+            .document(&document.keys, document.services.as_ref().map(|services| services.iter()));
     }
 
     pub fn metadata(&self) -> String {
@@ -55,7 +57,7 @@ impl<'a> Resolved<'a> {
     }
 
     pub(crate) fn write_metadata(&self, out: &mut String) -> std::fmt::Result {
-        let (state, short_form) = (&self.state, self.did.short_form);
+        let (state, short_form) = (&self.state, escape(self.did.short_form));
         write!(out, r#"{{"method":{{"published":{}"#, self.is_published())?;
         for (name, commitment) in [("recovery", &state.recovery_commitment), ("update", &state.update_commitment)] {
             commitment.iter().try_for_each(|commitment| write!(out, r#","{name}Commitment":"{commitment}""#))?;

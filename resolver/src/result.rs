@@ -1,8 +1,9 @@
 //! Whole answers, as the HTTP binding of DID Resolution has them and as ION has them.
 
+use sidelight_index::Stale;
 use sidelight_protocol::json::quote;
 
-use crate::{Content, Error, ErrorKind, Lookup, Media, Query, Resolved, Style};
+use crate::{Content, Error, ErrorKind, Lookup, Media, Query, Resolved, Style, describe_stale};
 
 const ION_CONTEXT: &str = r#""@context":"https://w3id.org/did-resolution/v1","#;
 
@@ -24,17 +25,29 @@ fn status(resolved: &Resolved<'_>) -> u16 {
     if resolved.state.is_deactivated() { 410 } else { 200 }
 }
 
-pub fn ion_result(resolved: &Resolved<'_>) -> Answer {
+/// The metadata of the resolving itself, with one more member if the node is not current.
+fn process_metadata(member: Option<String>, stale: Option<&Stale>) -> String {
+    let stale = stale.map(|stale| format!(r#""stale":{}"#, describe_stale(stale)));
+    format!("{{{}}}", member.into_iter().chain(stale).collect::<Vec<_>>().join(","))
+}
+
+/// ION's answers have no such metadata, so ours gain it only when it has something to say.
+fn ion_process_metadata(stale: Option<&Stale>) -> String {
+    stale.map(|_| format!(r#","didResolutionMetadata":{}"#, process_metadata(None, stale))).unwrap_or_default()
+}
+
+pub fn ion_result(resolved: &Resolved<'_>, stale: Option<&Stale>) -> Answer {
     let mut body = String::with_capacity(1536);
     body.extend(["{", ION_CONTEXT, r#""didDocument":"#]);
     resolved.write_document(&mut body, Style::ION);
     body.push_str(r#","didDocumentMetadata":"#);
     _ = resolved.write_metadata(&mut body);
+    body.push_str(&ion_process_metadata(stale));
     body.push('}');
     Answer::new(status(resolved), Media::Json, body)
 }
 
-pub fn ion_error(error: &Error) -> Answer {
+pub fn ion_error(error: &Error, stale: Option<&Stale>) -> Answer {
     let (code, status) = match (error.ion_code, error.kind) {
         (Some(code), _) => (code, 400),
         (_, ErrorKind::NotFound) => ("did_not_found", 404),
@@ -43,7 +56,8 @@ pub fn ion_error(error: &Error) -> Answer {
         (_, ErrorKind::Unavailable) => ("unavailable", 503),
         _ => ("invalid_options", 400),
     };
-    Answer::new(status, Media::Json, format!(r#"{{"code":"{code}","message":{}}}"#, quote(&error.detail)))
+    let (message, process) = (quote(&error.detail), ion_process_metadata(stale));
+    Answer::new(status, Media::Json, format!(r#"{{"code":"{code}","message":{message}{process}}}"#))
 }
 
 /// The form of a whole result: its media type, and whether it is of dereferencing.
@@ -72,7 +86,7 @@ fn envelope(
 }
 
 /// An error is always a whole result. `selects` says that the request was for part of a document.
-pub fn w3c_error(error: &Error, accept: Option<&str>, selects: bool) -> Answer {
+pub fn w3c_error(error: &Error, accept: Option<&str>, selects: bool, stale: Option<&Stale>) -> Answer {
     let form = whole(accept, selects);
     let kind = if error.kind == ErrorKind::InvalidDid && form.0 == Media::Dereferencing && !selects {
         ErrorKind::InvalidDidUrl
@@ -80,11 +94,9 @@ pub fn w3c_error(error: &Error, accept: Option<&str>, selects: bool) -> Answer {
         error.kind
     };
     let (url, status, title) = kind.describe();
-    let problem = format!(
-        r#"{{"error":{{"type":"{url}","title":"{title}","status":{status},"detail":{}}}}}"#,
-        quote(&error.detail)
-    );
-    envelope(form, status, &problem, "null", "{}")
+    let problem =
+        format!(r#""error":{{"type":"{url}","title":"{title}","status":{status},"detail":{}}}"#, quote(&error.detail));
+    envelope(form, status, &process_metadata(Some(problem), stale), "null", "{}")
 }
 
 impl Query<'_> {
@@ -114,11 +126,11 @@ impl Query<'_> {
     }
 
     /// `media` is what [`Query::negotiate`] chose.
-    pub fn answer(&self, lookup: Lookup, media: Media) -> Result<Answer, Error> {
+    pub fn answer(&self, lookup: Lookup, media: Media, stale: Option<&Stale>) -> Result<Answer, Error> {
         let resolved = self.resolve(lookup)?;
         let form = whole(Some(media.name()), self.selects());
         if resolved.state.is_deactivated() {
-            return Ok(envelope(form, 410, "{}", "null", &resolved.metadata()));
+            return Ok(envelope(form, 410, &process_metadata(None, stale), "null", &resolved.metadata()));
         }
         let is_whole = form.0 == media;
         let content_type = match media {
@@ -136,13 +148,8 @@ impl Query<'_> {
                 format!("[{}]", urls.iter().map(|url| quote(url)).collect::<Vec<_>>().join(","))
             }
         };
-        Ok(envelope(
-            form,
-            200,
-            &format!(r#"{{"contentType":"{}"}}"#, content_type.name()),
-            &content,
-            &resolved.metadata(),
-        ))
+        let process = process_metadata(Some(format!(r#""contentType":"{}""#, content_type.name())), stale);
+        Ok(envelope(form, 200, &process, &content, &resolved.metadata()))
     }
 }
 

@@ -14,9 +14,10 @@ use value::{Given, Value};
 use crate::Error;
 
 /// Every setting. `docs/configuration.md` describes them.
-pub const KEYS: [&str; 42] = [
+pub const KEYS: [&str; 43] = [
     "data_dir",
     "listen",
+    "max_staleness",
     "network.preset",
     "network.method",
     "network.prefix",

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use sidelight_feed::nats;
 use sidelight_ledger::Auth;
-use sidelight_protocol::{Height, LockId, MAX_BATCH_OPERATIONS, Network, Preset, typed};
+use sidelight_protocol::{Height, LockId, MAX_BATCH_OPERATIONS, Network, Preset, is_method, typed};
 use sidelight_resolver::decode;
 use sidelight_writer::Fees;
 use url::Url;
@@ -25,6 +25,9 @@ pub struct Settings {
     pub network: Network,
     /// Whether any `[network]` setting is given. If none is, a command that only reads takes the data folder's.
     pub network_is_given: bool,
+    /// The names of those that are.
+    pub network_keys: Vec<&'static str>,
+    pub max_staleness: Option<Duration>,
     pub bitcoin: sidelight_ledger::Settings,
     pub poll_interval: Duration,
     pub ipfs_api: Vec<Url>,
@@ -121,6 +124,8 @@ impl Reader<'_> {
             listen: self.get("listen", Given::address)?.unwrap_or(([127, 0, 0, 1], 3000).into()),
             log: level.unwrap_or(tracing::Level::INFO),
             network_is_given: self.has("network"),
+            network_keys: self.config.given.keys().filter_map(|key| key.strip_prefix("network.")).collect(),
+            max_staleness: self.get("max_staleness", Given::time_limit)?.flatten(),
             bitcoin: self.bitcoin(network.preset)?,
             network,
             poll_interval: time("bitcoin.poll_interval", 250)?,
@@ -140,10 +145,7 @@ impl Reader<'_> {
         let named = |text: &str| presets.into_iter().find(|preset| preset.to_string().eq_ignore_ascii_case(text));
         let preset = self.get("network.preset", |given| given.read("mainnet, testnet3, testnet4 or regtest", named))?;
         let base = preset.unwrap_or_default().network();
-        let word = |word: &str| {
-            !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit())
-        };
-        let method = |text: &str| text.split(':').all(word).then(|| text.to_owned());
+        let method = |text: &str| is_method(text).then(|| text.to_owned());
         let prefix = |text: &str| {
             ((1..=24).contains(&text.len()) && text.bytes().all(|byte| byte.is_ascii_graphic()))
                 .then(|| text.to_owned())

@@ -93,6 +93,17 @@ impl Given {
         self.read(r#"a time with its unit, such as "500ms", "30s" or "1h", from 1 ms to a year"#, read)
     }
 
+    /// A time from nothing on, or `off`.
+    pub fn time_limit(&self) -> Result<Option<Duration>, Error> {
+        self.read(r#"a time with its unit, such as "0s", "10m" or "1h", or "off""#, |text| {
+            if text.eq_ignore_ascii_case("off") {
+                return Some(None);
+            }
+            // A bare 0 could mean "at once" or "never".
+            humantime::parse_duration(text).ok().filter(|_| text != "0").map(Some)
+        })
+    }
+
     pub fn path(&self) -> Result<PathBuf, Error> {
         self.read("a path", |text| (!text.is_empty()).then(|| self.base.join(expand(Path::new(text)))))
     }

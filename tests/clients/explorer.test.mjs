@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { test } from 'node:test';
 import { chromium } from 'playwright-core';
-import { demo, owner, service, stopAtEnd, until } from './support.mjs';
+import { demo, owner, service, stopAtEnd, stranded, until } from './support.mjs';
 
 const node = await demo();
 const executablePath = process.env.CHROMIUM ?? execFileSync('sh', ['-c', 'command -v chromium'], { encoding: 'utf8' }).trim();
@@ -81,6 +81,21 @@ test("a stranger's text stays text, and only http(s) endpoints are links", async
   assert.equal(await page.locator('main img, main script').count(), 0);
   const links = await page.locator('main a[target]').evaluateAll((all) => all.map((link) => link.href));
   assert.deepEqual([...new Set(links)], ['https://good.example/%22onclick=%22alert(1)']);
+});
+
+test('a node that is not current says so on every page, and to scripts of other origins', async (t) => {
+  const [stale, { did }, page] = [await stranded(), await owner({}), await browser.newPage()];
+  t.after(() => page.close());
+  await page.goto(`${stale.url}/#/did/${did}`);
+  await page.getByText(/may be out of date: the Bitcoin node .* cannot be reached/).waitFor();
+  await page.getByText('not current when it answered (ledger_unreachable)').waitFor();
+  await shoot(page, 'stale');
+  await page.goto(`${node.url}/health`);
+  const read = async (url) => {
+    const { headers } = await fetch(url);
+    return ['stale', 'height', 'seq'].map((name) => headers.get(`sidelight-${name}`));
+  };
+  assert.deepEqual(await page.evaluate(read, `${stale.url}/identifiers/${did}`), ['ledger_unreachable', '0', '0']);
 });
 
 test('it fits a phone, in dark mode', async (t) => {

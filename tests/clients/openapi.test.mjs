@@ -4,15 +4,15 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import Ajv from 'ajv/dist/2020.js';
-import { demo, owner, root, service, until } from './support.mjs';
+import { demo, owner, root, service, stranded, until } from './support.mjs';
 
 const node = await demo();
 const close = (_, part) => (part?.type === 'object' && part.properties ? { ...part, additionalProperties: false } : part);
 const spec = JSON.parse(await (await fetch(`${node.url}/openapi.json`)).text(), close);
 const ajv = new Ajv({ strict: false, validateFormats: false });
 
-async function check(template, path, { method = 'GET', ...init } = {}) {
-  const response = await fetch(node.url + path, { method, redirect: 'manual', ...init });
+async function check(template, path, { method = 'GET', url = node.url, ...init } = {}) {
+  const response = await fetch(url + path, { method, redirect: 'manual', ...init });
   const { responses, parameters = [] } = spec.paths[template][method.toLowerCase()];
   for (const name of new URL(node.url + path).searchParams.keys()) assert.ok(parameters.some((one) => one.name === name), `${template}: ${name}`);
   const listed = responses[response.status] ?? responses.default;
@@ -68,6 +68,10 @@ test('every documented operation answers as documented', async () => {
   await expect(200, '/explorer/{file}', '/explorer/main.js');
   await node.post(await own.deactivate());
   await expect(200, '/operations/{did}', `/operations/${did}`);
+  const stale = { url: (await stranded()).url };
+  await expect(200, '/status', '/status', stale);
+  await expect(404, '/identifiers/{did}', `/identifiers/${did}`, stale);
+  await expect(404, w3c, `/1.0/identifiers/${did}`, stale);
   assert.deepEqual([...unchecked], []);
 });
 

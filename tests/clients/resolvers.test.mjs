@@ -1,11 +1,11 @@
 // Real resolver clients against the running binary.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { IonKey } from '@decentralized-identity/ion-sdk';
+import { IonDid, IonKey } from '@decentralized-identity/ion-sdk';
 import { createJWT, ES256KSigner, verifyJWT } from 'did-jwt';
 import { Resolver } from 'did-resolver';
 import { getResolver } from '../../clients/js/index.js';
-import { demo, didIon, freePort, owner, until } from './support.mjs';
+import { demo, didIon, freePort, owner, stranded, until } from './support.mjs';
 
 const node = await demo();
 const resolver = new Resolver(getResolver({ url: `${node.url}/` }));
@@ -42,6 +42,19 @@ test('the plug-in passes parameters on, and names errors as did-resolver does', 
   const { did } = (await node.json('/dids?limit=1000')).items.find((item) => item.deactivated);
   const gone = await resolver.resolve(did);
   assert.deepEqual([gone.didResolutionMetadata.error, gone.didDocument, gone.didDocumentMetadata.deactivated], [undefined, null, true]);
+});
+
+test('the plug-in passes on that a node is stale, with results and with errors', async () => {
+  assert.equal((await resolver.resolve(issuer.did)).didResolutionMetadata.stale, undefined);
+  const [lenient, strict] = [await stranded(), await stranded('max_staleness=1h')];
+  const ask = async ({ url }, did) => {
+    const { error, stale } = (await new Resolver(getResolver({ url })).resolve(did)).didResolutionMetadata;
+    return [error, stale.code, stale.lastCurrent];
+  };
+  const longForm = await IonDid.createLongFormDid({ recoveryKey: oldKey.publicKeyJwk, updateKey: newKey.publicKeyJwk, document: {} });
+  assert.deepEqual(await ask(lenient, longForm), [undefined, 'ledger_unreachable', null]);
+  assert.deepEqual(await ask(lenient, issuer.did), ['notFound', 'ledger_unreachable', null]);
+  assert.deepEqual(await ask(strict, longForm), ['internalError', 'ledger_unreachable', null]);
 });
 
 test('the did-ion crate resolves', () => {

@@ -1,7 +1,7 @@
 // Runs the binary for the tests of real clients. `make clients` sets the variables.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { appendFileSync } from 'node:fs';
+import { appendFileSync, mkdtempSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { after } from 'node:test';
 import { IonKey, IonRequest, LocalSigner } from '@decentralized-identity/ion-sdk';
@@ -58,6 +58,16 @@ export async function demo() {
   const listen = `127.0.0.1:${await freePort()}`;
   const node = await launch(['demo', '--listen', listen], `http://${listen}`);
   await until('the demo to sync', async () => (await node.json('/status')).synced);
+  return node;
+}
+
+/** A node that has never reached its Bitcoin node, and so is stale. */
+export async function stranded(...settings) {
+  const [listen, nowhere] = [`127.0.0.1:${await freePort()}`, `127.0.0.1:${await freePort()}`];
+  const all = [`bitcoin.url=${nowhere}`, 'bitcoin.user=a', 'bitcoin.password=b', `ipfs.api=${nowhere}`, ...settings];
+  const args = ['run', '--listen', listen, '--data-dir', mkdtempSync(`${scratch}/stranded-`), ...all.flatMap((one) => ['--set', one])];
+  const node = await launch(args, `http://${listen}`);
+  await until('the outage', async () => (await node.json('/status')).stale.code === 'ledger_unreachable');
   return node;
 }
 

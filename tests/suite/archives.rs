@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use sidelight_protocol::files::write_batch;
+
 use crate::support::*;
 
 #[test]
@@ -79,6 +81,17 @@ fn a_proof_is_checked_offline_and_a_changed_one_is_not_believed() {
         fs::write(setup.path("proof.json"), format!("\u{feff}{proof:#}")).unwrap();
         Output::of(sidelight(&setup.path("")).args(["verify-proof", "proof.json"]).args(more))
     };
+    assert_has(verify(&proof, &[]).failure(), "pass --network regtest");
+    for (asked, difference) in [
+        (["--network", "mainnet"], "network.preset is regtest there and mainnet here"),
+        (["--network=regtest", "--set=network.method=other"], "network.method is ion there and other here"),
+        (["--network=regtest", "--set=network.fee_window=6"], "network.fee_window is 5 there and 6 here"),
+    ] {
+        assert_has(verify(&proof, &asked).failure(), difference);
+    }
+    let verify = |proof: &Value, more: &[&str]| {
+        verify(proof, &[more, &["--network", proof["network"]["preset"].as_str().unwrap()]].concat())
+    };
     let proven: Value = serde_json::from_str(&verify(&proof, &["--json"]).ok()).unwrap();
     assert_eq!(
         (&proven["didDocument"], proven["blocks"].as_array().unwrap().len()),
@@ -103,6 +116,8 @@ fn a_proof_is_checked_offline_and_a_changed_one_is_not_believed() {
         changed(&|proof| proof["network"] = json!(sidelight_protocol::Preset::Mainnet.network())),
         "proof of work",
     );
+    assert_has(changed(&|proof| proof["network"]["prefix"] = json!("ion:1")), "network.prefix is ion:1 there");
+    assert_has(changed(&|proof| proof["network"]["method"] = json!(r#"ion","id":"x"#)), "network.method must be");
 }
 
 #[test]
@@ -134,4 +149,77 @@ fn verify_finds_damage_and_reindex_mends_it_with_no_network() {
     let node = setup.start();
     assert_eq!(node.everything(), expected);
     assert_ne!(node.status()["indexId"], id);
+}
+
+fn digests(setup: &Setup) -> [String; 2] {
+    let report = setup.cli(&["verify"]).ok();
+    ["digest ", "ledger digest "]
+        .map(|name| report.lines().find_map(|line| line.strip_prefix(name)).unwrap().to_owned())
+}
+
+#[test]
+fn the_ledger_digest_shows_what_an_archive_misstated_while_the_states_agree() {
+    let devnet = devnet();
+    let lock = devnet.chain().lock(&Devnet::key("locker"), 20, 50_000_000);
+    created(&devnet, "any");
+    devnet.anchor(&[Controller::new("late").create()], &withholding(FileKind::CoreIndex));
+    devnet.mine();
+    let honest = Setup::new(&devnet);
+    honest.cli(&["sync"]).ok();
+    honest.cli(&["archive", "create", "archive"]).ok();
+    let (archive, [states, ledger]) = (fs::read(honest.path("archive")).unwrap(), digests(&honest));
+    let restored = |at: Option<usize>| {
+        let (setup, mut body) = (Setup::new(&devnet), archive[..archive.len() - 32].to_vec());
+        at.into_iter().for_each(|at| body[at] ^= 1);
+        fs::write(setup.path("archive"), [&body[..], &sidelight_protocol::sha256(&body)].concat()).unwrap();
+        setup.cli(&["archive", "restore", "archive"]).ok();
+        digests(&setup)
+    };
+    assert_eq!(restored(None), [states.clone(), ledger.clone()]);
+    let find = |bytes: &[u8]| archive.windows(bytes.len()).rposition(|window| window == bytes).unwrap();
+    let (script, coinbase, writer) = (
+        find(&sidelight_ledger::script_hash(&lock.script)),
+        find(&[0xff, 0xff, 0x7f, 0x20]) + 8,
+        find(&[0x76, 0xa9, 20]) + 3,
+    );
+    for at in [script, coinbase, writer] {
+        let [their_states, their_ledger] = restored(Some(at));
+        assert!(their_states == states && their_ledger != ledger, "{at}");
+    }
+}
+
+#[test]
+fn a_batch_of_more_blocks_than_memory_holds_is_replayed() {
+    let devnet = devnet();
+    let (mut owner, other) = (created(&devnet, "heavy"), created(&devnet, "other"));
+    let mut random = fastrand::Rng::with_seed(1);
+    // Each file is a graph as heavy as the walk allows: its own block, and inner nodes full of bytes that do not count.
+    let Ok(uri) = write_batch(&[owner.update(&add_service("a", "a:b")), other.deactivate()], None, |file| {
+        let content = sidelight_cas::parse_cid(&devnet.add_file(&file.bytes)).unwrap().to_bytes();
+        let empty = sidelight_cas::parse_cid(&devnet.add_file(b"")).unwrap().to_bytes();
+        let ballast = (0..(2 * file.kind.limit() + (4 << 20)) / 1_000_100).map(|_| {
+            let bytes: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(1_000_000).collect();
+            inner_node(&devnet, std::slice::from_ref(&empty), &[&[0x0a, 0xc0, 0x84, 0x3d], &bytes[..]].concat())
+        });
+        let root = inner_node(&devnet, &[content].into_iter().chain(ballast).collect::<Vec<_>>(), &[0x0a, 2, 0x08, 2]);
+        Ok::<_, std::convert::Infallible>(sidelight_cas::Cid::read_bytes(&root[..]).unwrap().to_string())
+    });
+    devnet.write(&format!("2.{uri}"), &Anchoring::default());
+    devnet.mine();
+    let (setup, restored) = (Setup::new(&devnet), Setup::new(&devnet));
+    assert_has(setup.cli(&["sync"]).ok(), "4 operations, 2 DIDs, 0 batches waiting");
+    let expected = digests(&setup);
+    setup.cli(&["archive", "create", "archive"]).ok();
+    assert!(setup.path("archive").metadata().unwrap().len() > 50_000_000);
+    restored.cli(&["archive", "restore", setup.path("archive").to_str().unwrap()]).ok();
+    setup.cli(&["reindex"]).ok();
+    assert_eq!([digests(&setup), digests(&restored)], [expected.clone(), expected]);
+}
+
+/// A dag-pb node with these children, and `data` as its last field. Returns its multihash.
+fn inner_node(devnet: &Devnet, children: &[Vec<u8>], data: &[u8]) -> Vec<u8> {
+    let links = children.iter().flat_map(|child| [&[0x12, 36, 0x0a, 34][..], child].concat());
+    let block = sidelight_cas::Block::hashed(links.chain(data.iter().copied()).collect::<Vec<u8>>().into());
+    devnet.add_block(block.clone());
+    block.multihash().to_vec()
 }

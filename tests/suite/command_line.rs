@@ -14,7 +14,9 @@ fn resolve_and_status_work_with_and_without_a_running_node() {
     let served = node.resolve(&owner.did()).json();
     let check = |running: bool| {
         let json = |args: &[&str]| serde_json::from_str::<Value>(&setup.cli(args).ok()).unwrap();
-        assert_eq!(json(&["resolve", &owner.did(), "--json"]), served);
+        let mut printed = json(&["resolve", &owner.did(), "--json"]);
+        let process = printed.as_object_mut().unwrap().remove("didResolutionMetadata").unwrap_or_default();
+        assert_eq!((&printed, process["stale"]["code"].as_str()), (&served, (!running).then_some("node_stopped")));
         let status = json(&["status", "--json"]);
         assert_eq!(
             [&status["running"], &status["synced"], &status["dids"], &status["tip"]["height"]],

@@ -3,6 +3,8 @@
 use std::process::Command;
 use std::time::Duration;
 
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
 use crate::support::*;
 
 fn pause(random: &mut fastrand::Rng, most_milliseconds: u64) {
@@ -141,15 +143,12 @@ impl Drop for Tmpfs {
 }
 
 #[test]
+#[ignore = "mounting a small disk needs root; `make test` runs it where it can"]
 fn a_full_disk_stops_ingest_until_there_is_room() {
     let mut world = World::after(35, 20);
     let setup = Setup::new(&world.devnet).with("data_dir", "disk/data");
     std::fs::create_dir(setup.path("disk")).unwrap();
-    if !Output::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=48m", "tmpfs"]).arg(setup.path("disk")))
-        .success
-    {
-        return eprintln!("skipped: mounting a small disk needs root");
-    }
+    Output::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=48m", "tmpfs"]).arg(setup.path("disk"))).ok();
     let _disk = Tmpfs(setup.path("disk"));
     let mut node = setup.synced(&world.devnet);
     for restart in [false, true] {
@@ -158,6 +157,8 @@ fn a_full_disk_stops_ingest_until_there_is_room() {
         (0..20).for_each(|_| world.block());
         node.waits_because("the disk is full");
         assert_ne!(node.resolve(&known).status, 404);
+        assert_eq!(node.stale(&known), "store_unwritable");
+        assert_has(setup.cli(&["resolve", &known]).err, "(store_unwritable)");
         if restart {
             node.child.kill().unwrap();
             node.child.wait().unwrap();
@@ -173,6 +174,47 @@ fn a_full_disk_stops_ingest_until_there_is_room() {
     let mut consumer = Folded::default();
     consumer.follow(&node);
     assert_eq!(consumer.states, node.states());
+}
+
+/// A limit on the size of files fails writes as a quota does: with an error that RocksDB takes for fatal.
+#[test]
+fn ingest_and_the_writer_go_on_after_any_failed_write() {
+    let mut world = World::after(36, 20);
+    let setup = Setup::new(&world.devnet).with_writer(&world.devnet);
+    let mut command = Command::new("sh");
+    let run = setup.command(&["run"]);
+    command.args(["-c", r#"trap "" XFSZ; exec "$@""#, "sh"]).arg(run.get_program()).args(run.get_args());
+    let node = Running::serving(command);
+    let limit = |bytes| {
+        let limit = Rlimit { current: bytes, maximum: None };
+        prlimit(Some(Pid::from_child(&node.child)), Resource::Fsize, limit).unwrap();
+    };
+    world.settle(&node);
+    let (mut consumer, known) = (Folded::default(), node.states().into_keys().next().unwrap());
+    for round in 0..2 {
+        let owner = Controller::new(&format!("refused at first {round}"));
+        limit(Some(1));
+        (0..10).for_each(|_| world.block());
+        node.waits_because("cannot be written");
+        assert_eq!(node.post("/operations", &to_json(&owner.create())).status, 500);
+        // Long enough for the node to give the failed store up, and to try a new one in vain.
+        for _ in 0..30 {
+            assert_ne!(node.resolve(&known).status, 404);
+            assert_eq!(node.stale(&known), "store_unwritable");
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        limit(None);
+        world.settle(&node);
+        crate::writer::submit(&node, &owner.create());
+        until("the anchor", || world.devnet.chain().waiting() > 0);
+        world.devnet.mine();
+        world.settle(&node);
+        assert_eq!((node.resolve(&owner.did()).status, &*node.stale(&known)), (200, ""));
+        consumer.follow(&node);
+        assert_eq!(consumer.states, node.states());
+    }
+    assert_eq!(node.everything(), Setup::new(&world.devnet).synced(&world.devnet).everything());
+    setup.cli(&["verify"]).ok();
 }
 
 fn table_files(setup: &Setup) -> usize {

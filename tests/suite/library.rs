@@ -74,6 +74,64 @@ fn a_reader_follows_a_running_node_across_its_restarts() {
 }
 
 #[test]
+fn a_reader_that_sleeps_through_flushes_or_a_reindex_misses_nothing() {
+    let devnet = devnet();
+    let mut owner = created(&devnet, "watched");
+    let setup = Setup::new(&devnet);
+    let mut node = setup.synced(&devnet);
+    let reader = Resolver::open(setup.path("data")).unwrap();
+    for round in 0..6 {
+        // By now the reader follows the logs, and holds this DID's row in memory.
+        for step in ["seen", "unseen"] {
+            anchor(&devnet, &[owner.update(&add_service(&format!("{step}{round}"), "a:b"))]);
+            node.catch_up(&devnet);
+            if step == "unseen" {
+                node.stop();
+                if round % 3 == 2 {
+                    setup.cli(&["reindex"]).ok();
+                }
+                node = setup.synced(&devnet);
+            }
+            std::thread::sleep(Duration::from_millis(110));
+            let seen = eventually("a current answer", || {
+                Some(reader.resolve(&owner.did(), &Options::new()).unwrap())
+                    .filter(|seen| seen.metadata.stale.is_none())
+            });
+            assert_eq!(seen.document.unwrap().services.len(), node.services(&owner.did()).len(), "{step} {round}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn results_and_errors_say_when_they_may_be_stale() {
+    let devnet = devnet();
+    let (did, unknown) = (created(&devnet, "known").did(), Controller::new("unknown").did());
+    let setup = Setup::new(&devnet).with("max_staleness", "1h");
+    let resolve = |resolver: &Resolver, did: &str| resolver.resolve(did, &Options::new());
+    devnet.core().down = true;
+    let node = Node::start(Config::load(setup.config_file()).unwrap()).await.unwrap();
+    let refused = resolve(&node.resolver(), &did).unwrap_err();
+    assert_eq!((refused.kind(), refused.stale().unwrap().last_current), (ErrorKind::Unavailable, None));
+
+    devnet.core().down = false;
+    node.synced().await.unwrap();
+    let (inside, beside) = (node.resolver(), Resolver::open(setup.path("data")).unwrap());
+    assert_eq!(node.status().stale, None);
+    for resolver in [&inside, &beside] {
+        assert_eq!(resolve(resolver, &did).unwrap().metadata.stale, None);
+        assert_eq!(resolve(resolver, &unknown).unwrap_err().stale(), None);
+    }
+    node.stop().await.unwrap();
+    for resolver in [inside, beside] {
+        let stale = resolve(&resolver, &did).unwrap().metadata.stale.unwrap();
+        assert_eq!((stale.code, stale.last_current.is_some()), ("node_stopped", true));
+        assert_eq!(resolver.dereference(&format!("{did}#key-1"), &Options::new()).unwrap().metadata.stale, Some(stale));
+        assert_eq!(resolve(&resolver, &unknown).unwrap_err().stale().unwrap().code, "node_stopped");
+        assert_eq!(resolve(&resolver.max_staleness(Duration::ZERO), &did).unwrap_err().kind(), ErrorKind::Unavailable);
+    }
+}
+
+#[test]
 fn the_examples_run() {
     let devnet = devnet();
     let owner = created(&devnet, "example");
@@ -96,7 +154,7 @@ fn the_public_api_is_as_it_was_reviewed() {
     let undocumented =
         |attributes: &mut Vec<syn::Attribute>| attributes.retain(|attribute| !attribute.path().is_ident("doc"));
     let mut items = Vec::new();
-    for name in ["lib.rs", "config/mod.rs", "error.rs", "node.rs", "resolution.rs", "resolver.rs"] {
+    for name in ["lib.rs", "config/mod.rs", "error.rs", "node.rs", "resolution.rs", "resolver.rs", "stale.rs"] {
         for mut item in
             syn::parse_file(&std::fs::read_to_string(repository().join("src").join(name)).unwrap()).unwrap().items
         {

@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use async_nats::jetstream::stream::RawMessageErrorKind;
 use futures::{StreamExt, TryStreamExt};
 use sidelight_devnet::Step;
 
@@ -65,17 +66,42 @@ impl Cluster {
         eventually("the stream", || self.runtime.block_on(attempt()))
     }
 
+    /// Does something as another client, again and again until it works.
+    fn meddle<T, E>(&self, work: impl AsyncFn(&async_nats::jetstream::Context) -> Result<T, E>) -> T {
+        let attempt = async || {
+            let client = async_nats::connect(self.url().split(',').collect::<Vec<_>>()).await.ok()?;
+            work(&async_nats::jetstream::new(client)).await.ok()
+        };
+        eventually("NATS", || self.runtime.block_on(attempt()))
+    }
+
+    /// Stops every server, does something to the folders of their streams, and starts them again.
+    fn restart(&mut self, meanwhile: impl Fn(&std::path::Path)) {
+        for at in 0..3 {
+            let server = self.servers[at].take().unwrap();
+            server.signal(rustix::process::Signal::INT);
+            server.ended();
+        }
+        (0..3).for_each(|at| meanwhile(&self.folder.path().join(format!("store{at}/jetstream/$G/streams"))));
+        (0..3).for_each(|at| self.revive(at));
+    }
+
     fn leader(&self) -> usize {
         self.with_stream(async |stream| stream.cached_info().cluster.as_ref()?.leader.as_ref()?[1..].parse().ok())
     }
 
-    /// Each message's subject and text.
+    /// Each message's subject and text, without those that were deleted.
     fn stream(&self) -> Vec<(String, String)> {
         self.with_stream(async |stream| {
             let read = futures::stream::iter(1..=stream.cached_info().state.last_sequence)
                 .map(|seq| stream.get_raw_message(seq))
                 .buffered(32);
-            read.map_ok(|message| (message.subject.to_string(), String::from_utf8_lossy(&message.payload).into_owned()))
+            let kept = read.filter(|read| {
+                std::future::ready(
+                    !read.as_ref().is_err_and(|error| error.kind() == RawMessageErrorKind::NoMessageFound),
+                )
+            });
+            kept.map_ok(|message| (message.subject.to_string(), String::from_utf8_lossy(&message.payload).into_owned()))
                 .try_collect()
                 .await
                 .ok()
@@ -187,7 +213,7 @@ fn an_outage_is_a_503_and_never_slows_the_observer() {
     until("ready", || resolver.get("/ready").status == 200);
     node.stop();
     until("the states to age", || resolver.get("/ready").text().contains("last current"));
-    assert_eq!(resolver.resolve(&meanwhile.did()).status, 200);
+    assert_eq!((resolver.resolve(&meanwhile.did()).status, &*resolver.stale(&meanwhile.did())), (200, "node_silent"));
 }
 
 #[test]
@@ -247,4 +273,129 @@ fn credentials_and_tls_are_used() {
     let node = setup.synced(&devnet);
     until("publishing", || node.status()["nats"]["lag"] == 0);
     assert!(!node.stop().contains("hunter2"));
+}
+
+type Failure = Box<dyn std::error::Error>;
+
+#[test]
+#[ignore = "needs nats-server; `make nats` runs it"]
+fn a_bucket_that_loses_anything_is_refused_and_then_refilled() {
+    let (mut cluster, devnet) = (Cluster::start(""), devnet());
+    let setup = cluster.observer(&devnet).with("nats.shards", 1).with("nats.replicas", 1);
+    let (resolver, bystander) = (cluster.resolver(&[]), created(&devnet, "bystander"));
+    let bucket = "KV_SIDELIGHT_STATES_0";
+    let copy = |from: std::path::PathBuf, to: std::path::PathBuf| {
+        if from.exists() {
+            _ = std::fs::remove_dir_all(&to);
+            copy_folder(&from, &to);
+        }
+    };
+    for loss in ["the last write", "all keys", "one key", "the bucket"] {
+        for observer_runs in [false, true] {
+            let owner = created(&devnet, &format!("{loss} {observer_runs}"));
+            let mut node = Some(setup.synced(&devnet));
+            caught_up(&resolver, node.as_ref().unwrap());
+            if loss == "the last write" {
+                cluster.restart(|streams| copy(streams.join(bucket), streams.with_file_name("saved")));
+            }
+            anchor(&devnet, &[owner.deactivate()]);
+            until("the deactivate", || resolver.resolve(&owner.did()).status == 410);
+            caught_up(&resolver, node.as_ref().unwrap());
+            node.take_if(|_| !observer_runs);
+            match loss {
+                "the last write" => {
+                    cluster.restart(|streams| copy(streams.with_file_name("saved"), streams.join(bucket)))
+                }
+                "the bucket" => _ = cluster.meddle(async |nats| nats.delete_stream(bucket).await),
+                _ => cluster.meddle(async |nats| {
+                    let keys = if loss == "one key" { owner.suffix().to_string() } else { ">".into() };
+                    nats.get_stream(bucket).await?.purge().filter(format!("$KV.SIDELIGHT_STATES_0.{keys}")).await?;
+                    Ok::<_, Failure>(())
+                }),
+            }
+            let answers = || {
+                let statuses = [owner.did(), owner.long_form()].map(|did| resolver.resolve(&did).status);
+                assert!(statuses.iter().all(|status| [410, 503].contains(status)), "{loss}: {statuses:?}");
+                statuses == [410, 410]
+            };
+            if !observer_runs {
+                until("the loss to show", || {
+                    !answers() && resolver.get("/ready").text().contains("have lost something")
+                });
+            }
+            let node = node.unwrap_or_else(|| setup.start());
+            until("the refill", answers);
+            caught_up(&resolver, &node);
+            mirrors(&resolver, &node, [bystander.did(), owner.did()].into_iter());
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server; `make nats` runs it"]
+fn a_fleet_passes_on_why_its_observer_is_stale() {
+    let (cluster, devnet) = (Cluster::start(""), devnet());
+    let (setup, did) = (cluster.observer(&devnet), created(&devnet, "owner").did());
+    let (node, resolver, strict) =
+        (setup.synced(&devnet), cluster.resolver(&[]), cluster.resolver(&["--set", "max_staleness=0s"]));
+    until("a current answer", || strict.resolve(&did).status == 200);
+    caught_up(&resolver, &node);
+    let headers = |server: &Running| {
+        ["height", "seq", "stale"].map(|name| server.resolve(&did).header(&format!("sidelight-{name}")).to_owned())
+    };
+    assert_eq!(headers(&resolver), headers(&node));
+    devnet.core().headers_ahead = 48;
+    until("the reason", || resolver.stale(&did) == "ledger_behind" && strict.resolve(&did).status == 503);
+    assert_eq!(resolver.resolve(&did).json()["didResolutionMetadata"]["stale"]["code"], "ledger_behind");
+}
+
+#[test]
+#[ignore = "needs nats-server; `make nats` runs it"]
+fn other_clients_messages_cost_no_event() {
+    let (cluster, mut world) = (Cluster::start(""), World::after(53, 5));
+    let setup = cluster.observer(&world.devnet);
+    let mut node = setup.synced(&world.devnet);
+    let say = |subject: &'static str, text: String| {
+        cluster.meddle(async |nats| {
+            nats.client().publish(subject, text.clone().into()).await?;
+            Ok::<_, Failure>(nats.client().flush().await?)
+        })
+    };
+    cluster.holds_the_feed_of(&node);
+    say("sidelight.hello", "hello".into());
+    world.block();
+    world.settle(&node);
+    cluster.holds_the_feed_of(&node);
+
+    // On an event's own subject a message is stored, even while the observer is writing or stopped.
+    for round in 0..12 {
+        if round % 4 == 3 {
+            node.stop();
+            say("sidelight.did.created", json!({"seq": 1_000 + round, "foreign": true}).to_string());
+            node = setup.start();
+        }
+        (0..3).for_each(|_| world.block());
+        (0..5).for_each(|_| say("sidelight.fork", "foreign".into()));
+    }
+    // This is what is left when one takes an event's place in the middle of a round.
+    world.settle(&node);
+    until("the stream to catch up", || node.status()["nats"]["events"]["lag"] == 0);
+    let seq = node.status()["seq"].as_u64().unwrap();
+    node.stop();
+    created(&world.devnet, "displaced");
+    let unpublished = Setup::new(&world.devnet).with("data_dir", setup.path("data").display());
+    let second = unpublished.synced(&world.devnet).get(&format!("/events?after={}&limit=1", seq + 1));
+    cluster.meddle(async |nats| {
+        let before = nats.publish("sidelight.fork", "foreign".into()).await?.await?.sequence;
+        let mut headers = async_nats::HeaderMap::new();
+        headers.insert(async_nats::header::NATS_EXPECTED_LAST_SEQUENCE, before.to_string());
+        nats.publish_with_headers("sidelight.anchor.indexed", headers, second.text().trim().to_owned().into())
+            .await?
+            .await
+    });
+    let node = setup.synced(&world.devnet);
+    until("the stream to catch up", || node.status()["nats"]["events"]["lag"] == 0);
+    let stored = cluster.stream().into_iter().filter(|(_, text)| !text.contains("foreign"));
+    let events: Vec<Value> = stored.map(|(_, text)| serde_json::from_str(&text).unwrap()).collect();
+    assert_eq!(events, node.events(0, ""));
 }

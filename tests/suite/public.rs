@@ -1,31 +1,24 @@
 //! Other people's data: real testnet transactions and batches, long forms, and the specification's vectors.
 
 use std::fs;
-use std::path::PathBuf;
 
 use sidelight_protocol::{Network, Submission};
 
 use crate::recordings::replay;
 use crate::support::*;
 
-fn public(name: &str) -> Option<PathBuf> {
-    let path = repository().join("../shared/public").join(name);
-    path.exists().then_some(path).or_else(|| {
-        eprintln!("skipped: ../shared/public/{name} is not there");
-        None
-    })
-}
-
 #[test]
+#[ignore = "needs ../shared/public"]
 fn the_public_recording_gives_ions_answers() {
-    let Some(folder) = public("recording") else { return };
+    let folder = public("recording");
     let (recording, devnet) = Recording::load(&folder).unwrap();
     replay(&recording, &devnet, &Setup::new(&devnet), || ());
 }
 
 #[test]
+#[ignore = "needs ../shared/public"]
 fn real_batches_have_their_cids_and_give_their_dids() {
-    let Some(folder) = public("batches") else { return };
+    let folder = public("batches");
     let devnet = Devnet::start(Network { method: "ion:test".into(), ..Devnet::small_network() }).unwrap();
     let mut dids = Vec::new();
     for (path, bytes) in contents(&folder) {
@@ -47,8 +40,9 @@ fn real_batches_have_their_cids_and_give_their_dids() {
 }
 
 #[test]
+#[ignore = "needs ../shared/public"]
 fn real_transactions_carry_their_anchor_strings() {
-    let (Some(batches), Some(others)) = (public("batches"), public("transactions")) else { return };
+    let (batches, others) = (public("batches"), public("transactions"));
     let devnet = devnet();
     let mut expected = Vec::new();
     for (path, bytes) in
@@ -75,8 +69,9 @@ fn real_transactions_carry_their_anchor_strings() {
 }
 
 #[test]
+#[ignore = "needs ../shared/public"]
 fn the_specifications_requests_give_its_answers() {
-    let Some(folder) = public("spec-vectors") else { return };
+    let folder = public("spec-vectors");
     let read =
         |name: &str| serde_json::from_slice::<Value>(&fs::read(folder.join(format!("{name}.json"))).unwrap()).unwrap();
     let (requests, devnet) =

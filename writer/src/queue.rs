@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rocksdb::{DB, IteratorMode, Options, WriteBatch, WriteOptions};
 use serde::{Deserialize, Serialize};
@@ -65,7 +65,11 @@ pub(crate) enum Change {
 }
 
 pub(crate) struct Queue {
-    db: DB,
+    /// Absent after a failed write, since RocksDB then takes no other until it is opened anew.
+    db: Option<DB>,
+    path: PathBuf,
+    /// The keys of failed writes, which may have reached the disk all the same, and what they held before.
+    unsure: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     next: u64,
     pub entries: BTreeMap<u64, Entry>,
     pub flights: BTreeMap<u64, Flight>,
@@ -73,6 +77,16 @@ pub(crate) struct Queue {
     by_did: BTreeSet<(Suffix, u64)>,
     /// The entries of a batch that is being cut, which may not be replaced meanwhile.
     pub cutting: HashSet<u64>,
+}
+
+fn open_store(path: &Path) -> Result<DB, Error> {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    options.set_write_buffer_size(4 << 20);
+    options.set_compression_type(rocksdb::DBCompressionType::Lz4);
+    options.set_log_level(rocksdb::LogLevel::Warn);
+    options.set_keep_log_file_num(2);
+    Ok(DB::open(&options, path)?)
 }
 
 impl Queue {
@@ -84,13 +98,8 @@ impl Queue {
             "" => fs::create_dir_all(folder).and_then(|()| fs::write(&label, FORMAT))?,
             newer => return Err(Error::NewerFormat(newer.to_owned())),
         }
-        let mut options = Options::default();
-        options.create_if_missing(true);
-        options.set_write_buffer_size(4 << 20);
-        options.set_compression_type(rocksdb::DBCompressionType::Lz4);
-        options.set_log_level(rocksdb::LogLevel::Warn);
-        options.set_keep_log_file_num(2);
-        let db = DB::open(&options, folder.join("queue"))?;
+        let path = folder.join("queue");
+        let db = open_store(&path)?;
         let mut changes = Vec::new();
         for row in db.iterator(IteratorMode::Start) {
             let (key, value) = row?;
@@ -102,7 +111,8 @@ impl Queue {
             });
         }
         let (entries, flights, payments, by_did, cutting) = Default::default();
-        let mut queue = Queue { db, next: 0, entries, flights, payments, by_did, cutting };
+        let mut queue =
+            Queue { db: Some(db), path, unsure: BTreeMap::new(), next: 0, entries, flights, payments, by_did, cutting };
         changes.into_iter().for_each(|change| queue.remember(change));
         Ok(queue)
     }
@@ -113,7 +123,8 @@ impl Queue {
     }
 
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<(), Error> {
-        let mut batch = WriteBatch::default();
+        let db = self.db.take().map_or_else(|| open_store(&self.path), Ok)?;
+        let mut rows = self.unsure.clone();
         for change in &changes {
             let (table, number, value) = match change {
                 Change::Entry(number, row) => (ENTRY, number, row.as_ref().map(postcard::to_stdvec)),
@@ -121,14 +132,21 @@ impl Queue {
                 Change::Payment(number, row) => (PAYMENT, number, row.as_ref().map(postcard::to_stdvec)),
             };
             let key = [&[table][..], &number.to_be_bytes()].concat();
-            match value.transpose()? {
+            self.unsure.entry(key.clone()).or_insert(db.get(&key)?);
+            rows.insert(key, value.transpose()?);
+        }
+        let mut batch = WriteBatch::default();
+        for (key, value) in rows {
+            match value {
                 Some(value) => batch.put(key, value),
                 None => batch.delete(key),
             }
         }
         let mut options = WriteOptions::default();
         options.set_sync(true);
-        self.db.write_opt(batch, &options)?;
+        db.write_opt(batch, &options)?;
+        self.db = Some(db);
+        self.unsure.clear();
         changes.into_iter().for_each(|change| self.remember(change));
         Ok(())
     }

@@ -8,7 +8,8 @@ use std::fs::{self, File};
 use std::path::Path;
 
 use serde::Serialize;
-use sidelight_index::Index;
+use sidelight_index::{Freshness, Index};
+use sidelight_resolver::describe_stale;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -72,13 +73,18 @@ pub struct Manifest {
     pub seq: u64,
     pub height: Option<u32>,
     pub hash: Option<String>,
+    /// Whether the node was current. If it was not, `stale` says why.
+    pub current: bool,
+    pub stale: Option<serde_json::Value>,
+    /// Batches that lacked a file.
+    pub pending: u64,
     pub format: Format,
     pub rows: std::collections::BTreeMap<&'static str, u64>,
 }
 
 /// `on_row` is called for each DID, operation and anchor; returning `false` stops the export.
 pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut() -> bool) -> Result<Manifest, Error> {
-    let view = index.view();
+    let (view, Freshness { stale, .. }) = index.dated_view()?;
     let totals = view.totals()?;
     index.sync()?;
     fs::create_dir_all(out)?;
@@ -89,7 +95,7 @@ pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut(
     for (name, columns) in tables::TABLES {
         let file = File::create(draft.path().join(file_name(name)))?;
         let sink: Box<dyn Sink> = match format {
-            Format::Parquet => Box::new(parquet::Parquet::new(file, name, columns, index.id(), totals.events)?),
+            Format::Parquet => Box::new(parquet::Parquet::new(file, name, columns, &index.id(), totals.events)?),
             Format::Csv => Box::new(text::Csv::new(file, columns)?),
             Format::Jsonl => Box::new(text::JsonLines::new(file, columns)),
         };
@@ -103,10 +109,13 @@ pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut(
     })?;
 
     let mut manifest = Manifest {
-        index_id: index.id().to_owned(),
+        index_id: index.id(),
         seq: totals.events,
         height: totals.tip.map(|tip| tip.height.0),
         hash: totals.tip.map(|tip| tip.hash.to_string()),
+        current: stale.is_none(),
+        stale: stale.as_ref().map(describe_stale),
+        pending: totals.pending,
         format,
         rows: Default::default(),
     };

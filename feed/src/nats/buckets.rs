@@ -33,13 +33,11 @@ impl Nats {
             let Some(info) = self.info(&bucket.stream()).await? else {
                 // A bucket that has gone is filled again from the start, even if this process dies first.
                 if let Some(lost) = status.take() {
-                    self.report(
-                        index,
-                        &FleetStatus { index_id: String::new(), tip: None, synced: false, fresh_at: 0, ..lost },
-                    )
-                    .await?;
+                    let refilling = FleetStatus { refilling: true, ..FleetStatus::unreconciled(lost) };
+                    self.report(index, &refilling).await?;
+                    status = Some(refilling);
                 }
-                self.0.create_stream(with_owner(new_bucket(bucket, settings), bucket, index.id())).await?;
+                self.0.create_stream(with_owner(new_bucket(bucket, settings), bucket, &index.id())).await?;
                 continue;
             };
             if bucket == Bucket::Status {
@@ -47,8 +45,8 @@ impl Nats {
                 status.iter().try_for_each(|status| fits(status, index, settings))?;
             }
             match info.config.metadata.get(OWNER) {
-                Some(owner) if owner == index.id() => {}
-                _ if seize => _ = self.0.update_stream(with_owner(info.config, bucket, index.id())).await?,
+                Some(owner) if *owner == index.id() => {}
+                _ if seize => _ = self.0.update_stream(with_owner(info.config, bucket, &index.id())).await?,
                 owner => return Err(Error::ForeignStates(owner.cloned().unwrap_or_else(|| "unknown".into()))),
             }
         }
@@ -57,7 +55,7 @@ impl Nats {
 
     pub async fn report(&self, index: &Index, status: &FleetStatus) -> Result<(), Error> {
         let payload = serde_json::to_vec(status).expect("a status holds only text and numbers").into();
-        let subject = Bucket::Status.inlet(index.id(), STATUS_KEY);
+        let subject = Bucket::Status.inlet(&index.id(), STATUS_KEY);
         self.publish([super::connect::Message { subject, headers: Default::default(), payload }]).await.map(drop)
     }
 }
@@ -93,9 +91,7 @@ pub async fn take_over(index: &Index, settings: &Settings) -> Result<(), Error> 
     let nats = Nats::connect(settings).await?;
     match nats.claim(index, settings, true).await? {
         // The status names no index until they are reconciled, so that a former owner that returns must do so too.
-        Some(status) if status.index_id != index.id() => {
-            nats.report(index, &FleetStatus { index_id: String::new(), ..status }).await
-        }
+        Some(status) if status.index_id != index.id() => nats.report(index, &status.unreconciled()).await,
         _ => Ok(()),
     }
 }

@@ -1,6 +1,7 @@
 //! The connection, and the few requests that everything else is made of.
 
 use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use async_nats::jetstream::context::GetStreamErrorKind;
@@ -77,6 +78,11 @@ impl Nats {
         self.0.client().connection_state() == async_nats::connection::State::Connected
     }
 
+    /// How often the client has connected.
+    pub fn connections(&self) -> u64 {
+        self.0.client().statistics().connects.load(Ordering::Relaxed)
+    }
+
     pub async fn info(&self, stream: &str) -> Result<Option<Info>, Error> {
         match self.0.get_stream(stream).await {
             Ok(found) => Ok(Some(found.cached_info().clone())),
@@ -93,6 +99,15 @@ impl Nats {
             return Err(Error::Unreachable("no server is connected".into()));
         }
         match self.0.get_stream_no_info(stream).await?.get_last_raw_message_by_subject(subject).await {
+            Ok(message) => Ok(Some(message)),
+            Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// The message at a place in a stream, unless it was deleted.
+    pub async fn message_at(&self, stream: &str, sequence: u64) -> Result<Option<StreamMessage>, Error> {
+        match self.0.get_stream_no_info(stream).await?.get_raw_message(sequence).await {
             Ok(message) => Ok(Some(message)),
             Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
             Err(error) => Err(error.into()),

@@ -1,33 +1,35 @@
-//! A resolver's sight of the buckets. It keeps nothing but the layout.
+//! A resolver's sight of the buckets. It keeps nothing but their status.
 
 use std::convert::Infallible;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use sidelight_index::StoredState;
 use sidelight_observer::Complaints;
-use sidelight_observer::now;
 use sidelight_protocol::{AnchorNumber, Suffix};
 use sidelight_resolver::{Absence, Found, Lookup};
 
 use super::connect::Nats;
 use super::layout::{Bucket, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
+use super::marks::Fit;
 use super::{Error, Settings};
 
 const REFRESH: Duration = Duration::from_millis(500);
+/// For this long after the buckets were checked against their marks, a state that is found in them is believed.
+const CHECK_LASTS: Duration = Duration::from_secs(1);
 
 pub struct Fleet {
     settings: Settings,
     nats: OnceLock<Nats>,
-    /// The last status seen, for the network's name and the number of shards.
-    known: RwLock<Option<Arc<FleetStatus>>>,
+    known: RwLock<Option<Known>>,
 }
 
-impl FleetStatus {
-    /// How long ago the states were last known to be current.
-    pub fn age(&self) -> Duration {
-        Duration::from_millis(now().saturating_sub(self.fresh_at))
-    }
+/// The last status that the buckets were found to fit.
+#[derive(Clone)]
+struct Known {
+    status: Arc<FleetStatus>,
+    /// When that was, and on which of the client's connections. Absent once a later check has failed.
+    checked: Option<(Instant, u64)>,
 }
 
 impl Fleet {
@@ -35,7 +37,7 @@ impl Fleet {
         Arc::new(Fleet { settings, nats: OnceLock::new(), known: RwLock::default() })
     }
 
-    /// Connects, and keeps the layout current, until it is dropped.
+    /// Connects, and keeps the status current, until it is dropped.
     pub async fn run(self: Arc<Self>) -> Infallible {
         let mut complaints = Complaints::default();
         loop {
@@ -56,36 +58,88 @@ impl Fleet {
         self.nats.get().ok_or_else(|| Error::Unreachable("no server is connected".into()))
     }
 
-    /// The status as NATS has it now.
+    fn known(&self) -> Option<Known> {
+        self.known.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The status as NATS has it now. It fails unless every bucket holds what that says.
     pub async fn status(&self) -> Result<Arc<FleetStatus>, Error> {
-        let status = Arc::new(self.nats()?.status().await?.ok_or(Error::Empty)?);
-        *self.known.write().unwrap_or_else(PoisonError::into_inner) = Some(status.clone());
+        let checked = Some((Instant::now(), self.nats()?.connections()));
+        let status = Arc::new(self.checked_status(None).await?);
+        let mut known = self.known.write().unwrap_or_else(PoisonError::into_inner);
+        if known.as_ref().is_none_or(|known| known.checked < checked) {
+            *known = Some(Known { status: status.clone(), checked });
+        }
         Ok(status)
+    }
+
+    /// Checks the bucket of one DID, or all.
+    async fn checked_status(&self, only: Option<Suffix>) -> Result<FleetStatus, Error> {
+        let check = async {
+            let (nats, earlier) = (self.nats()?, self.last_status());
+            let status = nats.status().await?.ok_or(Error::Empty)?;
+            let has_gone_back = earlier.is_some_and(|earlier| {
+                earlier.index_id == status.index_id && status.seq < earlier.seq && status.fresh_at < earlier.fresh_at
+            });
+            let is_wanted =
+                |shard: &u32| only.is_none_or(|did| Bucket::of(did, status.shards) == Bucket::States(*shard));
+            let is_whole = match nats.fit(&status, (0..status.shards).filter(is_wanted)).await? {
+                Fit::Exact => true,
+                Fit::Changed if status.writing => true,
+                // The owner may have begun to write since the status was read.
+                Fit::Changed => nats.status().await?.is_some_and(|now| now.writing || now.marks != status.marks),
+                Fit::Lost => false,
+            };
+            if is_whole && !status.refilling && !has_gone_back { Ok(status) } else { Err(Error::Lost) }
+        };
+        check.await.inspect_err(|_| {
+            if let Some(known) = self.known.write().unwrap_or_else(PoisonError::into_inner).as_mut() {
+                known.checked = None;
+            }
+        })
+    }
+
+    pub fn last_status(&self) -> Option<Arc<FleetStatus>> {
+        Some(self.known()?.status)
     }
 
     /// The last status seen, or else the present one.
     pub async fn layout(&self) -> Result<Arc<FleetStatus>, Error> {
-        let known = self.known.read().unwrap_or_else(PoisonError::into_inner).clone();
-        match known {
+        match self.last_status() {
             Some(status) => Ok(status),
             None => self.status().await,
         }
     }
 
-    pub async fn look_up(&self, suffix: Option<Suffix>) -> Result<Lookup, Error> {
-        let Some(suffix) = suffix else { return Ok(Err(Absence::default())) };
+    /// The last status, unless the buckets may have lost something since, as a server does when it restarts.
+    fn trusted_status(&self) -> Option<Arc<FleetStatus>> {
+        let (Known { status, checked }, nats) = (self.known()?, self.nats.get()?);
+        checked
+            .filter(|(at, connection)| at.elapsed() < CHECK_LASTS && *connection == nats.connections())
+            .map(|_| status)
+    }
+
+    /// A DID's state, and a status that is no newer.
+    pub async fn look_up(&self, suffix: Option<Suffix>) -> Result<(Lookup, Arc<FleetStatus>), Error> {
         // Parts may be replaced while they are read, and the buckets may be made anew with another layout.
         for _ in 0..3 {
-            let shards = self.layout().await?.shards;
-            match self.read(Bucket::of(suffix, shards), suffix).await? {
-                Some(Err(absence)) => match self.status().await? {
-                    status if status.shards == shards => {
-                        return Ok(Err(Absence { syncing: !status.synced, ..absence }));
+            let connection = self.nats()?.connections();
+            let status = match self.trusted_status() {
+                Some(status) => status,
+                None => Arc::new(self.checked_status(suffix).await?),
+            };
+            let Some(suffix) = suffix else { return Ok((Err(Absence::default()), status)) };
+            match self.read(Bucket::of(suffix, status.shards), suffix).await? {
+                // A bucket that has just been purged lacks every DID, and a long form would resolve to its first keys.
+                Some(Err(absence)) => {
+                    let now = self.checked_status(Some(suffix)).await?;
+                    if now.shards == status.shards && now.first_marks().eq(status.first_marks()) {
+                        return Ok((Err(Absence { syncing: !now.synced, ..absence }), status));
                     }
-                    _ => {}
-                },
-                Some(found) => return Ok(found),
-                None => {}
+                    self.status().await?;
+                }
+                Some(found) if connection == self.nats()?.connections() => return Ok((found, status)),
+                _ => {}
             }
         }
         Err(Error::Unreachable("the state kept changing while it was read".into()))

@@ -1,7 +1,12 @@
 //! The names of the buckets, and what is in them.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
+use sidelight_index::{Freshness, MAX_SILENCE, Stale, StaleReason, now};
 use sidelight_protocol::{Height, Network, Suffix};
+
+use super::marks::Mark;
 
 /// The stream metadata that names the index which owns it.
 pub(super) const OWNER: &str = "sidelight.index";
@@ -28,7 +33,11 @@ impl Bucket {
     }
 
     pub fn of(suffix: Suffix, shards: u32) -> Bucket {
-        Bucket::States(u32::from_be_bytes([suffix.0[0], suffix.0[1], suffix.0[2], suffix.0[3]]) % shards.max(1))
+        Bucket::States(Bucket::shard_of(suffix, shards))
+    }
+
+    pub fn shard_of(suffix: Suffix, shards: u32) -> u32 {
+        u32::from_be_bytes([suffix.0[0], suffix.0[1], suffix.0[2], suffix.0[3]]) % shards.max(1)
     }
 
     fn name(self) -> String {
@@ -69,4 +78,52 @@ pub struct FleetStatus {
     pub dids: u64,
     /// When the states were last known to match the ledger's tip, in Unix milliseconds.
     pub fresh_at: u64,
+    /// Why the states are not current, as far as their owner knows. An older release wrote nothing from here on.
+    #[serde(default)]
+    pub stale: Option<Stale>,
+    /// The hash of the event at `seq`. A copy of the owner's data folder has its id, and may have gone another way.
+    #[serde(default)]
+    pub(super) last_event: Option<String>,
+    /// What each bucket of states should hold.
+    #[serde(default)]
+    pub(super) marks: Vec<Mark>,
+    /// The owner has writes under way, so the buckets may be past their marks.
+    #[serde(default)]
+    pub(super) writing: bool,
+    /// A bucket has lost something, and is not whole again yet.
+    #[serde(default)]
+    pub(super) refilling: bool,
+}
+
+impl FleetStatus {
+    /// How long ago the states were last known to be current.
+    pub fn age(&self) -> Duration {
+        Duration::from_millis(now().saturating_sub(self.fresh_at))
+    }
+
+    /// What an answer from the states rests on. They may be newer than it says, and are never older.
+    pub fn freshness(&self, max_age: Duration) -> Freshness {
+        let is_silent = Duration::from_millis(now().abs_diff(self.fresh_at)) > max_age.min(MAX_SILENCE);
+        let silence = || (StaleReason::NodeSilent, "the observer has not confirmed these states lately".to_owned());
+        let cause = self.stale.clone().map(|stale| (stale.reason, stale.message)).or(is_silent.then(silence));
+        let last_current = Some(self.fresh_at).filter(|at| *at > 0);
+        Freshness {
+            height: self.tip.as_ref().map_or(Height(0), |(height, _)| *height),
+            seq: self.seq,
+            stale: cause.map(|(reason, message)| Stale { reason, message, last_current }),
+        }
+    }
+
+    /// They change only when the buckets are filled anew.
+    pub(super) fn first_marks(&self) -> impl Iterator<Item = u64> {
+        self.marks.iter().map(|mark| mark.first)
+    }
+
+    /// The status of states that have to be compared with an index before they can be relied on.
+    pub(super) fn unreconciled(self) -> FleetStatus {
+        let message = "the observer is filling the buckets".into();
+        let reason = if self.fresh_at == 0 { StaleReason::FirstSync } else { StaleReason::CatchingUp };
+        let stale = Some(Stale { reason, message, last_current: None });
+        FleetStatus { index_id: String::new(), synced: false, stale, marks: Vec::new(), ..self }
+    }
 }

@@ -5,7 +5,9 @@ mod connect;
 mod events;
 mod fleet;
 mod layout;
+mod marks;
 mod publisher;
+mod shards;
 mod states;
 
 pub use buckets::take_over;
@@ -33,6 +35,8 @@ pub enum Error {
     Mismatch(String),
     #[error("no observer has published its states to this NATS yet")]
     Empty,
+    #[error("the state buckets have lost something, and cannot be used until the observer has filled them again")]
+    Lost,
     #[error(transparent)]
     Index(#[from] sidelight_index::Error),
     #[error(transparent)]

@@ -1,40 +1,27 @@
 //! Keeps the buckets equal to the index. The feed says which DIDs to look at, and the index what they are now.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use async_nats::HeaderMap;
-use async_nats::jetstream::consumer::pull::OrderedConfig;
-use bytes::Bytes;
-use futures::StreamExt;
-use sidelight_index::{Event, Index};
-use sidelight_observer::now;
-use sidelight_protocol::{AnchorNumber, Suffix, sha256};
-use sidelight_resolver::{When, look_up};
+use sidelight_index::{Event, Index, Status, now};
+use sidelight_protocol::sha256;
 
-use super::connect::{Message, Nats};
-use super::layout::{Bucket, FORMAT, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
+use super::connect::Nats;
+use super::layout::{FORMAT, FleetStatus};
+use super::marks::Fit;
 use super::publisher::{Follower, WINDOW, next_commit};
+use super::shards::Shards;
 use super::{Error, Settings, blocking};
 
-/// Room in a message for its subject and headers.
-const OVERHEAD: usize = 512;
-/// No more states are read for one round of publishing once they take this much.
-const ROUND_BYTES: usize = 8 << 20;
-
-enum Value {
-    State(Bytes),
-    Unborn(AnchorNumber, String),
-    Absent,
-}
+/// How many milliseconds pass between two checks of the buckets against their marks.
+const CHECK_EVERY: u64 = 500;
 
 struct Mirror<'a> {
     nats: &'a Nats,
     index: &'a Index,
     status: FleetStatus,
-    /// The DIDs that are stored in parts.
-    large: HashSet<Suffix>,
+    shards: Shards<'a>,
 }
 
 pub(super) async fn mirror(
@@ -44,86 +31,96 @@ pub(super) async fn mirror(
     follower: &Follower,
 ) -> Result<Infallible, Error> {
     let found = nats.claim(index, settings, false).await?;
-    let ours = found.clone().filter(|status| status.index_id == index.id() && status.seq <= index.totals().events);
-    let empty = FleetStatus {
-        format: FORMAT,
-        index_id: String::new(),
-        network: index.network().clone(),
-        shards: settings.shards,
-        seq: 0,
-        tip: None,
-        synced: false,
-        dids: 0,
-        fresh_at: found.as_ref().map_or(0, |status| status.fresh_at),
-    };
-    let mut mirror = Mirror { nats, index, status: ours.clone().unwrap_or(empty), large: HashSet::new() };
-    if ours.is_none() {
-        // A standby that is still syncing would delete DIDs that it has merely not seen yet.
-        while found.as_ref().is_some_and(|status| status.tip.is_some()) && !index.status().synced {
-            tokio::time::sleep(Duration::from_millis(200)).await;
-        }
-        mirror.reconcile().await?;
+    let follow = async { Mirror::start(nats, index, settings, found).await?.follow(follower).await };
+    let Err(error) = follow.await;
+    // It is said in the buckets, so that resolvers refuse, and the next start refills even if this process dies first.
+    if matches!(error, Error::Lost)
+        && let Some(status) = nats.claim(index, settings, false).await?
+    {
+        nats.report(index, &FleetStatus { refilling: true, ..status.unreconciled() }).await?;
     }
-    let mut checked = now();
-    loop {
-        let (goal, seen_at) = (index.status(), now());
-        while mirror.status.seq < goal.totals.events {
-            mirror.follow_feed().await?;
-            follower.reached(mirror.status.seq);
-        }
-        let status = &mut mirror.status;
-        status.tip = goal.totals.tip.map(|tip| (tip.height, tip.hash.to_string()));
-        (status.synced, status.dids) = (goal.synced, goal.totals.dids);
-        status.fresh_at = if goal.scanned && index.has_caught_up() { seen_at } else { status.fresh_at };
-        nats.report(index, status).await?;
-        follower.reached(status.seq);
-        if index.status() == goal {
-            next_commit(index, status.seq).await;
-        }
-        // Someone may have deleted a bucket that no write has gone to since.
-        if now().abs_diff(checked) > 10_000 {
-            checked = now();
-            nats.claim(index, settings, false).await?.ok_or(Error::Empty)?;
-        }
-    }
+    Err(error)
 }
 
-impl Mirror<'_> {
-    /// Deletes what the index does not have. Following the feed from its start then writes all that it has.
-    async fn reconcile(&mut self) -> Result<(), Error> {
-        self.nats.report(self.index, &self.status).await?;
-        for bucket in (0..self.status.shards).map(Bucket::States) {
-            // Whatever the former owner got past the fence stands before this mark.
-            let end =
-                self.nats.publish([self.message(bucket, "owner", None, self.index.id().to_owned().into())]).await?;
-            let stream = self.nats.0.get_stream(bucket.stream()).await?;
-            let consumer =
-                stream.create_consumer(OrderedConfig { headers_only: true, ..OrderedConfig::default() }).await?;
-            let (mut keys, mut listed, mut at) = (consumer.messages().await?, BTreeSet::new(), 0);
-            while at < end {
-                let stalled = || Error::Unreachable(format!("listing {} stalled", bucket.stream()));
-                let key = tokio::time::timeout(Duration::from_secs(30), keys.next())
-                    .await
-                    .ok()
-                    .flatten()
-                    .ok_or_else(stalled)??;
-                at = key.info().map_err(|_| stalled())?.stream_sequence;
-                let mut tokens = key.subject.split('.').skip(2);
-                if let Some(suffix) = tokens.next().and_then(Suffix::parse) {
-                    self.large.extend(tokens.next().map(|_| suffix));
-                    let deleted = key.headers.as_ref().is_some_and(|headers| headers.get(OPERATION_HEADER).is_some());
-                    listed.extend((!deleted && self.index.state(suffix)?.is_none()).then_some(suffix));
-                }
-                if listed.len() == WINDOW || at >= end {
-                    self.put(std::mem::take(&mut listed)).await?;
-                }
-            }
+/// The hash of the event at `seq`, if there is one.
+fn event_hash(index: &Index, seq: u64) -> Result<Option<String>, Error> {
+    let event = index.view().events_after(seq.saturating_sub(1)).next().transpose()?.filter(|(own, _)| *own == seq);
+    Ok(event.map(|(_, event)| hex::encode(sha256(serde_json::to_vec(&event).unwrap_or_default()))))
+}
+
+impl<'a> Mirror<'a> {
+    async fn start(
+        nats: &'a Nats,
+        index: &'a Index,
+        settings: &Settings,
+        found: Option<FleetStatus>,
+    ) -> Result<Mirror<'a>, Error> {
+        if let Some(status) = found.clone().filter(|status| status.index_id == index.id() && !status.marks.is_empty())
+            && status.last_event == event_hash(index, status.seq)?
+        {
+            let mut mirror = Mirror { nats, index, shards: Shards::new(nats, index, status.marks.clone()), status };
+            if mirror.status.writing { mirror.shards.resume().await } else { mirror.check().await }?;
+            return Ok(mirror);
         }
-        self.status.index_id = self.index.id().to_owned();
-        Ok(())
+        // A standby that is still syncing would delete DIDs that it has merely not seen yet.
+        while found.as_ref().is_some_and(|status| status.tip.is_some() && !status.refilling) && !index.status().synced {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        let empty = FleetStatus {
+            format: FORMAT,
+            index_id: String::new(),
+            network: index.network().clone(),
+            shards: settings.shards,
+            seq: 0,
+            tip: None,
+            synced: false,
+            dids: 0,
+            fresh_at: found.as_ref().map_or(0, |status| status.fresh_at),
+            stale: None,
+            last_event: None,
+            marks: Vec::new(),
+            writing: false,
+            refilling: found.is_some_and(|status| status.refilling),
+        };
+        let status = empty.unreconciled();
+        nats.report(index, &status).await?;
+        // Following the feed from its start then writes all that the index has.
+        let shards = Shards::reconcile(nats, index, settings.shards).await?;
+        let status = FleetStatus { index_id: index.id(), marks: shards.marks.clone(), ..status };
+        Ok(Mirror { nats, index, status, shards })
     }
 
-    async fn follow_feed(&mut self) -> Result<(), Error> {
+    async fn check(&self) -> Result<(), Error> {
+        let fit = self.nats.fit(&self.status, 0..self.status.shards).await?;
+        if fit == Fit::Exact { Ok(()) } else { Err(Error::Lost) }
+    }
+
+    async fn follow(mut self, follower: &Follower) -> Result<Infallible, Error> {
+        let mut checked = now();
+        loop {
+            let (goal, seen_at) = (self.index.status(), now());
+            while self.status.seq < goal.totals.events {
+                self.follow_feed(&goal).await?;
+                follower.reached(self.status.seq);
+            }
+            let status = &mut self.status;
+            status.tip = goal.totals.tip.map(|tip| (tip.height, tip.hash.to_string()));
+            (status.synced, status.dids, status.stale) = (goal.synced, goal.totals.dids, goal.stale.clone());
+            (status.marks, status.writing, status.refilling) = (self.shards.marks.clone(), false, false);
+            status.fresh_at = if goal.stale.is_none() { seen_at } else { status.fresh_at };
+            self.nats.report(self.index, status).await?;
+            follower.reached(status.seq);
+            if self.index.status() == goal {
+                next_commit(self.index, status.seq).await;
+            }
+            if now().abs_diff(checked) >= CHECK_EVERY {
+                checked = now();
+                self.check().await?;
+            }
+        }
+    }
+
+    async fn follow_feed(&mut self, goal: &Status) -> Result<(), Error> {
         let (index, mut position) = (self.index.clone(), self.status.seq);
         let (touched, position) = blocking(move || {
             let mut touched = BTreeSet::new();
@@ -143,112 +140,15 @@ impl Mirror<'_> {
         })
         .await?;
         // States that change are no longer those of the tip that the status names.
-        if std::mem::take(&mut self.status.synced) {
+        if !self.status.writing {
+            (self.status.synced, self.status.writing) = (false, true);
+            self.status.stale = goal.stale.clone().or(self.status.stale.take());
             self.nats.report(self.index, &self.status).await?;
         }
-        self.put(touched).await?;
-        self.status.seq = position;
+        self.shards.put(touched).await?;
+        self.shards.count_keys().await?;
+        (self.status.seq, self.status.last_event) = (position, event_hash(self.index, position)?);
+        self.status.marks.clone_from(&self.shards.marks);
         self.nats.report(self.index, &self.status).await
     }
-
-    async fn put(&mut self, mut suffixes: BTreeSet<Suffix>) -> Result<(), Error> {
-        let room = self.nats.0.client().server_info().max_payload.saturating_sub(OVERHEAD).max(OVERHEAD);
-        while !suffixes.is_empty() {
-            let index = self.index.clone();
-            let (rest, values) = blocking(move || read(&index, suffixes)).await?;
-            suffixes = rest;
-            let (mut messages, mut outdated) = (Vec::new(), Vec::new());
-            for (suffix, value) in values {
-                let bucket = Bucket::of(suffix, self.status.shards);
-                let was_large = self.large.remove(&suffix);
-                let (header, payload) = match value {
-                    Value::State(bytes) if bytes.len() > room => {
-                        let (first, head) = self.put_parts(bucket, suffix, &bytes, room).await?;
-                        outdated.push((bucket, suffix, Some(first)));
-                        messages.push(head);
-                        continue;
-                    }
-                    Value::State(bytes) => (None, bytes),
-                    Value::Unborn(number, reason) => (Some((UNBORN_HEADER, number.to_string())), reason.into()),
-                    Value::Absent => (Some((OPERATION_HEADER, "DEL".to_owned())), Bytes::new()),
-                };
-                outdated.extend(was_large.then_some((bucket, suffix, None)));
-                messages.push(self.message(bucket, suffix, header, payload));
-            }
-            self.nats.publish(messages).await?;
-            for (bucket, suffix, first_kept) in outdated {
-                let purge = self
-                    .nats
-                    .0
-                    .get_stream(bucket.stream())
-                    .await?
-                    .purge()
-                    .filter(bucket.subject(format_args!("{suffix}.>")));
-                match first_kept {
-                    Some(sequence) => purge.sequence(sequence).await?,
-                    None => purge.await?,
-                };
-            }
-        }
-        Ok(())
-    }
-
-    /// Stores the parts under keys of their own, so that the old ones serve until the head is replaced. Returns the
-    /// first part's sequence number, and the head.
-    async fn put_parts(
-        &mut self,
-        bucket: Bucket,
-        suffix: Suffix,
-        bytes: &Bytes,
-        room: usize,
-    ) -> Result<(u64, Message), Error> {
-        let key = format!("{suffix}.{}-{room}", hex::encode(&sha256(bytes)[..16]));
-        let mut sequences = Vec::new();
-        for (at, part) in bytes.chunks(room).enumerate() {
-            sequences.push(
-                self.nats.publish([self.message(bucket, format!("{key}.{at}"), None, bytes.slice_ref(part))]).await?,
-            );
-        }
-        self.large.insert(suffix);
-        let head = self.message(bucket, suffix, Some((PARTS_HEADER, sequences.len().to_string())), key.into());
-        Ok((sequences.first().copied().unwrap_or(1), head))
-    }
-
-    fn message(
-        &self,
-        bucket: Bucket,
-        key: impl std::fmt::Display,
-        header: Option<(&'static str, String)>,
-        payload: Bytes,
-    ) -> Message {
-        let mut headers = HeaderMap::new();
-        header.into_iter().for_each(|(name, value)| headers.insert(name, value));
-        Message { subject: bucket.inlet(self.index.id(), key), headers, payload }
-    }
-}
-
-type Values = Vec<(Suffix, Value)>;
-
-/// Reads one round's worth of `suffixes`, and returns the rest with them.
-fn read(index: &Index, mut suffixes: BTreeSet<Suffix>) -> Result<(BTreeSet<Suffix>, Values), Error> {
-    let (view, mut values, mut size) = (index.view(), Vec::new(), 0);
-    while values.len() < WINDOW
-        && size < ROUND_BYTES
-        && let Some(suffix) = suffixes.pop_first()
-    {
-        let value = match view.state_bytes(suffix)? {
-            Some(bytes) => {
-                size += bytes.len();
-                Value::State(bytes.into())
-            }
-            None => match look_up(index, Some(suffix), When::Now)?.err().and_then(|absence| absence.create) {
-                Some((number, reason)) => Value::Unborn(number, reason),
-                None => Value::Absent,
-            },
-        };
-        values.push((suffix, value));
-    }
-    // A state that a power cut took back would have no event to correct it.
-    index.durable_events()?;
-    Ok((suffixes, values))
 }

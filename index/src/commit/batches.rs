@@ -49,13 +49,11 @@ impl Committer<'_> {
         self.view.put(Table::Batches, number_key(number), &new);
 
         for multihash in old.multihashes.iter().filter(|multihash| !blocks.contains_key(*multihash)) {
-            self.release_file_block(multihash, number)?;
+            self.release_file_block(multihash, number);
         }
         for (multihash, bytes) in blocks {
-            if self.view.read(Table::Files, &multihash, |_| Ok(()))?.is_none() {
-                self.view.put_bytes(Table::Files, multihash.as_slice(), bytes.into());
-            }
             self.view.mark(Table::Lookups, Lookup::FileBlock.key(&multihash, number), true);
+            self.put_file_block(multihash, bytes)?;
         }
         if batch.verdict == anchor.verdict {
             return Ok(());
@@ -71,11 +69,8 @@ impl Committer<'_> {
         Ok(())
     }
 
-    pub(super) fn release_file_block(&mut self, multihash: &[u8], number: AnchorNumber) -> Result<()> {
+    /// The block itself stays. It may be the last copy anywhere, and an anchor that a fork took often comes back.
+    pub(super) fn release_file_block(&mut self, multihash: &[u8], number: AnchorNumber) {
         self.view.delete(Table::Lookups, Lookup::FileBlock.key(multihash, number));
-        if self.view.first_user_of(multihash)?.is_none() {
-            self.view.delete(Table::Files, multihash);
-        }
-        Ok(())
     }
 }

@@ -92,7 +92,7 @@ impl Committer<'_> {
         self.finish()
     }
 
-    /// Removes blocks from the tip down to `first_gone`, with all that came from them, and refolds the DIDs that they
+    /// Removes blocks from the tip down to `first_gone`, with all but their files, and refolds the DIDs that they
     /// touched. It stops early to bound its memory, and returns whether it got there.
     pub fn unwind(mut self, first_gone: Height) -> Result<bool> {
         let genesis = self.index.network().genesis_height;
@@ -139,7 +139,9 @@ impl Committer<'_> {
         self.replace_pending(number, None)?;
         let keys = self.view.batch_keys(number)?;
         self.view.delete(Table::Batches, number_key(number));
-        keys.multihashes.iter().try_for_each(|multihash| self.release_file_block(multihash, number))?;
+        for multihash in &keys.multihashes {
+            self.release_file_block(multihash, number);
+        }
         let mut unborn = Vec::new();
         for &suffix in &keys.suffixes {
             unborn.extend(self.remove_operation(suffix, number)?.filter(is_unusable_create).map(|_| suffix));

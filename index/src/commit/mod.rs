@@ -2,6 +2,7 @@
 
 mod batches;
 mod blocks;
+mod files;
 mod states;
 
 use std::sync::MutexGuard;
@@ -12,10 +13,10 @@ use rocksdb::WriteBatch;
 use sidelight_protocol::{AnchorNumber, Kind, Operation, Outcome, Suffix};
 
 use crate::event::EVENTS_PER_ROW;
-use crate::index::TOTALS;
+use crate::index::store::TOTALS;
 use crate::table::{Table, number_key, numbered};
 use crate::tally::Counting;
-use crate::{Anchor, AnchorFilter, Event, Index, Pending, Result, Totals, View};
+use crate::{Anchor, AnchorFilter, Error, Event, Index, Pending, Result, Totals, View};
 
 /// One commit in the making. Each public method makes it and ends it.
 pub struct Committer<'a> {
@@ -29,7 +30,7 @@ pub struct Committer<'a> {
 
 impl<'a> Committer<'a> {
     pub(crate) fn new(index: &'a Index, turn: MutexGuard<'a, ()>) -> Self {
-        let view = View::new(index, None, None);
+        let view = View::latest(index.store(), index.network());
         Committer {
             index,
             view,
@@ -89,9 +90,9 @@ impl<'a> Committer<'a> {
         drop(self.view);
         let size =
             changes.iter().flatten().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len) + 12).sum();
-        let mut batch = WriteBatch::with_capacity_bytes(size);
+        let (store, mut batch) = (self.index.store(), WriteBatch::with_capacity_bytes(size));
         for (table, rows) in Table::ALL.into_iter().zip(changes) {
-            let family = self.index.family(table);
+            let family = store.family(table);
             for (key, value) in rows {
                 match value {
                     Some(value) => batch.put_cf(family, key, value),
@@ -99,7 +100,7 @@ impl<'a> Committer<'a> {
                 }
             }
         }
-        self.index.db().write(batch)?;
+        store.db.write(batch).map_err(Error::writing)?;
         self.index.publish(self.totals);
         self.index.shed_buffers();
         Ok(())

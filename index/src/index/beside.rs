@@ -1,63 +1,103 @@
-//! A second process's sight of the index, as a RocksDB secondary instance.
+//! A second process's sight of the index.
+//!
+//! A RocksDB secondary instance that misses a flush keeps rows that hide newer ones (facebook/rocksdb 14444 and 15051).
+//! So one is used only to read on in the logs, and the store is opened anew whenever its list of table files changes.
 
 use std::path::Path;
-use std::sync::{PoisonError, RwLock};
-use std::time::Duration;
+use std::sync::PoisonError;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
 
-use rocksdb::DB;
+use rocksdb::DBRecoveryMode;
 
-use super::{Index, Role};
-use crate::table::database_options;
-use crate::{Error, Folder, Result};
+use super::store::{Access, Manifest, Store};
+use super::{Index, Progress, Role, report_file};
+use crate::{Error, Folder, MAX_SILENCE, Report, Result, StaleReason, now};
+
+/// During a first sync the files change all the time. A reader then spends at most one part in this many on opening.
+const OPENING_SHARE: u32 = 5;
+
+/// What a reader can tell of the node. It is taken before the store is read, so that it never vouches for older rows.
+struct Sighting {
+    report: Option<Report>,
+    running: bool,
+    at: u64,
+}
+
+impl Sighting {
+    fn of(data_dir: &Path) -> Sighting {
+        let report = report_file::read(&Folder::index_in(data_dir));
+        Sighting { report, running: Folder::is_claimed(data_dir), at: now() }
+    }
+
+    fn progress(self, store: &Store) -> Result<Progress> {
+        let report = self.report.map_or_else(|| report_file::from_rows(store), Ok)?;
+        let cause = if !self.running {
+            Some((StaleReason::NodeStopped, "no node is running on this data folder"))
+        } else if u128::from(self.at.abs_diff(report.times.updated)) > MAX_SILENCE.as_millis() {
+            Some((StaleReason::NodeSilent, "the node on this data folder gives no sign of life"))
+        } else {
+            None
+        };
+        let outdated = cause.map(|(reason, message)| report.stale((reason, message.into())));
+        Ok(Progress { totals: store.totals()?, report, outdated })
+    }
+}
 
 impl Index {
     /// Opens a data folder for reading, whether or not a node is running on it. It shows what was committed by then.
     pub fn open_beside(data_dir: &Path) -> Result<Index> {
+        Index::open_frozen(data_dir, DBRecoveryMode::PointInTime)
+    }
+
+    /// Like [`Index::open_beside`], but damage in the middle of a log is an error, and not the end of that log.
+    pub fn open_strictly(data_dir: &Path) -> Result<Index> {
+        Index::open_frozen(data_dir, DBRecoveryMode::TolerateCorruptedTailRecords)
+    }
+
+    fn open_frozen(data_dir: &Path, logs: DBRecoveryMode) -> Result<Index> {
         let network = Folder::network_of(data_dir)?;
-        let path = Folder::index_in(data_dir);
         if !Folder::has_index(data_dir) {
             return Err(Error::Absent(data_dir.to_owned()));
         }
-        let mut tries = 0;
-        loop {
-            let scratch = tempfile::tempdir().map_err(Error::at(&std::env::temp_dir()))?;
-            let (options, tables) = database_options();
-            let opened = DB::open_cf_descriptors_as_secondary(&options, path.as_path(), scratch.path(), tables)
-                .map_err(Error::from)
-                .and_then(|db| {
-                    read_what_is_new(&db)?;
-                    let role = Role::Secondary { still: RwLock::default(), _scratch: scratch };
-                    Index::with(db, path.clone(), network.clone(), role)
-                });
-            // The node may compact a file away between the reading of its name and its opening.
-            match opened {
-                Err(_) if tries < 10 => std::thread::sleep(Duration::from_millis(50)),
-                settled => return settled,
-            }
-            tries += 1;
-        }
+        let (sighting, path) = (Sighting::of(data_dir), Folder::index_in(data_dir));
+        let index = Index::reader(Store::frozen(&path, logs)?, path, network);
+        index.0.progress.send_replace(sighting.progress(&index.store())?);
+        Ok(index)
     }
 
     /// Shows what the node has committed since. It waits for open views, and does nothing on the node's own index.
     pub fn catch_up(&self) -> Result<()> {
-        let Role::Secondary { still, .. } = &self.0.role else { return Ok(()) };
-        let _moving = still.write().unwrap_or_else(PoisonError::into_inner);
-        read_what_is_new(self.db())?;
-        self.refresh()
-    }
-}
-
-/// A secondary reads the list of tables and then the logs. If the node flushed a log in between, that log's rows are
-/// in neither, so this reads again until the tables have stood still.
-fn read_what_is_new(db: &DB) -> Result<()> {
-    let tables = || Ok::<_, Error>(db.live_files()?.into_iter().map(|file| file.name).collect::<Vec<_>>());
-    for _ in 0..20 {
-        let before = tables()?;
-        db.try_catch_up_with_primary()?;
-        db.try_catch_up_with_primary()?;
-        if tables()? == before {
-            break;
+        let Role::Reader { still } = &self.0.role else { return Ok(()) };
+        let mut next_opening = still.write().unwrap_or_else(PoisonError::into_inner);
+        let (path, started) = (&self.0.path, Instant::now());
+        let data_dir = path.parent().unwrap_or(path);
+        let (sighting, store) = (Sighting::of(data_dir), self.store());
+        let is_following = matches!(store.access, Access::Following { .. });
+        if !is_following && started < *next_opening && self.status().stale.is_some() {
+            return Ok(());
         }
+        if !self.read_on(&store) {
+            Folder::require_same(data_dir, &Folder::network_of(data_dir)?, self.network())?;
+            self.replace_store(Store::frozen(path, DBRecoveryMode::PointInTime)?);
+            self.0.durable.store(0, Ordering::Release);
+            *next_opening = started + started.elapsed() * OPENING_SHARE;
+        }
+        self.0.progress.send_replace(sighting.progress(&self.store())?);
+        Ok(())
     }
-    Ok(())
+
+    /// Reads what is new in the logs. Returns whether that is all that has changed.
+    fn read_on(&self, store: &Store) -> bool {
+        let (Access::Frozen(manifest) | Access::Following { manifest, .. }) = &store.access else { return false };
+        let unchanged = || Manifest::of(&self.0.path) == *manifest;
+        if !unchanged() {
+            return false;
+        }
+        if matches!(store.access, Access::Following { .. }) {
+            return store.db.try_catch_up_with_primary().is_ok() && unchanged();
+        }
+        let following = Store::following(&self.0.path, manifest.clone()).ok().filter(|_| unchanged());
+        following.map(|following| self.replace_store(following)).is_some()
+    }
 }

@@ -1,20 +1,23 @@
 //! What has reached the disk, and how much room the index takes there and in memory.
 
 use std::fs;
-use std::path::PathBuf;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use rocksdb::FlushOptions;
 use rocksdb::properties::{
     BLOCK_CACHE_USAGE, CUR_SIZE_ACTIVE_MEM_TABLE, ESTIMATE_TABLE_READERS_MEM, PropName, SIZE_ALL_MEM_TABLES,
 };
+use rocksdb::{DBRecoveryMode, FlushOptions};
 
-use super::{Index, Role};
+use super::Index;
+use super::store::{Store, files_in};
 use crate::table::Table;
 use crate::{Error, Result};
 
+/// A store that failed is not opened for writing again until the disk takes this many bytes.
+const PROBE_BYTES: usize = 1 << 20;
 /// What a table's write buffer may take once the node is synced. It grows by blocks of 1 MiB from its first row on, so
 /// this lets it fill one. Less would make a file at every commit.
 const RESTING_BUFFER: u64 = 2 << 20;
@@ -33,19 +36,40 @@ impl Index {
 
     /// Puts every commit so far on the disk itself.
     pub fn sync(&self) -> Result<()> {
-        if matches!(self.0.role, Role::Primary { .. }) {
-            return Ok(self.db().flush_wal(true)?);
+        let store = self.store();
+        if store.is_writable() {
+            return store.db.flush_wal(true).map_err(Error::writing);
         }
         // A log that has gone has been flushed to a synced table.
-        let logs = self.files().filter(|path| path.extension().is_some_and(|extension| extension == "log"));
-        logs.filter_map(|path| fs::File::open(path).ok())
-            .try_for_each(|log| log.sync_data())
-            .map_err(Error::at(&self.0.path))
+        let mut logs = files_in(&self.0.path, &["log"]).into_iter().filter_map(|path| fs::File::open(path).ok());
+        logs.try_for_each(|log| log.sync_data()).map_err(Error::at(&self.0.path))
     }
 
     /// Writes the memory tables out, so that the next opening has no log to replay.
     pub fn flush(&self) -> Result<()> {
-        Ok(self.db().flush_cfs_opt(&Table::ALL.map(|table| self.family(table)), &Default::default())?)
+        let store = self.store();
+        let tables = Table::ALL.map(|table| store.family(table));
+        store.db.flush_cfs_opt(&tables, &FlushOptions::default()).map_err(Error::writing)
+    }
+
+    /// After most failed writes RocksDB takes no other until it is opened anew. Reads go on meanwhile, and also if this
+    /// fails, as it does while the fault lasts or a view of the failed store is open.
+    pub fn reopen(&self) -> Result<()> {
+        let (_turn, path) = (self.turn_to_write()?, &self.0.path);
+        if self.store().is_writable() {
+            self.replace_store(Store::frozen(path, DBRecoveryMode::PointInTime)?);
+        }
+        let probe = tempfile::tempfile_in(path).and_then(|mut file| {
+            file.write_all(&vec![1; PROBE_BYTES])?;
+            file.sync_data()
+        });
+        probe.map_err(Error::at(path))?;
+        let store = Store::for_writing(path)?;
+        let totals = store.totals()?;
+        self.replace_store(store);
+        self.0.durable.fetch_min(totals.events, Ordering::AcqRel);
+        self.publish(totals);
+        Ok(())
     }
 
     /// The buffers are sized for a first sync. At the tip they would take weeks to fill, and look like a leak meanwhile.
@@ -53,12 +77,13 @@ impl Index {
         if !self.status().synced {
             return;
         }
+        let store = self.store();
         for table in Table::ALL {
             if self.measure(table, CUR_SIZE_ACTIVE_MEM_TABLE) > RESTING_BUFFER {
                 let mut options = FlushOptions::default();
                 options.set_wait(false);
                 // The log holds the rows, and the next commit reports whatever is wrong with the disk.
-                _ = self.db().flush_cf_opt(self.family(table), &options);
+                _ = store.db.flush_cf_opt(store.family(table), &options);
             }
         }
     }
@@ -74,12 +99,9 @@ impl Index {
         Ok(())
     }
 
-    fn files(&self) -> impl Iterator<Item = PathBuf> {
-        fs::read_dir(&self.0.path).into_iter().flatten().flatten().map(|entry| entry.path())
-    }
-
     fn measure(&self, table: Table, property: &PropName) -> u64 {
-        self.db().property_int_value_cf(self.family(table), property).ok().flatten().unwrap_or(0)
+        let store = self.store();
+        store.db.property_int_value_cf(store.family(table), property).ok().flatten().unwrap_or(0)
     }
 
     pub fn bytes_in_buffers(&self) -> u64 {
@@ -97,6 +119,7 @@ impl Index {
     }
 
     pub fn bytes_on_disk(&self) -> u64 {
-        self.files().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum()
+        let files = fs::read_dir(&self.0.path).into_iter().flatten().flatten();
+        files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
     }
 }

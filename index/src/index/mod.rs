@@ -1,54 +1,56 @@
-//! An open store: the one that writes, or a second process's sight of it.
+//! An open index: the one that writes, or a second process's sight of it.
 
 mod beside;
 mod disk;
 mod progress;
+mod report_file;
+pub(crate) mod store;
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
+use std::time::Instant;
 
-pub use progress::{Progress, Status};
-use rocksdb::{ColumnFamily, DB};
+pub use progress::Progress;
 use sidelight_protocol::{Network, Suffix};
-use tempfile::TempDir;
+use store::Store;
 use tokio::sync::watch;
 
 use crate::rows::{decode, encode};
-use crate::table::{Table, database_options};
-use crate::{Committer, Error, Folder, LedgerView, Result, StoredState, View};
-
-const ID: &[u8] = b"id";
-const CAUGHT_UP: &[u8] = b"caught up";
-const LEDGER: &[u8] = b"ledger";
-pub(crate) const TOTALS: &[u8] = b"totals";
+use crate::{Committer, Error, Folder, Result, StoredState, View};
 
 /// A handle that is cheap to clone. The store closes with the last one.
 #[derive(Clone)]
 pub struct Index(Arc<Shared>);
 
 struct Shared {
-    db: DB,
+    /// It is replaced when it has to be opened anew. A view keeps the one that it began with.
+    store: RwLock<Arc<Store>>,
     path: PathBuf,
     network: Network,
-    id: String,
     progress: watch::Sender<Progress>,
     /// Events up to here are on the disk itself.
     durable: AtomicU64,
-    caught_up: AtomicBool,
     role: Role,
 }
 
 enum Role {
-    /// The lock is held by the one commit that may be under way. The folder stays claimed until the store has closed.
     Primary {
+        /// Held by the one commit that may be under way.
         committing: Mutex<()>,
+        /// Held while the report is written.
+        saving: Mutex<()>,
+        /// It stays claimed until the store has closed.
         _folder: Option<Arc<Folder>>,
     },
-    Secondary {
-        still: RwLock<()>,
-        _scratch: TempDir,
+    Reader {
+        /// Views share it, and catching up takes it alone. It holds the earliest time for the next costly opening.
+        still: RwLock<Instant>,
     },
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Index {
@@ -62,32 +64,33 @@ impl Index {
     }
 
     fn primary(path: PathBuf, network: Network, folder: Option<Arc<Folder>>) -> Result<Index> {
-        let (options, tables) = database_options();
-        let db = DB::open_cf_descriptors(&options, &path, tables)?;
-        if db.get(ID)?.is_none() {
-            // Whoever is shown an event syncs the log first, and so the id with it.
-            db.put(ID, encode(&format!("{:032x}", fastrand::u128(..))))?;
-        }
-        let index = Index::with(db, path, network, Role::Primary { committing: Mutex::default(), _folder: folder })?;
-        index.report(LedgerView { best: None, waiting: Some("the Bitcoin node has not answered yet".into()) });
-        Ok(index)
+        let store = Store::for_writing(&path)?;
+        let report = report_file::read(&path).map_or_else(|| report_file::from_rows(&store), Ok)?.after_restart();
+        let progress = Progress { totals: store.totals()?, report, outdated: None };
+        let role = Role::Primary { committing: Mutex::default(), saving: Mutex::default(), _folder: folder };
+        Ok(Index::with(store, path, network, progress, role))
     }
 
-    fn with(db: DB, path: PathBuf, network: Network, role: Role) -> Result<Index> {
-        let id = decode(&db.get(ID)?.unwrap_or_default())?;
-        let caught_up = db.get(CAUGHT_UP)?.is_some().into();
-        let (progress, durable) = Default::default();
-        let index = Index(Arc::new(Shared { db, path, network, id, progress, durable, caught_up, role }));
-        index.refresh()?;
-        Ok(index)
+    /// An index that only reads this store, and has nothing to report yet.
+    pub(crate) fn reader(store: Store, path: PathBuf, network: Network) -> Index {
+        Index::with(store, path, network, Progress::default(), Role::Reader { still: RwLock::new(Instant::now()) })
     }
 
-    pub(crate) fn db(&self) -> &DB {
-        &self.0.db
+    fn with(store: Store, path: PathBuf, network: Network, progress: Progress, role: Role) -> Index {
+        let (store, progress) = (RwLock::new(Arc::new(store)), watch::Sender::new(progress));
+        Index(Arc::new(Shared { store, path, network, progress, durable: AtomicU64::new(0), role }))
     }
 
-    pub(crate) fn family(&self, table: Table) -> &ColumnFamily {
-        self.db().cf_handle(table.name()).expect("every table is opened with the store")
+    pub(crate) fn store(&self) -> Arc<Store> {
+        self.0.store.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// The old one closes with its last view.
+    fn replace_store(&self, new: Store) {
+        let mut store = self.0.store.write().unwrap_or_else(PoisonError::into_inner);
+        let old = std::mem::replace(&mut *store, Arc::new(new));
+        drop(store);
+        drop(old);
     }
 
     pub fn network(&self) -> &Network {
@@ -95,47 +98,41 @@ impl Index {
     }
 
     /// Chosen at random when the index is made, so a consumer of the feed can tell that it was rebuilt.
-    pub fn id(&self) -> &str {
-        &self.0.id
+    pub fn id(&self) -> String {
+        self.store().id.clone()
     }
 
     pub fn view(&self) -> View<'_> {
-        match &self.0.role {
-            Role::Primary { .. } => View::new(self, Some(self.db().snapshot()), None),
-            Role::Secondary { still, .. } => {
-                View::new(self, None, Some(still.read().unwrap_or_else(PoisonError::into_inner)))
-            }
-        }
+        let still = match &self.0.role {
+            Role::Primary { .. } => None,
+            Role::Reader { still } => Some(still.read().unwrap_or_else(PoisonError::into_inner)),
+        };
+        View::snapshot(self.store(), self.network(), still)
     }
 
-    /// A DID's current state, in one read.
+    /// A DID's current state.
     pub fn state(&self, suffix: Suffix) -> Result<Option<StoredState>> {
-        match &self.0.role {
-            Role::Primary { .. } => self
-                .db()
-                .get_pinned_cf(self.family(Table::States), suffix.0)?
-                .as_deref()
-                .map(StoredState::decode)
-                .transpose(),
-            Role::Secondary { .. } => self.view().state(suffix),
-        }
+        self.view().state(suffix)
     }
 
     /// Waits for any other commit to end.
     pub fn committer(&self) -> Result<Committer<'_>> {
-        let Role::Primary { committing, .. } = &self.0.role else {
-            return Err(Error::Store("it is open for reading".into()));
-        };
-        let turn = committing.lock().unwrap_or_else(PoisonError::into_inner);
-        Ok(Committer::new(self, turn))
+        Ok(Committer::new(self, self.turn_to_write()?))
+    }
+
+    fn turn_to_write(&self) -> Result<MutexGuard<'_, ()>> {
+        match &self.0.role {
+            Role::Primary { committing, .. } => Ok(locked(committing)),
+            Role::Reader { .. } => Err(Error::Store("it is open for reading".into())),
+        }
     }
 
     /// The last event that a follower inside the node, such as the pinner, has dealt with.
     pub fn bookmark(&self, follower: &str) -> Result<u64> {
-        Ok(self.db().get(format!("bookmark/{follower}"))?.as_deref().map(decode).transpose()?.unwrap_or(0))
+        Ok(self.store().db.get(format!("bookmark/{follower}"))?.as_deref().map(decode).transpose()?.unwrap_or(0))
     }
 
     pub fn set_bookmark(&self, follower: &str, seq: u64) -> Result<()> {
-        Ok(self.db().put(format!("bookmark/{follower}"), encode(&seq))?)
+        self.store().db.put(format!("bookmark/{follower}"), encode(&seq)).map_err(Error::writing)
     }
 }

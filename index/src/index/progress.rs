@@ -1,58 +1,57 @@
-//! How far the index has come, for whoever asks or waits.
+//! How far the index has come and whether it is current, for whoever asks or waits.
 
-use std::sync::atomic::Ordering;
-
-use rocksdb::WriteOptions;
 use sidelight_protocol::Height;
 use tokio::sync::watch;
 
-use super::{CAUGHT_UP, Index, LEDGER, TOTALS};
-use crate::rows::{decode, encode};
-use crate::{LedgerView, Result, Totals};
+use super::{Index, Role, report_file};
+use crate::{Freshness, Report, Result, Stale, Status, Totals, View, now};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub totals: Totals,
-    pub ledger: LedgerView,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Status {
-    /// The scan has reached the node's tip, and every anchor has been tried once.
-    pub synced: bool,
-    /// The scan has reached the node's tip.
-    pub scanned: bool,
-    pub totals: Totals,
-    pub node_height: Option<Height>,
-    pub waiting: Option<String>,
+    pub report: Report,
+    /// For a reader beside the node: why the report no longer holds.
+    pub(super) outdated: Option<Stale>,
 }
 
 impl Index {
-    pub(super) fn refresh(&self) -> Result<()> {
-        let totals = self.db().get(TOTALS)?.as_deref().map(decode).transpose()?.unwrap_or_default();
-        let ledger = self.db().get(LEDGER)?.as_deref().map(decode).transpose()?.unwrap_or_default();
-        self.0.progress.send_replace(Progress { totals, ledger });
-        Ok(())
+    /// Changes what the node knows of its surroundings, for this process and for others.
+    pub fn report(&self, change: impl FnOnce(&mut Report)) {
+        self.advance(|progress| change(&mut progress.report));
     }
 
     pub(crate) fn publish(&self, totals: Totals) {
-        self.0.progress.send_modify(|progress| progress.totals = totals);
-        self.note_catching_up();
+        self.advance(|progress| progress.totals = totals);
     }
 
-    /// Records what the observer sees of the ledger, for this process and for others.
-    pub fn report(&self, ledger: LedgerView) {
-        let row = encode(&ledger);
-        if self
-            .0
-            .progress
-            .send_if_modified(|progress| std::mem::replace(&mut progress.ledger, ledger) != progress.ledger)
-        {
-            // On a full disk, other processes see an older report. It must not wait, since it may say just that.
-            let mut options = WriteOptions::default();
-            options.set_no_slowdown(true);
-            _ = self.db().put_opt(LEDGER, row, &options);
-            self.note_catching_up();
+    fn advance(&self, change: impl FnOnce(&mut Progress)) {
+        let (genesis, mut is_news) = (self.network().genesis_height, false);
+        self.0.progress.send_if_modified(|progress| {
+            let (before, now) = (progress.clone(), now());
+            // Time alone may have made the node stale, and that must count even if the change ends it.
+            progress.report.update(progress.totals, genesis, now);
+            change(progress);
+            progress.report.update(progress.totals, genesis, now);
+            is_news = progress.report.differs_from(&before.report);
+            is_news || progress.totals != before.totals
+        });
+        if is_news {
+            self.save_report();
+        }
+    }
+
+    /// Shows readers in other processes that the node is alive.
+    pub fn heartbeat(&self) {
+        self.advance(|_| {});
+        self.save_report();
+    }
+
+    fn save_report(&self) {
+        if let Role::Primary { saving, .. } = &self.0.role {
+            let _turn = super::locked(saving);
+            let report = self.0.progress.borrow().report.clone();
+            // If it fails, readers find the last report too old.
+            _ = report_file::write(&self.0.path, &report);
         }
     }
 
@@ -60,32 +59,43 @@ impl Index {
         self.0.progress.borrow().totals
     }
 
-    /// Wakes at every commit and report.
+    /// Wakes at every commit, and when the report has news.
     pub fn watch(&self) -> watch::Receiver<Progress> {
         self.0.progress.subscribe()
     }
 
     pub fn status(&self) -> Status {
-        let Progress { totals, ledger } = self.0.progress.borrow().clone();
-        let scanned = ledger.waiting.is_none()
-            && ledger.best.is_some_and(|(height, hash)| match totals.tip {
-                Some(tip) => tip.hash == hash,
-                None => height < self.network().genesis_height,
-            });
-        let node_height = ledger.best.map(|(height, _)| height);
-        Status { synced: scanned && totals.untried == 0, scanned, totals, node_height, waiting: ledger.waiting }
+        let progress = self.0.progress.borrow();
+        self.judge(&progress, progress.totals)
     }
 
-    /// Whether the index has ever been synced. Its first sync is the only time when untried anchors mean that it
-    /// lacks DIDs; later, anyone can anchor a file that keeps a try waiting.
-    pub fn has_caught_up(&self) -> bool {
-        self.0.caught_up.load(Ordering::Relaxed)
+    fn judge(&self, Progress { report, outdated, .. }: &Progress, totals: Totals) -> Status {
+        let at = if matches!(self.0.role, Role::Primary { .. }) { now() } else { report.times.updated };
+        let status = report.status(totals, self.network().genesis_height, at);
+        Status { stale: outdated.clone().or(status.stale), ..status }
     }
 
-    fn note_catching_up(&self) {
-        if !self.has_caught_up() && self.status().synced {
-            self.0.caught_up.store(true, Ordering::Relaxed);
-            _ = self.db().put(CAUGHT_UP, []);
-        }
+    /// A view, and what an answer from it rests on.
+    pub fn dated_view(&self) -> Result<(View<'_>, Freshness)> {
+        // The report is taken first, so that it never vouches for a view that is older than itself.
+        let progress = self.0.progress.borrow().clone();
+        let view = self.view();
+        let totals = view.totals()?;
+        Ok((view, freshness(self.judge(&progress, totals))))
     }
+
+    pub fn freshness(&self) -> Freshness {
+        freshness(self.status())
+    }
+
+    /// What is amiss, and does not stop the node.
+    pub fn warnings(&self) -> Result<Vec<String>> {
+        let mut warnings = self.0.progress.borrow().report.warnings.clone();
+        warnings.extend(self.view().failing_tries()?);
+        Ok(warnings)
+    }
+}
+
+fn freshness(Status { totals, stale, .. }: Status) -> Freshness {
+    Freshness { height: totals.tip.map_or(Height(0), |tip| tip.height), seq: totals.events, stale }
 }

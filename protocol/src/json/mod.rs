@@ -14,7 +14,7 @@ use std::fmt;
 pub use canonical::{Canonical, Overflow};
 pub use check::{JsonError, MAX_DEPTH};
 use serde::{Deserialize, Serialize};
-pub use string::{quote, quote_into};
+pub use string::{escape, quote, quote_into};
 
 use crate::{Rule, Violation};
 

@@ -50,12 +50,25 @@ pub(super) fn requote_into(out: &mut String, quoted: &str) {
 
 /// Appends `text` as a JSON string.
 pub fn quote_into(out: &mut String, text: &str) {
-    if text.bytes().fold(false, |found, byte| found | (byte < 0x20) | (byte == b'"') | (byte == b'\\')) {
+    if needs_escapes(text) {
         return write_units(out, text.encode_utf16());
     }
     out.push('"');
     out.push_str(text);
     out.push('"');
+}
+
+fn needs_escapes(text: &str) -> bool {
+    text.bytes().fold(false, |found, byte| found | (byte < 0x20) | (byte == b'"') | (byte == b'\\'))
+}
+
+/// `text` as it stands between the quotes of a JSON string.
+pub fn escape(text: &str) -> Cow<'_, str> {
+    if !needs_escapes(text) {
+        return text.into();
+    }
+    let quoted = quote(text);
+    quoted[1..quoted.len() - 1].to_owned().into()
 }
 
 /// `text` as a JSON string.

@@ -89,6 +89,11 @@ impl Client {
         self.get(&format!("/identifiers/{did}"))
     }
 
+    /// The code in a resolution's `Sidelight-Stale`, which is empty while the node is current.
+    pub fn stale(&self, did: &str) -> String {
+        self.resolve(did).header("sidelight-stale").to_owned()
+    }
+
     /// The ids of a DID's services.
     #[track_caller]
     pub fn services(&self, did: &str) -> Vec<String> {

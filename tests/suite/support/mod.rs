@@ -64,6 +64,13 @@ pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
+/// A path in other people's data. A test that calls this is `#[ignore]`d, and `make test` runs it if the data is there.
+pub fn public(name: &str) -> PathBuf {
+    let path = repository().join("../shared/public").join(name);
+    assert!(path.exists(), "../shared/public/{name} is not there");
+    path
+}
+
 pub fn recording(name: &str) -> (Recording, Devnet) {
     Recording::load(&repository().join("tests/crosscheck/recordings").join(name)).unwrap()
 }

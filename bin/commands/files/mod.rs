@@ -1,5 +1,7 @@
 //! `files missing` and `files import`.
 
+mod prune;
+
 use std::fs::{self, File};
 use std::io::{BufReader, Read};
 use std::path::{Path, PathBuf};
@@ -31,12 +33,19 @@ pub enum Command {
         #[arg(required = true)]
         paths: Vec<PathBuf>,
     },
+    /// Remove the IPFS blocks that no anchor uses, such as those that forks left; stop the node first
+    Prune {
+        /// Only say what would go
+        #[arg(long)]
+        dry_run: bool,
+    },
 }
 
 pub fn run(command: Command, settings: &Settings) -> Result<()> {
     match command {
         Command::Missing { json } => missing(&open_beside(settings)?, json),
         Command::Import { paths } => supply(&paths, settings),
+        Command::Prune { dry_run } => prune::run(dry_run, settings),
     }
 }
 

@@ -1,0 +1,241 @@
+//! Replaces an index with one made from its own evidence and files, which may be damaged.
+//!
+//! Every readable IPFS block is copied first. The ledger's blocks are then replayed for as long as each is certain to
+//! be whole, since one that lacks an anchor would give wrong answers, while one that is absent is scanned again.
+
+use std::collections::{BTreeSet, HashSet};
+use std::fmt;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use sidelight_cas::hashes_to;
+use sidelight_index::{Folder, Index, LedgerTip, Pending, Rescue, Settlement, Totals, View};
+use sidelight_ledger::Inclusion;
+use sidelight_observer::{read_batch, reader, stored_block};
+use sidelight_protocol::{AnchorNumber, AnchorString, FREE_OPERATIONS, Height, Reason};
+
+use crate::export::{self, LocksInUse, stored};
+use crate::rebuild::build_in;
+use crate::record::{Head, Record};
+use crate::replay::{BLOCK_OVERHEAD, HELD_BYTES, Replay};
+use crate::{Error, OnProgress, Summary};
+
+#[derive(Debug)]
+pub struct Reindexed {
+    pub summary: Summary,
+    pub losses: Losses,
+    /// Where the damaged index is kept, if anything was lost.
+    pub set_aside: Option<PathBuf>,
+}
+
+/// What the old index held, and the new one does not.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Losses {
+    /// IPFS blocks that anchors are known to use.
+    file_blocks: usize,
+    /// A part of the table of IPFS blocks is unreadable, so nothing says what else was in it.
+    unknown_file_blocks: bool,
+    /// The ledger's blocks from here on.
+    blocks_from: Option<Height>,
+    lock_candidates: bool,
+    latest_commits: bool,
+}
+
+impl Losses {
+    pub fn is_empty(&self) -> bool {
+        *self == Losses::default()
+    }
+}
+
+impl fmt::Display for Losses {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [
+            (self.file_blocks > 0).then(|| format!("{} of the IPFS blocks that batches use", self.file_blocks)),
+            (self.file_blocks == 0 && self.unknown_file_blocks)
+                .then(|| "any IPFS blocks in the damaged part that no batch uses now".into()),
+            self.blocks_from.map(|height| format!("the scan from block {height} on")),
+            self.lock_candidates.then(|| "the list of outputs that could be locks".into()),
+            self.latest_commits.then(|| "what may have been its latest commits".into()),
+        ];
+        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(", and "))
+    }
+}
+
+/// The new index has a new id and a new feed. Without `salvage`, it fails rather than lose anything.
+pub fn reindex(data_dir: &Path, salvage: bool, on_progress: OnProgress<'_>) -> Result<Reindexed, Error> {
+    let folder = Folder::claim(data_dir, &Folder::network_of(data_dir)?)?;
+    let old = Rescue::open(&folder)?;
+    build_in(&folder, |new| {
+        let mut losses = Losses { latest_commits: old.may_lack_commits(), ..Losses::default() };
+        let refuse = |losses: &Losses| match salvage || losses.is_empty() {
+            true => Ok(()),
+            false => Err(Error::WouldLose(losses.to_string())),
+        };
+        copy_files(&old, new, &mut losses, on_progress)?;
+        refuse(&losses)?;
+        let summary = replay_ledger(&old, new, &mut losses, on_progress)?;
+        refuse(&losses)?;
+        let set_aside = (!losses.is_empty()).then(|| folder.set_index_aside()).transpose()?;
+        Ok(Reindexed { summary, losses, set_aside })
+    })
+}
+
+fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnProgress<'_>) -> Result<(), Error> {
+    let (mut held, mut held_bytes, mut all_match) = (Vec::new(), 0, true);
+    let before_first = new.network().genesis_height.minus(1);
+    let mut take = |multihash: &[u8], bytes: &[u8]| {
+        if !hashes_to(multihash, bytes) {
+            all_match = false;
+            return Ok(());
+        }
+        held.push((multihash.to_vec(), bytes.to_vec()));
+        held_bytes += bytes.len() + BLOCK_OVERHEAD;
+        if held_bytes > HELD_BYTES {
+            held_bytes = 0;
+            new.committer()?.keep_file_blocks(held.drain(..))?;
+        }
+        if on_progress(before_first, before_first) { Ok(()) } else { Err(Error::Interrupted) }
+    };
+    let whole = stop_at_error(old.file_blocks(|multihash, bytes| go_on(take(multihash, bytes))))?;
+    new.committer()?.keep_file_blocks(held)?;
+    losses.unknown_file_blocks = !(whole && all_match);
+
+    let (view, mut lost) = (new.view(), HashSet::new());
+    stop_at_error(old.used_file_blocks(|multihash| {
+        let present = view.has_file_block(multihash).map_err(Error::from);
+        go_on(present.map(|present| lost.extend((!present).then(|| multihash.to_vec()))))
+    }))?;
+    losses.file_blocks = lost.len();
+    Ok(())
+}
+
+fn go_on(result: Result<(), Error>) -> ControlFlow<Error> {
+    result.map_or_else(ControlFlow::Break, ControlFlow::Continue)
+}
+
+fn stop_at_error<T>(flow: ControlFlow<Error, T>) -> Result<T, Error> {
+    match flow {
+        ControlFlow::Continue(value) => Ok(value),
+        ControlFlow::Break(error) => Err(error),
+    }
+}
+
+/// The old index's part of the ledger.
+struct OldLedger<'a> {
+    view: View<'a>,
+    /// Absent if they are unreadable.
+    totals: Option<Totals>,
+    head: Head,
+    /// The transactions that carry the prefix.
+    numbers: BTreeSet<AnchorNumber>,
+    locks: LocksInUse,
+    /// From this height on, a transaction with the prefix may have left no trace.
+    unsure_from: Option<Height>,
+}
+
+impl<'a> OldLedger<'a> {
+    fn of(old: &'a Rescue, losses: &mut Losses) -> OldLedger<'a> {
+        let view = old.view();
+        let (totals, last_block) = (old.totals(), old.last_block());
+        let tip = totals.map_or(last_block, |totals| totals.tip);
+        let mut head = export::head(view.network(), Totals { tip, ..totals.unwrap_or_default() });
+        losses.lock_candidates = !old.has_all_lock_candidates();
+        if losses.lock_candidates {
+            head.locks_from = tip.map_or(head.locks_from, |tip| tip.height.plus(1));
+        }
+        let (numbers, unsure_from) = old.marked_transactions();
+        let mut locks = LocksInUse::default();
+        for anchor in numbers.iter().filter_map(|number| view.anchor(*number).ok()?) {
+            locks.add(&anchor);
+        }
+        for (height, bytes) in old.lock_transactions() {
+            if let Some(output) = stored::<Inclusion>(&bytes).ok().and_then(|lock| lock.script_output()) {
+                locks.insert(height, output);
+            }
+        }
+        OldLedger { view, totals, head, numbers, locks, unsure_from }
+    }
+
+    fn numbers_in(&self, height: Height) -> Vec<AnchorNumber> {
+        self.numbers.range(AnchorNumber::new(height, 0)..AnchorNumber::new(height.plus(1), 0)).copied().collect()
+    }
+
+    /// Nothing unless the block is whole.
+    fn record(&mut self, height: Height) -> Option<Record> {
+        let block = self.view.block(height).ok()?.filter(|_| self.unsure_from.is_none_or(|unsure| height < unsure))?;
+        let evidence = |number| stored(&self.view.evidence(number).ok()?).ok();
+        let marked = self.numbers_in(height).into_iter().map(evidence).collect::<Option<_>>()?;
+        self.locks.block_record(&self.view, &self.head, (height, block), marked).ok()
+    }
+
+    /// Reads an anchor's files from all the blocks that the new index has.
+    fn settle(&self, new: &Index, number: AnchorNumber) -> Result<(), Error> {
+        let view = new.view();
+        let Some(anchor) = view.anchor(number)?.filter(|anchor| anchor.verdict.reason == Some(Reason::Unread)) else {
+            return Ok(());
+        };
+        let (batch, blocks) = read_batch(reader(&anchor, new.network()), |cid| stored_block(&view, cid))?;
+        // One that has lost a file counts as untried, so the node is not current until it has looked for that.
+        let as_before = self.view.anchor(number).ok().flatten().is_some_and(|old| old.verdict == batch.verdict);
+        let tried = self.view.pending(number).ok().flatten().filter(|_| as_before);
+        let pending = Pending { attempts: tried.map_or(0, |tried| tried.attempts), next_try: 0 };
+        let is_unread = blocks.is_empty() && self.view.anchor(number).is_ok_and(|old| old == Some(anchor.clone()));
+        if !is_unread {
+            new.committer()?.settle(vec![Settlement { anchor, read: Some((batch, blocks)), pending }])?;
+        }
+        Ok(())
+    }
+
+    /// A lock whose block was pruned is known only from the row of the anchor that uses it. This is the first anchor
+    /// that has no such row any more, and needs a lock.
+    fn first_without_its_locks(&self, new: &View<'_>) -> Option<Height> {
+        let mut rebuilt = self.numbers.iter().filter_map(|number| new.anchor(*number).ok()?);
+        let unsure = rebuilt.find(|anchor| {
+            AnchorString::parse(&anchor.text).is_some_and(|parsed| parsed.count > FREE_OPERATIONS)
+                && anchor.was_read()
+                && anchor.verdict.counts.total() == 0
+                && !matches!(self.view.anchor(anchor.number()), Ok(Some(_)))
+        });
+        unsure.map(|anchor| anchor.number().height())
+    }
+}
+
+fn replay_ledger(
+    old: &Rescue,
+    new: &Index,
+    losses: &mut Losses,
+    on_progress: OnProgress<'_>,
+) -> Result<Summary, Error> {
+    let mut ledger = OldLedger::of(old, losses);
+    let (head, genesis) = (ledger.head.clone(), new.network().genesis_height);
+    let mut replay = Replay::new(new, &head, on_progress)?;
+    for height in (genesis.0..head.tip.map_or(0, |(tip, _)| tip.0 + 1)).map(Height) {
+        match ledger.record(height).map(|record| replay.take(record)) {
+            Some(Ok(())) => ledger.numbers_in(height).into_iter().try_for_each(|number| ledger.settle(new, number))?,
+            None | Some(Err(Error::Damaged(_))) => {
+                losses.blocks_from = Some(height);
+                break;
+            }
+            Some(Err(other)) => return Err(other),
+        }
+    }
+    let fewer = |count: fn(Totals) -> u64| ledger.totals.is_some_and(|old| count(new.totals()) < count(old));
+    let cut = if losses.blocks_from.is_none() && fewer(|totals| totals.anchors) {
+        // An anchor has left no trace, and nothing says where it was.
+        Some(genesis)
+    } else {
+        ledger.first_without_its_locks(&new.view()).filter(|_| fewer(|totals| totals.operations))
+    };
+    if let Some(height) = cut {
+        while !new.committer()?.unwind(height)? {}
+        losses.blocks_from = Some(height);
+    }
+    // Only the totals say from where on the lock candidates are complete. The node reads the others again.
+    let end = new.totals().tip.map_or(genesis, |tip| tip.height.plus(1));
+    new.committer()?.complete_locks(if ledger.totals.is_some() { head.locks_from.min(end) } else { end }, &[])?;
+    if let (Some(_), Some((height, hash))) = (losses.blocks_from, head.tip) {
+        // `files prune` then knows that the blocks of anchors to come are not unused.
+        new.report(|report| report.ledger = Some(LedgerTip { height, hash, headers: height }));
+    }
+    Ok(replay.summary())
+}

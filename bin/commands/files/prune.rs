@@ -1,0 +1,60 @@
+//! `files prune`.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::{Result, bail};
+use indicatif::HumanBytes;
+use sidelight::internal::{Settings, open_beside, open_checked};
+use sidelight_index::{Folder, Index, Status, View};
+use sidelight_observer::{read_batch, reader, stored_block};
+use sidelight_protocol::AnchorNumber;
+
+use crate::terminal::{count, say};
+
+const BLOCKS_PER_COMMIT: usize = 100_000;
+
+pub fn run(dry_run: bool, settings: &Settings) -> Result<()> {
+    let network = open_beside(settings)?.network().clone();
+    let folder = (!dry_run).then(|| Folder::claim(&settings.data_dir, &network)).transpose()?;
+    // With rows missing, a block in use could look unused.
+    let checked = open_checked(settings)?;
+    let Status { totals, node_height, .. } = checked.status();
+    if let Some(height) = node_height.filter(|height| *height >= network.genesis_height)
+        && totals.tip.is_none_or(|tip| tip.height < height)
+    {
+        bail!(
+            "the scan has not reached block {height}, so anchors to come may use these blocks; run `sidelight sync` first"
+        );
+    }
+    let (multihashes, sizes): (Vec<Vec<u8>>, Vec<usize>) = unused(&checked.view())?.into_iter().unzip();
+    drop(checked);
+    let size = HumanBytes(sizes.iter().sum::<usize>() as u64);
+    let what = format!("{} ({size}) that no anchor uses", count(multihashes.len() as u64, "IPFS block"));
+    let Some(folder) = folder else {
+        say!("Would remove {what}.");
+        return Ok(());
+    };
+    if !multihashes.is_empty() {
+        let index = Index::open(Arc::new(folder))?;
+        for some in multihashes.chunks(BLOCKS_PER_COMMIT) {
+            index.committer()?.remove_file_blocks(some.to_vec())?;
+        }
+        index.compact_files()?;
+        index.close()?;
+    }
+    say!("Removed {what}.");
+    Ok(())
+}
+
+/// An anchor that a fork has brought back uses its blocks even before it has been tried.
+fn unused(view: &View<'_>) -> Result<Vec<(Vec<u8>, usize)>> {
+    let mut wanted = HashSet::new();
+    for row in view.all_pending(AnchorNumber::FIRST) {
+        let anchor = view.existing_anchor(row?.0)?;
+        let (_, blocks) = read_batch(reader(&anchor, view.network()), |cid| stored_block(view, cid))?;
+        wanted.extend(blocks.into_keys());
+    }
+    let unused = view.unused_file_blocks().filter(|row| !matches!(row, Ok((block, _)) if wanted.contains(block)));
+    Ok(unused.collect::<Result<_, _>>()?)
+}

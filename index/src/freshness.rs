@@ -1,0 +1,76 @@
+//! Whether an index is current, and why not. Every answer, check and command takes that from here.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sidelight_protocol::Height;
+
+use crate::now;
+
+/// Why answers may be out of date. The codes are a promise to clients, and `docs/resolution.md` lists them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum StaleReason {
+    FirstSync,
+    LedgerUnreachable,
+    LedgerBehind,
+    ScanFailed,
+    StoreUnwritable,
+    NoFileSource,
+    NodeStopped,
+    NodeSilent,
+    /// It also stands for a code that a newer sidelight wrote.
+    #[serde(other)]
+    CatchingUp,
+}
+
+impl StaleReason {
+    pub fn code(self) -> &'static str {
+        match self {
+            StaleReason::FirstSync => "first_sync",
+            StaleReason::LedgerUnreachable => "ledger_unreachable",
+            StaleReason::LedgerBehind => "ledger_behind",
+            StaleReason::ScanFailed => "scan_failed",
+            StaleReason::StoreUnwritable => "store_unwritable",
+            StaleReason::NoFileSource => "no_file_source",
+            StaleReason::NodeStopped => "node_stopped",
+            StaleReason::NodeSilent => "node_silent",
+            StaleReason::CatchingUp => "catching_up",
+        }
+    }
+}
+
+/// The index may lack operations that the ledger has.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Stale {
+    pub reason: StaleReason,
+    pub message: String,
+    /// When the index was last current, in Unix milliseconds, if it ever was.
+    pub last_current: Option<u64>,
+}
+
+impl Stale {
+    /// Whether this has lasted for `limit`. After the clock is put back, it may have.
+    pub fn exceeds(&self, limit: Duration) -> bool {
+        let age = self.last_current.and_then(|then| now().checked_sub(then));
+        age.is_none_or(|age| Duration::from_millis(age) >= limit)
+    }
+}
+
+impl fmt::Display for Stale {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.message, self.reason.code())
+    }
+}
+
+/// What an answer rests on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Freshness {
+    /// The last block scanned, or 0 before the first.
+    pub height: Height,
+    /// The last event in the feed.
+    pub seq: u64,
+    pub stale: Option<Stale>,
+}
