@@ -7,7 +7,7 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde_json::{Value, json};
 use sidelight_index::{Index, Status};
-use sidelight_resolver::{describe_stale, time};
+use sidelight_resolver::{check_staleness, describe_stale, time};
 
 use crate::FleetApi;
 use crate::freshness::dated;
@@ -98,12 +98,19 @@ pub(crate) async fn fleet_status(State(api): State<Arc<FleetApi>>) -> Reply {
     }))
 }
 
+/// An observer that falls silent is borne for `max_age`, so that its restart does not take a whole fleet out.
 pub(crate) async fn fleet_ready(State(api): State<Arc<FleetApi>>) -> Reply {
-    match api.fleet.status().await.map_err(unready)? {
-        status if status.fresh_at == 0 => Err(unready("the observer is on its first sync")),
-        status if status.age() > api.max_age => {
-            Err(unready(format!("the states were last current {} s ago", status.age().as_secs())))
-        }
-        _ => json(&json!({"ready": true})),
-    }
+    let status = api.fleet.status().await.map_err(unready)?;
+    let freshness = status.freshness(api.max_age);
+    let reply = if status.fresh_at > 0 && status.age() > api.max_age {
+        Err(unready(format!("the states were last current {} s ago", status.age().as_secs())))
+    } else if let Some(stale) = &status.stale {
+        Err(unready(&stale.message))
+    } else if status.fresh_at == 0 {
+        Err(unready("the observer is on its first sync"))
+    } else {
+        let allowed = check_staleness(freshness.stale.as_ref(), api.max_staleness).map_err(unready);
+        allowed.and_then(|()| json(&json!({"ready": true})))
+    };
+    Ok(dated(reply.into_response(), Some(&freshness)))
 }

@@ -5,11 +5,10 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use sidelight_cas::hashes_to;
-use sidelight_index::{Folder, Index, LedgerTip, Pending, Rescue, Settlement, Totals, View};
+use sidelight_index::{Folder, Index, LedgerTip, Pending, Rescue, Settlement, Tip, Totals, View};
 use sidelight_ledger::Inclusion;
 use sidelight_observer::{read_batch, reader, stored_block};
 use sidelight_protocol::{AnchorNumber, AnchorString, FREE_OPERATIONS, Height, Reason};
@@ -37,6 +36,8 @@ pub struct Losses {
     unknown_file_blocks: bool,
     /// The ledger's blocks from here on.
     blocks_from: Option<Height>,
+    /// It counts only if nothing else explains it.
+    operations: u64,
     lock_candidates: bool,
     latest_commits: bool,
 }
@@ -52,8 +53,9 @@ impl fmt::Display for Losses {
         let parts = [
             (self.file_blocks > 0).then(|| format!("{} of the IPFS blocks that batches use", self.file_blocks)),
             (self.file_blocks == 0 && self.unknown_file_blocks)
-                .then(|| "any IPFS blocks in the damaged part that no batch uses now".into()),
+                .then(|| "any IPFS blocks that stood in the damaged part".into()),
             self.blocks_from.map(|height| format!("the scan from block {height} on")),
+            (self.operations > 0).then(|| format!("{} of its operations", self.operations)),
             self.lock_candidates.then(|| "the list of outputs that could be locks".into()),
             self.latest_commits.then(|| "what may have been its latest commits".into()),
         ];
@@ -75,18 +77,25 @@ pub fn reindex(data_dir: &Path, salvage: bool, on_progress: OnProgress<'_>) -> R
         refuse(&losses)?;
         let summary = replay_ledger(&old, new, &mut losses, on_progress)?;
         refuse(&losses)?;
+        // `files prune` must know if the scan is short of the ledger, since anchors to come use blocks too.
+        let old_tip = old.totals().and_then(|totals| totals.tip);
+        let old_tip = old_tip.map(|Tip { height, hash, .. }| LedgerTip { height, hash, headers: height });
+        new.report(|report| report.ledger = old.ledger().or(old_tip));
         let set_aside = (!losses.is_empty()).then(|| folder.set_index_aside()).transpose()?;
         Ok(Reindexed { summary, losses, set_aside })
     })
 }
 
 fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnProgress<'_>) -> Result<(), Error> {
-    let (mut held, mut held_bytes, mut all_match) = (Vec::new(), 0, true);
+    let (mut held, mut held_bytes) = (Vec::new(), 0);
     let before_first = new.network().genesis_height.minus(1);
-    let mut take = |multihash: &[u8], bytes: &[u8]| {
+    // It returns whether the block matches its hash.
+    let mut keep = |multihash: &[u8], bytes: &[u8]| {
+        if !on_progress(before_first, before_first) {
+            return Err(Error::Interrupted);
+        }
         if !hashes_to(multihash, bytes) {
-            all_match = false;
-            return Ok(());
+            return Ok(false);
         }
         held.push((multihash.to_vec(), bytes.to_vec()));
         held_bytes += bytes.len() + BLOCK_OVERHEAD;
@@ -94,30 +103,25 @@ fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnPro
             held_bytes = 0;
             new.committer()?.keep_file_blocks(held.drain(..))?;
         }
-        if on_progress(before_first, before_first) { Ok(()) } else { Err(Error::Interrupted) }
+        Ok(true)
     };
-    let whole = stop_at_error(old.file_blocks(|multihash, bytes| go_on(take(multihash, bytes))))?;
+    let mut all_match = true;
+    let all_readable =
+        old.file_blocks(|multihash, bytes| keep(multihash, bytes).map(|matches| all_match &= matches))?;
+    losses.unknown_file_blocks = !(all_readable && all_match) && !old.may_lack_commits();
+    if losses.unknown_file_blocks || old.may_lack_commits() {
+        old.carve_file_blocks(|multihash, bytes| keep(multihash, bytes).map(drop))?;
+    }
     new.committer()?.keep_file_blocks(held)?;
-    losses.unknown_file_blocks = !(whole && all_match);
 
     let (view, mut lost) = (new.view(), HashSet::new());
-    stop_at_error(old.used_file_blocks(|multihash| {
-        let present = view.has_file_block(multihash).map_err(Error::from);
-        go_on(present.map(|present| lost.extend((!present).then(|| multihash.to_vec()))))
-    }))?;
+    old.used_file_blocks(|multihash| {
+        if !matches!(view.has_file_block(&multihash), Ok(true)) {
+            lost.insert(multihash);
+        }
+    });
     losses.file_blocks = lost.len();
     Ok(())
-}
-
-fn go_on(result: Result<(), Error>) -> ControlFlow<Error> {
-    result.map_or_else(ControlFlow::Break, ControlFlow::Continue)
-}
-
-fn stop_at_error<T>(flow: ControlFlow<Error, T>) -> Result<T, Error> {
-    match flow {
-        ControlFlow::Continue(value) => Ok(value),
-        ControlFlow::Break(error) => Err(error),
-    }
 }
 
 /// The old index's part of the ledger.
@@ -136,7 +140,7 @@ struct OldLedger<'a> {
 impl<'a> OldLedger<'a> {
     fn of(old: &'a Rescue, losses: &mut Losses) -> OldLedger<'a> {
         let view = old.view();
-        let (totals, last_block) = (old.totals(), old.last_block());
+        let (totals, (last_block, has_all_blocks)) = (old.totals(), old.last_block());
         let tip = totals.map_or(last_block, |totals| totals.tip);
         let mut head = export::head(view.network(), Totals { tip, ..totals.unwrap_or_default() });
         losses.lock_candidates = !old.has_all_lock_candidates();
@@ -144,6 +148,10 @@ impl<'a> OldLedger<'a> {
             head.locks_from = tip.map_or(head.locks_from, |tip| tip.height.plus(1));
         }
         let (numbers, unsure_from) = old.marked_transactions();
+        let end = tip.map_or(view.network().genesis_height, |tip| tip.height.plus(1));
+        if (totals.is_none() && !has_all_blocks) || numbers.last().is_some_and(|last| last.height() >= end) {
+            losses.blocks_from = Some(end);
+        }
         let mut locks = LocksInUse::default();
         for anchor in numbers.iter().filter_map(|number| view.anchor(*number).ok()?) {
             locks.add(&anchor);
@@ -186,6 +194,16 @@ impl<'a> OldLedger<'a> {
         Ok(())
     }
 
+    /// A block that was replayed, and may lack something after all, to judge by the totals.
+    fn first_doubtful_block(&self, new: &Index, losses: &Losses) -> Option<Height> {
+        let (old, rebuilt) = (self.totals?, new.totals());
+        if losses.blocks_from.is_none() && rebuilt.anchors < old.anchors {
+            // An anchor has left no trace, and nothing says where it was.
+            return Some(new.network().genesis_height);
+        }
+        self.first_without_its_locks(&new.view()).filter(|_| rebuilt.operations < old.operations)
+    }
+
     /// A lock whose block was pruned is known only from the row of the anchor that uses it. This is the first anchor
     /// that has no such row any more, and needs a lock.
     fn first_without_its_locks(&self, new: &View<'_>) -> Option<Height> {
@@ -219,23 +237,15 @@ fn replay_ledger(
             Some(Err(other)) => return Err(other),
         }
     }
-    let fewer = |count: fn(Totals) -> u64| ledger.totals.is_some_and(|old| count(new.totals()) < count(old));
-    let cut = if losses.blocks_from.is_none() && fewer(|totals| totals.anchors) {
-        // An anchor has left no trace, and nothing says where it was.
-        Some(genesis)
-    } else {
-        ledger.first_without_its_locks(&new.view()).filter(|_| fewer(|totals| totals.operations))
-    };
-    if let Some(height) = cut {
+    if let Some(height) = ledger.first_doubtful_block(new, losses) {
         while !new.committer()?.unwind(height)? {}
         losses.blocks_from = Some(height);
+    }
+    if let Some(old) = ledger.totals.filter(|_| losses.is_empty()) {
+        losses.operations = old.operations.saturating_sub(new.totals().operations);
     }
     // Only the totals say from where on the lock candidates are complete. The node reads the others again.
     let end = new.totals().tip.map_or(genesis, |tip| tip.height.plus(1));
     new.committer()?.complete_locks(if ledger.totals.is_some() { head.locks_from.min(end) } else { end }, &[])?;
-    if let (Some(_), Some((height, hash))) = (losses.blocks_from, head.tip) {
-        // `files prune` then knows that the blocks of anchors to come are not unused.
-        new.report(|report| report.ledger = Some(LedgerTip { height, hash, headers: height }));
-    }
     Ok(replay.summary())
 }

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use anyhow::Result;
 use indicatif::HumanBytes;
@@ -116,6 +115,7 @@ fn data(report: &mut Report, settings: &Settings) -> Height {
             format!("the store is damaged: {damage}"),
             "stop the node and run `sidelight reindex`, which changes nothing if anything would be lost",
         ),
+        Err(error @ StoreError::NoLabel(_)) => report.error("data", error, ""),
         Err(error) => report.fault("data", error, "set data_dir to a folder of this network, or to a new one"),
     }
     genesis
@@ -138,8 +138,10 @@ fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Hei
             report.fault("answers", format!("stale: {stale}"), "remove that cause, and the node goes on by itself")
         }
     }
-    if let Some(failing) = index.view().failing_tries()? {
-        report.error("batches", failing, "");
+    match index.view().failing_tries()? {
+        Some(failing) if failing.lacking == failing.tried => report.error("batches", failing, ""),
+        Some(failing) => report.warn("batches", failing.to_string()),
+        None => {}
     }
     Ok(tip)
 }
@@ -207,7 +209,7 @@ async fn spent_outputs(
     Ok(())
 }
 
-async fn files(report: &mut Report, sources: &Arc<Sources>) {
+async fn files(report: &mut Report, sources: &Sources) {
     if sources.all().is_empty() {
         report.fault(
             "files",
@@ -228,7 +230,7 @@ async fn files(report: &mut Report, sources: &Arc<Sources>) {
             }
             continue;
         }
-        match source.probe(&sources.session(0).allowance).await {
+        match source.probe().await {
             Ok(()) => report.ok("gateway", format!("{name} answers")),
             Err(Failure::Lacks) => {
                 report.warn("gateway", format!("{name} lacks even the empty file, so it may be no gateway at all"))

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use sidelight::internal::{Settings, check_network};
 use sidelight_archive::Reindexed;
-use sidelight_index::{Error as StoreError, Folder, Index};
+use sidelight_index::{Folder, Index, Soundness};
 
 use super::archive::describe;
 use crate::terminal::{block_progress, count, say};
@@ -22,7 +22,11 @@ pub fn verify(settings: &Settings) -> Result<()> {
     let index = Index::open_strictly(&settings.data_dir)?;
     let (view, mut shown, mut differences) = (index.view(), Vec::new(), 0);
     // The comparison names rows that are missing, so it has the first word on those.
-    let miscounted = view.read_every_row()?.map(StoreError::Damaged);
+    let miscounted = match view.soundness() {
+        Soundness::Sound => None,
+        Soundness::Miscounted(damage) => Some(damage),
+        Soundness::Unreadable(damage) => bail!(damage),
+    };
     let compared = sidelight_archive::verify(
         &view,
         &settings.data_dir,
@@ -43,6 +47,9 @@ pub fn verify(settings: &Settings) -> Result<()> {
     say!("Recomputed {}", describe(&summary));
     say!("digest {}", hex::encode(view.digest()?));
     say!("ledger digest {}", hex::encode(view.ledger_digest()?));
+    if !view.has_locks_in_force()? {
+        say!("This index lacks some outputs that could be locks, so its ledger digest differs until it scans a block.");
+    }
     if differences > 0 {
         bail!(
             "found {}; `sidelight reindex` rebuilds the index from its anchors and files",

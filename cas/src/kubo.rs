@@ -39,12 +39,12 @@ impl Kubo {
         Ok(answer.get("Version").and_then(|version| version.as_str()).unwrap_or("unknown").to_owned())
     }
 
-    /// How many other IPFS nodes it is connected to.
-    pub async fn peers(&self) -> Result<usize, KuboError> {
+    /// How many other IPFS nodes it is connected to, if it says.
+    pub async fn peers(&self) -> Result<Option<usize>, KuboError> {
         match self.call("swarm/peers", String::new(), None).await {
-            Ok(answer) => Ok(answer["Peers"].as_array().map_or(0, Vec::len)),
+            Ok(answer) => Ok(answer.get("Peers").map(|peers| peers.as_array().map_or(0, Vec::len))),
             // It was started with --offline.
-            Err(error) if error.refused && error.cause.contains("online mode") => Ok(0),
+            Err(error) if error.refused && error.cause.contains("online mode") => Ok(Some(0)),
             Err(error) => Err(error),
         }
     }

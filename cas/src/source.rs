@@ -10,11 +10,14 @@ use reqwest::{Response, StatusCode};
 use tokio::time::{Instant, timeout_at};
 use url::Url;
 
-use crate::{Allowance, Block, Cid, Kubo, parse_cid};
+use crate::{Allowance, Block, Cid, Kubo};
 
 /// How long a source that lied is tried last.
 const DISTRUST: Duration = Duration::from_secs(3600);
+const RAW_BLOCK: &str = "application/vnd.ipld.raw";
 const MAX_REST: Duration = Duration::from_secs(300);
+const PROBE_LASTS: Duration = Duration::from_millis(500);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const LOG_EVERY: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,6 +59,11 @@ pub enum Failure {
     Down(String),
     #[error("asks for fewer requests")]
     Limited,
+    #[error("fails for this block alone: {0}")]
+    Refused(String),
+    /// It took the request, but it takes any and serves none.
+    #[error("does not answer: {0}")]
+    Hollow(String),
 }
 
 impl Failure {
@@ -64,13 +72,19 @@ impl Failure {
         !matches!(self, Failure::Down(_) | Failure::Limited)
     }
 
+    /// Whether the source works, so that the fault lies with the block.
+    pub fn answered(&self) -> bool {
+        self.reached() && !matches!(self, Failure::Hollow(_))
+    }
+
     fn label(&self) -> &'static str {
         match self {
             Failure::Lacks => "lacks",
             Failure::Slow => "slow",
             Failure::Lied => "lied",
             Failure::Endless => "endless",
-            Failure::Down(_) => "down",
+            Failure::Down(_) | Failure::Hollow(_) => "down",
+            Failure::Refused(_) => "refused",
             Failure::Limited => "limited",
         }
     }
@@ -81,6 +95,7 @@ struct Record {
     distrusted_until: Option<Instant>,
     resting_until: Option<Instant>,
     quiet_until: Option<Instant>,
+    served_at: Option<Instant>,
 }
 
 fn lasts(until: Option<Instant>) -> bool {
@@ -94,13 +109,15 @@ pub struct Source {
     timeout: Duration,
     errors: IntCounterVec,
     record: Mutex<Record>,
+    /// The last probe's result, and when it came.
+    probed: tokio::sync::Mutex<Option<(Instant, Result<(), Failure>)>>,
 }
 
 impl Source {
     pub(crate) fn new(http: reqwest::Client, endpoint: Endpoint, timeout: Duration, errors: IntCounterVec) -> Source {
         // A series that starts at zero shows its first error as an increase.
         ["down", "lied"].into_iter().for_each(|kind| errors.with_label_values(&[&endpoint.to_string(), kind]).reset());
-        Source { endpoint, http, timeout, errors, record: Mutex::default() }
+        Source { endpoint, http, timeout, errors, record: Mutex::default(), probed: Default::default() }
     }
 
     fn record(&self) -> MutexGuard<'_, Record> {
@@ -116,16 +133,55 @@ impl Source {
         if lasts(self.record().resting_until) {
             return Err(Failure::Limited);
         }
-        self.ask(cid, limit, allowance).await.inspect_err(|failure| self.note(cid, failure))
+        let (started, mut answer) = (Instant::now(), self.ask(cid, limit, allowance).await);
+        // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced. An outage must not.
+        if matches!(answer, Err(Failure::Down(_))) && self.outage().await.is_none() {
+            answer = self.ask(cid, limit, allowance).await.map_err(|failure| match failure {
+                Failure::Down(cause) => Failure::Refused(cause),
+                other => other,
+            });
+        }
+        let served_lately = self.record().served_at.is_some_and(|at| at + self.timeout > started);
+        if matches!(answer, Err(Failure::Slow))
+            && !served_lately
+            && let Some(failure) = self.outage().await
+        {
+            answer = Err(Failure::Hollow(format!("even for an empty file, it {failure}")));
+        }
+        match &answer {
+            Ok(_) => self.record().served_at = Some(Instant::now()),
+            Err(failure) => self.note(cid, failure),
+        }
+        answer
     }
 
-    /// Asks for the empty file by its identity CID, which a source can serve without looking anywhere.
-    pub async fn probe(&self, allowance: &Allowance) -> Result<(), Failure> {
+    /// How it fails, if it fails whatever it is asked.
+    pub async fn outage(&self) -> Option<Failure> {
+        self.probe()
+            .await
+            .err()
+            .filter(|failure| matches!(failure, Failure::Down(_) | Failure::Slow | Failure::Limited))
+    }
+
+    /// Asks for what a source can give without looking anywhere: a daemon's version, or the empty file by its identity CID.
+    pub async fn probe(&self) -> Result<(), Failure> {
         if lasts(self.record().resting_until) {
             return Err(Failure::Limited);
         }
-        let empty = parse_cid("bafkqaaa").expect("it is a CID");
-        self.ask(&empty, 1 << 16, allowance).await.map(drop)
+        let mut probed = self.probed.lock().await;
+        if let Some((_, result)) = probed.as_ref().filter(|(at, _)| at.elapsed() < PROBE_LASTS) {
+            return result.clone();
+        }
+        let request = match &self.endpoint {
+            Endpoint::Kubo(base) => self.http.post(below(base, "api/v0/version")),
+            Endpoint::Gateway(base) => self.http.get(below(base, "ipfs/bafkqaaa?format=raw")).header(ACCEPT, RAW_BLOCK),
+        };
+        let result = match tokio::time::timeout(PROBE_TIMEOUT, request.send()).await {
+            Ok(Ok(response)) => self.check_status(&response),
+            Ok(Err(error)) => Err(Failure::Down(cause(error))),
+            Err(_) => Err(Failure::Slow),
+        };
+        probed.insert((Instant::now(), result)).1.clone()
     }
 
     /// Its other commands, if it is an IPFS daemon.
@@ -144,7 +200,9 @@ impl Source {
         if lied {
             record.distrusted_until = Some(Instant::now() + DISTRUST);
         }
-        if news || !(matches!(failure, Failure::Lacks | Failure::Slow) || lasts(record.quiet_until)) {
+        if news
+            || !(matches!(failure, Failure::Lacks | Failure::Slow | Failure::Refused(_)) || lasts(record.quiet_until))
+        {
             record.quiet_until = Some(Instant::now() + LOG_EVERY);
             let consequence = if lied { format!(" {cid}; it is now tried last") } else { String::new() };
             tracing::warn!("the file source {} {failure}{consequence}", self.endpoint);
@@ -157,7 +215,7 @@ impl Source {
                 .http
                 .post(below(base, &format!("api/v0/block/get?arg={cid}&timeout={}ms", self.timeout.as_millis()))),
             Endpoint::Gateway(base) => {
-                self.http.get(below(base, &format!("ipfs/{cid}?format=raw"))).header(ACCEPT, "application/vnd.ipld.raw")
+                self.http.get(below(base, &format!("ipfs/{cid}?format=raw"))).header(ACCEPT, RAW_BLOCK)
             }
         };
         // A little longer than Kubo is told to search, so that its own answer arrives and the connection is kept.
@@ -196,10 +254,11 @@ impl Source {
                     Some(Instant::now() + Duration::from_secs(asked.unwrap_or(1)).min(MAX_REST));
                 Err(Failure::Limited)
             }
-            // A refusal of this one CID counts as an answer, or a stranger's anchor could keep the node unsynced.
-            (400 | 408 | 500 | 504, _) | (404 | 410 | 422 | 451 | 501 | 502, Endpoint::Gateway(_)) => {
+            (400 | 500, Endpoint::Kubo(_)) | (400 | 404 | 410 | 422 | 451 | 501, Endpoint::Gateway(_)) => {
                 Err(Failure::Lacks)
             }
+            // Gateways end a search in vain with these, and so does a proxy in front of one that is dead.
+            (408 | 504, _) | (500 | 502, Endpoint::Gateway(_)) => Err(Failure::Slow),
             (status, _) => {
                 let text = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
                 Err(Failure::Down(format!("it answers HTTP {status} {}", text.unwrap_or_default())))

@@ -27,6 +27,8 @@ pub struct Sources {
 pub struct Unavailable {
     /// At least one was reached.
     pub reached: bool,
+    /// At least one of those works.
+    pub answered: bool,
 }
 
 impl Sources {
@@ -56,8 +58,7 @@ impl Sources {
         }
         let mut reasons = Vec::new();
         for source in &self.sources {
-            let failure = source.probe(&Allowance::new(self.places.clone(), 0)).await.err();
-            reasons.push(format!("{} {}", source.endpoint, failure.filter(|failure| !failure.reached())?));
+            reasons.push(format!("{} {}", source.endpoint, source.outage().await?));
         }
         Some(format!("no file source answers: {}", reasons.join(", and ")))
     }
@@ -85,16 +86,19 @@ impl Session {
         let last_good = self.last_good.load(Ordering::Relaxed);
         let mut order: Vec<_> = self.sources.sources.iter().enumerate().collect();
         order.sort_by_cached_key(|(place, source)| (source.is_distrusted(), *place != last_good));
-        let mut reached = false;
+        let (mut reached, mut answered) = (false, false);
         for (place, source) in order {
             match source.block(cid, limit, &self.allowance).await {
                 Ok(block) => {
                     self.last_good.store(place, Ordering::Relaxed);
                     return Ok(block);
                 }
-                Err(failure) => reached |= failure.reached(),
+                Err(failure) => {
+                    reached |= failure.reached();
+                    answered |= failure.answered();
+                }
             }
         }
-        Err(Unavailable { reached })
+        Err(Unavailable { reached, answered })
     }
 }

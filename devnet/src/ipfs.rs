@@ -34,6 +34,10 @@ pub enum Fault {
     Isolated,
     /// It answers "not found" to everything.
     Empty,
+    /// A proxy whose server is gone.
+    BadGateway,
+    /// It answers 403 for a block that is withheld.
+    Forbidding,
 }
 
 /// One server of the network's files.
@@ -71,6 +75,7 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
         Fault::Down => return StatusCode::SERVICE_UNAVAILABLE.into_response(),
         Fault::RateLimited => return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response(),
         Fault::Silent => return std::future::pending().await,
+        Fault::BadGateway => return StatusCode::BAD_GATEWAY.into_response(),
         Fault::Empty => return StatusCode::NOT_FOUND.into_response(),
         Fault::Isolated if counts_peers => return r#"{"Peers":null}"#.into_response(),
         _ if counts_peers => return r#"{"Peers":[{"Peer":"simulated"}]}"#.into_response(),
@@ -94,6 +99,7 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
         }
         (_, Some(block)) => serve(block, fault),
         (_, None) if fault == Fault::Searching => search(&source.shared, &multihash).await.into_response(),
+        (_, None) if fault == Fault::Forbidding => StatusCode::FORBIDDEN.into_response(),
         (_, None) if by_gateway.is_some() => StatusCode::NOT_FOUND.into_response(),
         (_, None) => refusal("context deadline exceeded"),
     }

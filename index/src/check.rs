@@ -4,17 +4,32 @@ use crate::rows::{BatchKeys, decode};
 use crate::table::Table;
 use crate::{Error, Event, Result, View};
 
+#[derive(Debug)]
+pub enum Soundness {
+    Sound,
+    /// Every row is readable, but they are not those that the totals and the other tables call for.
+    Miscounted(Error),
+    Unreadable(Error),
+}
+
 impl View<'_> {
-    /// Fails if a row of any table is unreadable or missing.
+    /// Fails if a row of any table is unreadable, or if rows are missing.
     pub fn check(&self) -> Result<()> {
-        self.read_every_row()?.map_or(Ok(()), |missing| Err(Error::Damaged(missing)))
+        match self.soundness() {
+            Soundness::Sound => Ok(()),
+            Soundness::Miscounted(error) | Soundness::Unreadable(error) => Err(error),
+        }
     }
 
-    /// Reads every row, which makes RocksDB check it against its checksum, and fails if one is unreadable. If the rows
-    /// are not those that the totals and the other tables call for, it says how.
-    pub fn read_every_row(&self) -> Result<Option<String>> {
+    /// Reads every row, which makes RocksDB check it against its checksum.
+    pub fn soundness(&self) -> Soundness {
+        self.count_rows().unwrap_or_else(Soundness::Unreadable)
+    }
+
+    fn count_rows(&self) -> Result<Soundness> {
         let (totals, mut rows) = (self.totals()?, [0u64; Table::ALL.len()]);
         let (mut events, mut transactions, mut operations, mut lost_blocks) = (0, 0, 0, 0);
+        let mut uses_of_blocks = 0;
         for table in Table::ALL {
             let mut count = |key: &[u8], row: &[u8]| {
                 rows[table as usize] += 1;
@@ -25,6 +40,7 @@ impl View<'_> {
                     Table::Batches => {
                         let BatchKeys { suffixes, multihashes } = decode(row)?;
                         operations += suffixes.len() as u64;
+                        uses_of_blocks += multihashes.len() as u64;
                         for multihash in multihashes {
                             lost_blocks += u64::from(!self.has_file_block(&multihash)?);
                         }
@@ -42,6 +58,9 @@ impl View<'_> {
             (Table::Blocks, of(Table::Blocks), blocks),
             (Table::Anchors, of(Table::Anchors), totals.anchors),
             (Table::Evidence, transactions, totals.anchors + of(Table::Ignored)),
+            // A transaction is found by its id, and an anchor also by its writer, its outcome, and both.
+            (Table::Lookups, of(Table::Lookups), transactions + 3 * totals.anchors + uses_of_blocks),
+            (Table::Counters, self.tally()?.get("anchors") as u64, totals.anchors),
             (Table::Pending, of(Table::Pending), totals.pending),
             (Table::Operations, of(Table::Operations), operations),
             (Table::States, of(Table::States), totals.dids),
@@ -49,8 +68,9 @@ impl View<'_> {
             (Table::Files, of(Table::Files), of(Table::Files) + lost_blocks),
         ];
         let wrong = counts.into_iter().find(|(_, found, expected)| found != expected);
-        Ok(wrong.map(|(table, found, expected)| {
-            format!("the table {} has {found} entries, and should have {expected}", table.name())
+        Ok(wrong.map_or(Soundness::Sound, |(table, found, expected)| {
+            let fault = format!("the table {} has {found} entries, and should have {expected}", table.name());
+            Soundness::Miscounted(Error::Damaged(fault))
         }))
     }
 }

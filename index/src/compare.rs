@@ -76,6 +76,16 @@ impl View<'_> {
         rows.try_fold([0; 32], |digest, row| Ok(sha256([&digest, row?.as_slice()].concat())))
     }
 
+    /// False after a very deep fork or a salvage, until the scan has read those blocks again.
+    pub fn has_locks_in_force(&self) -> Result<bool> {
+        Ok(self.totals()?.locks_from <= self.first_lock_in_force()?)
+    }
+
+    fn first_lock_in_force(&self) -> Result<Height> {
+        let next = self.totals()?.tip.map_or(Height(0), |tip| tip.height.plus(1));
+        Ok(next.plus(1).minus(self.network().lock_duration).max(self.network().genesis_height))
+    }
+
     /// One hash over every fact from the ledger that can decide a verdict, now or when a late file comes. Two nodes
     /// with the same tip have the same, whichever files they have.
     pub fn ledger_digest(&self) -> Result<[u8; 32]> {
@@ -94,8 +104,7 @@ impl View<'_> {
             add(Table::Ignored, encode(&(stamp.number, txid)));
         }
         // Older candidates can serve no later anchor, and nodes differ in how many of them they still hold.
-        let next = self.totals()?.tip.map_or(Height(0), |tip| tip.height.plus(1));
-        let in_force = height_key(next.minus(self.network().lock_duration));
+        let in_force = height_key(self.first_lock_in_force()?);
         for row in self.scan(Table::Locks, &[], &in_force, |height, candidates| Ok([height, candidates].concat())) {
             add(Table::Locks, row?);
         }

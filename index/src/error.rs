@@ -9,6 +9,12 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("{} holds no sidelight data; check data_dir, or run `sidelight sync` to make it", .0.display())]
     Absent(PathBuf),
+    #[error(
+        "{} is gone or unreadable, and there is an index beside it; delete the file if it is there, and run \
+         `sidelight sync` with the network settings that the index was made with",
+        .0.display()
+    )]
+    NoLabel(PathBuf),
     #[error("{} is in use by another sidelight process; stop that one, or choose another data_dir", .0.display())]
     InUse(PathBuf),
     #[error("{} is in format {found}, from a newer sidelight; this one reads format {FORMAT}, and changed nothing", path.display())]
@@ -53,7 +59,9 @@ impl From<rocksdb::Error> for Error {
         let says = |signs: &[&str]| signs.iter().any(|sign| message.contains(sign));
         if says(&["No space left", "Disk quota exceeded"]) {
             Error::DiskFull(message)
-        } else if kind == rocksdb::ErrorKind::Corruption || says(&["No such file or directory"]) {
+        } else if kind == rocksdb::ErrorKind::Corruption
+            || says(&["No such file or directory", "Column family not found"])
+        {
             Error::Damaged(message)
         } else {
             Error::Store(message)

@@ -40,6 +40,7 @@ impl Folder {
         match Folder::network_of(path) {
             Ok(stored) => Folder::require_same(path, &stored, network)?,
             Err(Error::Absent(_)) => {}
+            Err(Error::NoLabel(label)) if !label.exists() => {}
             Err(other) => return Err(other),
         }
         fs::create_dir_all(path).map_err(Error::at(path))?;
@@ -67,10 +68,14 @@ impl Folder {
         }
         let file = path.join(LABEL);
         let bytes = fs::read(&file).map_err(|cause| match cause.kind() {
+            ErrorKind::NotFound if Folder::has_index(path) => Error::NoLabel(file.clone()),
             ErrorKind::NotFound => Error::Absent(path.to_owned()),
             _ => Error::at(&file)(cause),
         })?;
-        let unreadable = |error: serde_json::Error| Error::at(&file)(error.into());
+        let unreadable = |error: serde_json::Error| match Folder::has_index(path) {
+            true => Error::NoLabel(file.clone()),
+            false => Error::at(&file)(error.into()),
+        };
         match serde_json::from_slice(&bytes).map_err(unreadable)? {
             Versioned { format: found } if found > FORMAT => Err(Error::NewerFormat { path: path.to_owned(), found }),
             _ => serde_json::from_slice::<Label>(&bytes).map(|label| label.network).map_err(unreadable),

@@ -20,6 +20,7 @@ mod table;
 mod tally;
 mod view;
 
+pub use check::Soundness;
 pub use clock::now;
 pub use commit::{Committer, NewAnchor, NewBlock, Settlement};
 pub use compare::Difference;
@@ -29,7 +30,7 @@ pub use folder::{FORMAT, Folder};
 pub use freshness::{Freshness, Stale, StaleReason};
 pub use history::{DidHistory, Version};
 pub use index::{Index, Progress};
-pub use queries::AnchorFilter;
+pub use queries::{AnchorFilter, FailingTries};
 pub use report::{LedgerTip, MAX_LAG, MAX_SILENCE, Report, Status};
 pub use rescue::Rescue;
 pub use rows::{Anchor, Block, Ignored, LockCandidate, Pending, StoredState, Tip, Totals};

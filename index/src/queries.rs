@@ -28,6 +28,23 @@ impl AnchorFilter {
     }
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct FailingTries {
+    pub tried: usize,
+    pub lacking: usize,
+}
+
+impl std::fmt::Display for FailingTries {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "{} of the last {} batches that were tried lack a file, so DIDs may be missing or out of date; check that \
+             ipfs.api or ipfs.gateways names a source that has this network's files",
+            self.lacking, self.tried
+        )
+    }
+}
+
 pub(crate) fn lock_key(height: Height, txid: LedgerHash) -> Vec<u8> {
     // It sorts just after the block's transactions, so one range holds all of a block's evidence.
     [&number_key(AnchorNumber::new(height, 999_999))[..], &txid.0].concat()
@@ -180,8 +197,8 @@ impl View<'_> {
         rows.filter_map(Result::transpose)
     }
 
-    /// Says so if most of the latest anchors that were tried lack a file. A source that has nothing looks like that.
-    pub fn failing_tries(&self) -> Result<Option<String>> {
+    /// Present if most of the latest anchors that were tried lack a file. A source that has nothing looks like that.
+    pub fn failing_tries(&self) -> Result<Option<FailingTries>> {
         const SEARCHED: usize = 1000;
         const SAMPLE: usize = 20;
         const FEWEST: usize = 3;
@@ -195,12 +212,7 @@ impl View<'_> {
             cursor.prev();
         }
         cursor.status()?;
-        Ok((lacking >= FEWEST && lacking * 2 > tried).then(|| {
-            format!(
-                "{lacking} of the last {tried} batches that were tried lack a file, so DIDs may be missing or out of \
-                 date; check that ipfs.api or ipfs.gateways names a source that has this network's files"
-            )
-        }))
+        Ok((lacking >= FEWEST && lacking * 2 > tried).then_some(FailingTries { tried, lacking }))
     }
 
     pub fn state(&self, suffix: Suffix) -> Result<Option<StoredState>> {

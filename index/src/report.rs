@@ -40,6 +40,8 @@ pub struct Report {
     pub store_fault: Option<String>,
     /// Why no file can be fetched.
     pub source_fault: Option<String>,
+    /// Some anchors count as tried, although their tries went to sources that serve nothing.
+    pub missed_files: bool,
     /// What is amiss, and does not stop the node.
     pub warnings: Vec<String>,
     pub stopped: bool,
@@ -82,9 +84,9 @@ type Cause = (StaleReason, String);
 impl Report {
     /// What a node that starts takes over from the last one.
     pub(crate) fn after_restart(self) -> Report {
-        let Report { ledger, first_sync_done, times: Times { last_current, .. }, .. } = self;
-        let report =
-            Report { ledger, first_sync_done, times: Times { last_current, ..Times::default() }, ..Report::default() };
+        let Report { ledger, first_sync_done, missed_files, .. } = self;
+        let times = Times { last_current: self.times.last_current, ..Times::default() };
+        let report = Report { ledger, first_sync_done, missed_files, times, ..Report::default() };
         Report { scan_fault: Some((report.behind(), "the Bitcoin node has not answered yet".into())), ..report }
     }
 
@@ -97,8 +99,8 @@ impl Report {
 
     /// Brings what depends on the time and the totals up to date. `genesis` is the network's first block.
     pub(crate) fn update(&mut self, totals: Totals, genesis: Height, now: u64) {
-        let Status { synced, stale, .. } = self.status(totals, genesis, now);
-        self.first_sync_done |= synced;
+        let stale = self.status(totals, genesis, now).stale;
+        self.first_sync_done |= stale.is_none();
         self.caught_up = stale.is_none();
         self.times.updated = now;
         if stale.is_none() {
@@ -119,19 +121,29 @@ impl Report {
         });
         let scanned = at_tip && fault.is_none() && silence.is_none();
         let synced = scanned && totals.untried == 0;
-        let lag = self.lag(totals, genesis);
         // A long scan asks for the tip seldom, which is no silence.
-        let held_up = fault.or(silence.filter(|_| lag.is_none()));
+        let held_up = fault.or(silence.filter(|_| self.lag(totals, genesis).is_none()));
         let no_source = self.source_fault.clone().filter(|_| totals.pending > 0);
-        let waiting = held_up.as_ref().map(|(_, message)| message.clone()).or_else(|| no_source.clone());
-
-        let cause = (self.stopped.then(|| (StaleReason::NodeStopped, "the node is not running".to_owned())))
-            .or(held_up)
-            .or(no_source.filter(|_| totals.untried > 0).map(|message| (StaleReason::NoFileSource, message)))
-            .or(lag)
-            .or_else(|| (!self.caught_up && !synced).then(|| self.unfinished()));
-        let stale = cause.map(|cause| self.stale(cause));
+        let waiting = held_up.as_ref().map(|(_, message)| message.clone()).or(no_source);
+        let stale = self.stale_cause(totals, genesis, held_up, synced).map(|cause| self.stale(cause));
         Status { synced, scanned, totals, node_height: self.ledger.map(|ledger| ledger.height), waiting, stale }
+    }
+
+    /// The first that applies.
+    fn stale_cause(&self, totals: Totals, genesis: Height, held_up: Option<Cause>, synced: bool) -> Option<Cause> {
+        if self.stopped {
+            return Some((StaleReason::NodeStopped, "the node is not running".into()));
+        }
+        if held_up.is_some() {
+            return held_up;
+        }
+        if let Some(outage) = self.source_fault.clone().filter(|_| totals.untried > 0 || self.missed_files) {
+            return Some((StaleReason::NoFileSource, outage));
+        }
+        if let Some(lag) = self.lag(totals, genesis) {
+            return Some(lag);
+        }
+        (self.missed_files || !(self.caught_up || synced)).then(|| self.unfinished())
     }
 
     pub(crate) fn stale(&self, (reason, message): Cause) -> Stale {
@@ -146,7 +158,7 @@ impl Report {
 
     fn silence(&self, now: u64) -> Option<Cause> {
         let earliest = self.times.answered.saturating_sub(MAX_SILENCE.as_millis() as u64);
-        let message = "the Bitcoin node has not answered in time";
+        let message = "the Bitcoin node's tip was last seen too long ago";
         (!(earliest..=self.times.expires).contains(&now)).then(|| (StaleReason::LedgerUnreachable, message.into()))
     }
 

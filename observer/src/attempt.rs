@@ -24,6 +24,8 @@ pub(crate) struct Attempt {
     gave_up_on: Option<String>,
     /// False if the try ended at a block for which no source could be reached.
     pub reached: bool,
+    /// False also if those that were reached serve nothing at all.
+    pub answered: bool,
 }
 
 /// A large download is waiting for this block, and others need its place.
@@ -40,6 +42,7 @@ impl Attempt {
             blocks: Blocks::new(),
             gave_up_on: None,
             reached: true,
+            answered: true,
         }
     }
 
@@ -116,7 +119,8 @@ impl Attempt {
         }
     }
 
-    fn give_up_on(&mut self, uri: &str, Unavailable { reached }: Unavailable) {
+    fn give_up_on(&mut self, uri: &str, Unavailable { reached, answered }: Unavailable) {
+        self.answered &= answered;
         self.reached &= reached;
         self.gave_up_on = Some(uri.to_owned());
     }

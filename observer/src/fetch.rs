@@ -1,6 +1,6 @@
 //! The files' half of the pipeline: it tries pending anchors in parallel, and commits what they give in groups.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
@@ -32,15 +32,17 @@ struct Fetcher<'a> {
     /// The tries that have not been called off.
     wanted: HashMap<AnchorNumber, AbortHandle>,
     finished: BTreeMap<AnchorNumber, Finished>,
+    /// The anchors whose only tries went to sources that serve nothing.
+    missed: HashSet<AnchorNumber>,
 }
 
 impl Observer {
     pub(crate) async fn fetch(self: &Arc<Self>) -> Result<Infallible, Error> {
         let mut forks = self.forks.subscribe();
         loop {
-            let (schedule, unseen, tries, wanted, finished) = Default::default();
+            let (schedule, unseen, tries, wanted, finished, missed) = Default::default();
             tokio::select! {
-                stopped = Fetcher { observer: self, schedule, unseen, tries, wanted, finished }.run() => return stopped,
+                stopped = Fetcher { observer: self, schedule, unseen, tries, wanted, finished, missed }.run() => return stopped,
                 // A commit that is cut loose here still ends, and voids its own stale tries.
                 _ = forks.changed() => {}
             }
@@ -55,6 +57,13 @@ impl Fetcher<'_> {
         let (mut bell, mut listened) = (None, 0);
         self.observer.inbox.sweep(&self.observer.index)?;
         self.take_in_new_anchors()?;
+        if progress.borrow().report.missed_files {
+            for row in self.observer.index.view().all_pending(AnchorNumber::FIRST) {
+                let (number, pending) = row?;
+                self.missed.extend((pending.attempts == 1).then_some(number));
+            }
+            self.reschedule(Vec::new())?;
+        }
         loop {
             if now().abs_diff(listened) >= 500 {
                 listened = now();
@@ -135,16 +144,20 @@ impl Fetcher<'_> {
 
     fn finish(&mut self, (mut settlement, attempt): Finished) {
         let (number, settings) = (settlement.anchor.number(), &self.observer.settings);
-        self.schedule.ended(number, attempt.reached, now());
-        if !attempt.reached {
-            self.observer.unreached.notify_one();
+        self.schedule.ended(number, attempt.answered, now());
+        if !attempt.answered {
+            self.observer.unanswered.notify_one();
+            if attempt.reached && settlement.pending.attempts == 0 {
+                self.missed.insert(number);
+                self.observer.index.report(|report| report.missed_files = true);
+            }
         }
         let Pending { attempts, .. } = settlement.pending;
         let wait = settings.retry_after.saturating_mul(2u32.saturating_pow(attempts)).min(settings.max_retry_after);
-        // A try that reached no source does not count, so it earns no back-off.
-        let wait = if attempt.reached { wait } else { wait.min(Duration::from_secs(1)) };
+        // A try that no source answered earns no back-off.
+        let wait = if attempt.answered { wait } else { wait.min(Duration::from_secs(1)) };
         settlement.pending = Pending {
-            attempts: attempts.saturating_add(attempt.reached.into()),
+            attempts: attempts.saturating_add(attempt.answered.into()).max(attempt.reached.into()),
             next_try: now().saturating_add(wait.as_millis() as u64),
         };
         if attempt.reached || settlement.read.is_some() {
@@ -178,8 +191,15 @@ impl Fetcher<'_> {
     fn reschedule(&mut self, numbers: Vec<AnchorNumber>) -> Result<(), Error> {
         let view = self.observer.index.view();
         for number in numbers {
-            view.pending(number)?.into_iter().for_each(|pending| self.schedule.add(number, pending));
+            let pending = view.pending(number)?;
+            if pending.is_none_or(|pending| pending.attempts > 1) {
+                self.missed.remove(&number);
+            }
+            if let Some(pending) = pending {
+                self.schedule.add(number, pending);
+            }
         }
+        self.observer.index.report(|report| report.missed_files = !self.missed.is_empty());
         Ok(())
     }
 }

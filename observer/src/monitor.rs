@@ -28,6 +28,7 @@ impl Observer {
         let _running = Running(&self.index);
         tokio::select! {
             never = self.beat() => never,
+            never = self.keep_durable() => never,
             never = self.watch_sources() => never,
             never = self.watch_peers() => never,
         }
@@ -40,10 +41,19 @@ impl Observer {
         }
     }
 
-    /// A try that reached no source may have been refused for its one CID, so the sources are asked for another.
+    async fn keep_durable(&self) -> Infallible {
+        loop {
+            tokio::time::sleep(HEARTBEAT).await;
+            let index = self.index.clone();
+            // The next commit reports whatever is wrong with the disk.
+            _ = tokio::task::spawn_blocking(move || index.checkpoint()).await;
+        }
+    }
+
+    /// From a try that no source answered until one does.
     async fn watch_sources(&self) -> Infallible {
         loop {
-            self.unreached.notified().await;
+            self.unanswered.notified().await;
             loop {
                 let outage = self.sources.outage().await;
                 self.index.report(|report| report.source_fault.clone_from(&outage));
@@ -76,7 +86,7 @@ pub async fn isolation_warnings(ledger: &Ledger, preset: Preset, sources: &Sourc
     }
     for source in sources.all() {
         if let Some(kubo) = source.daemon()
-            && matches!(kubo.peers().await, Ok(0))
+            && matches!(kubo.peers().await, Ok(Some(0)))
         {
             let name = &source.endpoint;
             warnings.push(format!(

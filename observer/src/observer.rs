@@ -63,8 +63,8 @@ pub struct Observer {
     pub(crate) stages: Stages,
     /// Counts forks, since anchor numbers mean something else after one.
     pub(crate) forks: watch::Sender<u64>,
-    /// Told of each try that reached no source.
-    pub(crate) unreached: Notify,
+    /// Told of each try that no source answered.
+    pub(crate) unanswered: Notify,
 }
 
 /// Refuses a node whose first block is not the preset's.
@@ -89,8 +89,8 @@ impl Observer {
         _ = registry.register(Box::new(sources.errors()));
         let stages = Stages::new(registry);
         index.heartbeat();
-        let (forks, unreached) = (watch::Sender::new(0), Notify::new());
-        Arc::new(Observer { index, ledger, sources, inbox, settings, stages, forks, unreached })
+        let (forks, unanswered) = (watch::Sender::new(0), Notify::new());
+        Arc::new(Observer { index, ledger, sources, inbox, settings, stages, forks, unanswered })
     }
 
     /// Follows the network until it is dropped, which is safe at any point. It returns only what waiting cannot cure.

@@ -21,6 +21,7 @@ pub fn check_staleness(stale: Option<&Stale>, max_staleness: Option<Duration>) -
     let Some(stale) = stale.filter(|stale| max_staleness.is_some_and(|limit| stale.exceeds(limit))) else {
         return Ok(());
     };
-    let since = last_current(stale).map_or("has never been current".into(), |at| format!("was last current at {at}"));
+    let since = last_current(stale)
+        .map_or("is not known to have ever been current".into(), |at| format!("was last current at {at}"));
     Err(ErrorKind::Unavailable.because(format!("this node {since}, so max_staleness forbids an answer: {stale}")))
 }

@@ -126,9 +126,13 @@ fn cut(file: &Path) {
     fs::File::options().write(true).open(file).unwrap().set_len(20).unwrap();
 }
 
+fn cut_by(file: &Path, bytes: u64) {
+    fs::File::options().write(true).open(file).unwrap().set_len(file.metadata().unwrap().len() - bytes).unwrap();
+}
+
 fn flip(file: &Path) {
     let mut bytes = fs::read(file).unwrap();
-    let at = if file.extension().is_some_and(|extension| extension == "blob") { bytes.len() / 2 } else { 10 };
+    let at = if file.extension().is_some_and(|extension| extension == "sst") { 10 } else { bytes.len() / 2 };
     bytes[at] ^= 0x40;
     fs::write(file, bytes).unwrap();
 }
@@ -184,29 +188,91 @@ fn salvage_keeps_all_that_the_sound_files_hold() {
 }
 
 #[test]
-fn a_node_never_starts_afresh_over_the_remains_of_a_store() {
-    let devnet = devnet();
-    created(&devnet, "owner");
-    let setup = Setup::new(&devnet);
-    setup.cli(&["sync"]).ok();
-    remove(&setup.path("data/index/CURRENT"));
-    let before = contents(&setup.path("data"));
-    assert_has(setup.cli(&["sync"]).failure(), "the store is damaged");
-    assert!(contents(&setup.path("data")) == before);
+fn a_file_that_has_lost_only_its_end_or_its_list_costs_no_block() {
+    let stored = Stored::new();
+    let (_, newest) = stored.table_files().into_iter().rfind(|(table, _)| table == "files").unwrap();
+    let manifest = stored.other_files(|name| name.starts_with("MANIFEST")).remove(0);
+    let damages: [(_, fn(&Path)); 4] = [
+        (&newest, |file| cut_by(file, 10)),
+        (&manifest, |file| cut_by(file, 60)),
+        (&manifest, |file| cut_by(file, 1100)),
+        (&manifest, |file| {
+            cut_by(file, 1100);
+            // As in the folder of an older release.
+            remove(&file.with_file_name("witness.json"));
+        }),
+    ];
+    for (file, damage) in damages {
+        let (setup, cost) = stored.repaired(file, damage);
+        assert!(cost.is_some(), "{file:?}");
+        assert_eq!(setup.start().everything(), stored.everything, "{file:?}");
+    }
 }
 
 #[test]
-fn damage_in_the_middle_of_a_log_is_not_taken_for_its_end() {
+fn a_salvage_that_lost_the_scan_keeps_every_file_from_being_pruned() {
+    let stored = Stored::new();
+    let setup = offline(Setup::new(&stored.world.devnet));
+    copy_folder(&stored.setup.path("data"), &setup.path("data"));
+    for (_, file) in stored.table_files().into_iter().filter(|(table, _)| ["default", "blocks"].contains(&&**table)) {
+        remove(&setup.path("data/index").join(file));
+    }
+    assert_has(setup.cli(&["reindex"]).failure(), "the scan from block 1 on");
+    for command in [&["reindex", "--salvage"][..], &["reindex"]] {
+        setup.cli(command).ok();
+        assert_has(setup.cli(&["files", "prune"]).failure(), "run `sidelight sync` first");
+    }
+    stored.recovers(setup, false);
+}
+
+#[test]
+fn a_node_never_starts_over_the_remains_of_a_store() {
     let world = World::after(62, 20);
-    let setup = Setup::new(&world.devnet);
-    drop(setup.synced(&world.devnet));
-    let is_log = |(path, _): &(PathBuf, Vec<u8>)| path.extension().is_some_and(|extension| extension == "log");
-    let (log, mut bytes) = contents(&setup.path("data/index")).into_iter().find(is_log).unwrap();
-    let middle = bytes.len() / 2;
-    bytes[middle] ^= 1;
-    fs::write(log, bytes).unwrap();
-    assert_has(setup.cli(&["archive", "create", "archive"]).failure(), "the store is damaged");
-    assert_has(setup.cli(&["reindex"]).failure(), "its latest commits");
-    setup.cli(&["reindex", "--salvage"]).ok();
+    let (original, killed) = (Setup::new(&world.devnet), Setup::new(&world.devnet));
+    let node = original.synced(&world.devnet);
+    // Twice, so that one of the node's notes of what is on the disk began after the sync.
+    for _ in 0..2 {
+        let witness = || fs::read(original.path("data/index/witness.json")).unwrap();
+        let before = witness();
+        created(&world.devnet, &format!("{before:?}"));
+        node.catch_up(&world.devnet);
+        until("a checkpoint", || witness() != before);
+    }
+    let everything = node.everything();
+    drop(node);
+    let files =
+        contents(&original.path("data/index")).into_iter().map(|(path, _)| path.file_name().unwrap().to_owned());
+    let files: Vec<String> = files.map(|name| name.into_string().unwrap()).collect();
+    let damages: [(_, fn(&Path)); 5] = [
+        ("CURRENT", remove),
+        ("MANIFEST", |file| cut_by(file, 60)),
+        (".log", remove),
+        (".log", |file| cut_by(file, 5000)),
+        (".log", flip),
+    ];
+    for (name, damage) in damages {
+        _ = fs::remove_dir_all(killed.path("data"));
+        copy_folder(&original.path("data"), &killed.path("data"));
+        damage(&killed.path("data/index").join(files.iter().find(|file| file.contains(name)).unwrap()));
+        let before = contents(&killed.path("data"));
+        for command in [&["sync"][..], &["status"], &["verify"], &["archive", "create", "archive"], &["reindex"]] {
+            assert_has(killed.cli(command).failure(), "the store is damaged");
+        }
+        assert!(contents(&killed.path("data")) == before, "{name}");
+        killed.cli(&["reindex", "--salvage"]).ok();
+        assert_eq!(killed.synced(&world.devnet).everything(), everything, "{name}");
+    }
+}
+
+#[test]
+fn a_lost_label_is_not_taken_for_a_new_folder() {
+    let devnet = devnet();
+    let setup = Setup::new(&devnet);
+    setup.cli(&["sync"]).ok();
+    for damage in [cut, remove] {
+        damage(&setup.path("data/sidelight.json"));
+        assert_has(setup.cli(&["doctor"]).out, "sidelight.json is gone or unreadable");
+    }
+    setup.cli(&["sync"]).ok();
     setup.cli(&["verify"]).ok();
 }

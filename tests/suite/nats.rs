@@ -346,6 +346,7 @@ fn a_fleet_passes_on_why_its_observer_is_stale() {
     assert_eq!(headers(&resolver), headers(&node));
     devnet.core().headers_ahead = 48;
     until("the reason", || resolver.stale(&did) == "ledger_behind" && strict.resolve(&did).status == 503);
+    assert_eq!((resolver.get("/ready").status, strict.get("/ready").status), (503, 503));
     assert_eq!(resolver.resolve(&did).json()["didResolutionMetadata"]["stale"]["code"], "ledger_behind");
 }
 
@@ -398,4 +399,39 @@ fn other_clients_messages_cost_no_event() {
     let stored = cluster.stream().into_iter().filter(|(_, text)| !text.contains("foreign"));
     let events: Vec<Value> = stored.map(|(_, text)| serde_json::from_str(&text).unwrap()).collect();
     assert_eq!(events, node.events(0, ""));
+}
+
+#[test]
+#[ignore = "needs nats-server; `make nats` runs it"]
+fn a_key_that_is_purged_or_overwritten_amid_other_writes_is_put_right() {
+    let (cluster, devnet) = (Cluster::start(""), devnet());
+    let (setup, resolver) = (cluster.observer(&devnet).with("nats.shards", 1), cluster.resolver(&[]));
+    let node = setup.synced(&devnet);
+    for round in 0..6 {
+        let owner = created(&devnet, &format!("owner {round}"));
+        until("the create", || resolver.resolve(&owner.did()).status == 200);
+        let subject = format!("$KV.SIDELIGHT_STATES_0.{}", owner.suffix());
+        let bucket = async |nats: &async_nats::jetstream::Context| nats.get_stream("KV_SIDELIGHT_STATES_0").await;
+        let old = cluster.meddle(async |nats| {
+            Ok::<_, Failure>(bucket(nats).await?.get_last_raw_message_by_subject(&subject).await?)
+        });
+        anchor(&devnet, &[owner.deactivate()]);
+        until("the deactivate", || resolver.resolve(&owner.did()).status == 410);
+        let seq = node.status()["seq"].take();
+        for batch in 0..8 {
+            let creates: Vec<_> =
+                (0..60).map(|at| Controller::new(&format!("{round} {batch} {at}")).create()).collect();
+            devnet.anchor(&creates, &Anchoring::default());
+        }
+        devnet.mine();
+        until("the writes to begin", || node.status()["nats"]["states"]["seq"] != seq);
+        cluster.meddle(async |nats| {
+            match round % 2 {
+                0 => _ = bucket(nats).await?.purge().filter(&subject).await?,
+                _ => _ = nats.publish(subject.clone(), old.payload.clone()).await?.await?,
+            }
+            Ok::<_, Failure>(())
+        });
+        until("the repair", || resolver.resolve(&owner.long_form()).status == 410);
+    }
 }

@@ -130,7 +130,7 @@ fn max_staleness_counts_from_when_the_node_was_last_current_across_restarts() {
     devnet.core().down = true;
     let node = setup.start();
     assert_eq!(statuses(&node), [503; 4]);
-    assert_has(node.resolve(&owner.did()).text(), "has never been current");
+    assert_has(node.resolve(&owner.did()).text(), "not known to have ever been current");
     devnet.core().down = false;
     node.catch_up(&devnet);
     devnet.core().down = true;
@@ -184,4 +184,41 @@ fn sources_that_do_not_answer_or_have_nothing_are_named() {
     until("the warning", || node.status()["warnings"][0].as_str().is_some_and(|text| text.contains("has no peers")));
     assert_eq!(node.get("/ready").status, 200);
     assert_has(setup.cli(&["doctor"]).ok(), "has no peers");
+}
+
+#[test]
+fn a_source_that_takes_every_request_and_serves_none_is_no_source() {
+    for fault in [Fault::Silent, Fault::BadGateway] {
+        let devnet = devnet();
+        let owner = created(&devnet, "owner");
+        anchor(&devnet, &[owner.deactivate()]);
+        devnet.ipfs.set_fault(fault);
+        let setup = Setup::new(&devnet).without("ipfs.api").with("ipfs.gateways", &devnet.ipfs.url);
+        let setup =
+            setup.with("ipfs.timeout", "200ms").with("ipfs.retry_after", "1h").with("ipfs.max_retry_after", "1h");
+        let is_marked = |node: &Running| {
+            let answer = node.resolve(&owner.long_form());
+            assert!(answer.status == 410 || !answer.header("sidelight-stale").is_empty(), "{fault:?}");
+            answer.header("sidelight-stale").to_owned()
+        };
+        let node = setup.start();
+        until("the outage", || is_marked(&node) == "no_file_source" && node.status()["synced"] == true);
+        assert_has(node.status()["waiting"].as_str().unwrap(), "no file source answers");
+        drop(node);
+        let node = setup.synced(&devnet);
+        assert_ne!(is_marked(&node), "");
+        devnet.ipfs.set_fault(Fault::None);
+        until("the files", || is_marked(&node).is_empty());
+    }
+}
+
+#[test]
+fn one_refused_file_does_not_keep_a_node_stale() {
+    let devnet = devnet();
+    devnet.ipfs.set_fault(Fault::Forbidding);
+    devnet.anchor(&[Controller::new("forbidden").create()], &withholding(FileKind::CoreIndex));
+    let owner = created(&devnet, "owner");
+    let setup = Setup::new(&devnet).without("ipfs.api").with("ipfs.gateways", &devnet.ipfs.url);
+    let node = setup.synced(&devnet);
+    assert_eq!((&*node.stale(&owner.did()), node.status()["pending"].take()), ("", json!(1)));
 }

@@ -20,12 +20,9 @@ pub fn run(dry_run: bool, settings: &Settings) -> Result<()> {
     // With rows missing, a block in use could look unused.
     let checked = open_checked(settings)?;
     let Status { totals, node_height, .. } = checked.status();
-    if let Some(height) = node_height.filter(|height| *height >= network.genesis_height)
-        && totals.tip.is_none_or(|tip| tip.height < height)
-    {
-        bail!(
-            "the scan has not reached block {height}, so anchors to come may use these blocks; run `sidelight sync` first"
-        );
+    let scanned = totals.tip.map_or(network.genesis_height.minus(1), |tip| tip.height);
+    if node_height.is_none_or(|height| scanned < height) {
+        bail!("the scan may be behind the ledger, and anchors to come use blocks too; run `sidelight sync` first");
     }
     let (multihashes, sizes): (Vec<Vec<u8>>, Vec<usize>) = unused(&checked.view())?.into_iter().unzip();
     drop(checked);

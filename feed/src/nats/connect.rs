@@ -4,17 +4,27 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use async_nats::header::NATS_EXPECTED_LAST_SEQUENCE;
 use async_nats::jetstream::context::GetStreamErrorKind;
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{Info, LastRawMessageErrorKind};
 use async_nats::jetstream::{Context, ErrorCode};
 use async_nats::{ConnectOptions, HeaderMap, ServerAddr};
 use bytes::Bytes;
+use futures::{Stream, StreamExt};
 use sidelight_protocol::typed;
 
 use super::Error;
 
 const TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const REQUESTS_AT_ONCE: usize = 32;
+
+/// Whether an observer wrote this message. Each of theirs names the place before its own, and a copy that another
+/// client sent again names the wrong one.
+pub(super) fn is_observers(message: &StreamMessage) -> bool {
+    let before = message.headers.get(NATS_EXPECTED_LAST_SEQUENCE).and_then(|place| place.as_str().parse::<u64>().ok());
+    before.is_some() && before == message.sequence.checked_sub(1)
+}
 
 #[derive(Clone, Default)]
 pub struct Settings {
@@ -105,8 +115,17 @@ impl Nats {
         }
     }
 
-    /// The message at a place in a stream, unless it was deleted.
-    pub async fn message_at(&self, stream: &str, sequence: u64) -> Result<Option<StreamMessage>, Error> {
+    /// The messages at these places in a stream, without those that were deleted.
+    pub fn messages_at(
+        &self,
+        stream: &str,
+        places: impl Iterator<Item = u64>,
+    ) -> impl Stream<Item = Result<StreamMessage, Error>> + Unpin {
+        let reads = futures::stream::iter(places).map(move |at| self.message_at(stream, at));
+        reads.buffered(REQUESTS_AT_ONCE).filter_map(|read| std::future::ready(read.transpose()))
+    }
+
+    async fn message_at(&self, stream: &str, sequence: u64) -> Result<Option<StreamMessage>, Error> {
         match self.0.get_stream_no_info(stream).await?.get_raw_message(sequence).await {
             Ok(message) => Ok(Some(message)),
             Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),

@@ -2,15 +2,16 @@
 //! `seq`, unless other clients have put messages of their own there.
 
 use std::convert::Infallible;
+use std::time::{Duration, Instant};
 
 use async_nats::HeaderMap;
 use async_nats::header::NATS_EXPECTED_LAST_SEQUENCE;
 use async_nats::jetstream::message::StreamMessage;
 use async_nats::jetstream::stream::{Config, Info};
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use sidelight_index::Index;
 
-use super::connect::{Message, Nats};
+use super::connect::{Message, Nats, REQUESTS_AT_ONCE, is_observers};
 use super::layout::OWNER;
 use super::publisher::{Follower, WINDOW, next_commit};
 use super::{Error, Settings, blocking};
@@ -21,7 +22,8 @@ const STREAM: &str = "SIDELIGHT_EVENTS";
 const SUBJECTS: [&str; 3] = ["sidelight.did.*", "sidelight.anchor.*", "sidelight.fork"];
 /// The stream metadata that counts the places that hold no event, for when the events before them have been removed.
 const FOREIGN: &str = "sidelight.foreign";
-const READS_AT_ONCE: usize = 32;
+/// For this long after another client has written to the stream, events are sent one at a time, which leaves no gap.
+const CAUTION: Duration = Duration::from_secs(30);
 
 /// An event's `seq`, and a message's number in the stream.
 #[derive(Clone, Copy, Default)]
@@ -39,11 +41,10 @@ fn messages(lines: Vec<Line>, end: Place) -> impl Iterator<Item = Message> {
     })
 }
 
-/// The `seq` of the event in a message, if an observer wrote it there. A copy that was sent again names another place.
+/// The `seq` of the event in a message, unless it is another client's.
 fn event_in(message: &StreamMessage) -> Option<u64> {
-    let before: u64 = message.headers.get(NATS_EXPECTED_LAST_SEQUENCE)?.as_str().parse().ok()?;
     let seq = serde_json::from_slice::<serde_json::Value>(&message.payload).ok()?["seq"].as_u64()?;
-    (before.checked_add(1) == Some(message.sequence) && (1..=message.sequence).contains(&seq)).then_some(seq)
+    (is_observers(message) && (1..=message.sequence).contains(&seq)).then_some(seq)
 }
 
 /// The stream, if it is this index's. It is made if there is none.
@@ -69,45 +70,27 @@ async fn lines(index: &Index, after: u64, limit: usize) -> Result<Vec<Line>, Err
     blocking(move || Ok(page(&index, after, limit, &Filter::default())?.lines)).await
 }
 
-/// The end of the stream, as far back as one round of publishing reaches.
-#[derive(Default)]
-struct Tail {
-    /// The newest first.
-    events: Vec<Place>,
-    /// The number of the earliest message of another client that has taken an event's place.
-    displaced_at: Option<u64>,
-}
-
-/// A round is sent without waiting, so a message that slips in makes NATS refuse one event, and take the later ones.
-/// `Nats-Expected-Last-Msg-Id` would prevent that, but a mismatch of it puts a replicated stream out of service.
-async fn read_tail(nats: &Nats, index: &Index, info: &Info) -> Result<Tail, Error> {
-    let sequences = (info.state.first_sequence.max(1)..=info.state.last_sequence).rev();
-    let mut messages = stream::iter(sequences).map(|at| nats.message_at(STREAM, at)).buffered(READS_AT_ONCE);
-    let (mut tail, mut foreign_at) = (Tail::default(), None);
-    while tail.events.len() <= WINDOW {
-        let place = match messages.next().await.transpose()? {
-            Some(Some(message)) => {
-                let Some(seq) = event_in(&message) else {
-                    foreign_at = Some(message.sequence);
-                    continue;
-                };
-                let is_last = tail.events.is_empty();
-                if is_last && lines(index, seq - 1, 1).await?.pop().is_none_or(|ours| ours.json != message.payload) {
-                    return Err(diverged());
-                }
-                Place { seq, sequence: message.sequence }
-            }
-            Some(None) => continue,
-            None if info.state.first_sequence <= 1 => Place::default(),
-            None => break,
-        };
-        let skips = tail.events.last().is_some_and(|next| next.seq > place.seq + 1);
-        tail.displaced_at = foreign_at.take().filter(|_| skips).or(tail.displaced_at);
-        tail.events.push(place);
-        if place.sequence == 0 {
-            break;
+/// The end of the stream, the oldest first: its last `count` events and one more, and the messages after that one.
+/// Another client's message has no `seq`.
+async fn read_tail(nats: &Nats, index: &Index, info: &Info, count: usize) -> Result<Vec<(u64, Option<u64>)>, Error> {
+    let mut messages = nats.messages_at(STREAM, (info.state.first_sequence.max(1)..=info.state.last_sequence).rev());
+    let (mut tail, mut events) = (Vec::new(), 0);
+    while events <= count
+        && let Some(message) = messages.try_next().await?
+    {
+        let seq = event_in(&message);
+        if let Some(seq) = seq.filter(|_| events == 0)
+            && lines(index, seq - 1, 1).await?.pop().is_none_or(|ours| ours.json != message.payload)
+        {
+            return Err(diverged());
         }
+        events += usize::from(seq.is_some());
+        tail.push((message.sequence, seq));
     }
+    if events <= count && info.state.first_sequence <= 1 {
+        tail.push((0, Some(0)));
+    }
+    tail.reverse();
     Ok(tail)
 }
 
@@ -117,22 +100,34 @@ fn diverged() -> Error {
 }
 
 /// The last event that follows all those before it. Any that were stored after a gap are deleted, to be sent again.
-async fn last_event(nats: &Nats, index: &Index, info: &Info) -> Result<u64, Error> {
-    let Tail { events, displaced_at } = read_tail(nats, index, info).await?;
-    for Place { seq, sequence } in events {
-        if displaced_at.is_none_or(|gap| sequence < gap) {
-            return Ok(seq);
+///
+/// A round is sent without waiting, so a message that slips in makes NATS refuse one event, and take the later ones.
+/// `Nats-Expected-Last-Msg-Id` would prevent that, but a mismatch of it puts a replicated stream out of service.
+async fn last_event(nats: &Nats, index: &Index, info: &Info, round: usize) -> Result<u64, Error> {
+    let (mut last, mut after_foreign, mut misplaced) = (None, false, Vec::new());
+    for (sequence, seq) in read_tail(nats, index, info, round).await? {
+        let skips = after_foreign && last.zip(seq).is_some_and(|(last, seq)| seq > last + 1);
+        match seq {
+            Some(_) if skips || !misplaced.is_empty() => misplaced.push(sequence),
+            Some(_) => last = seq,
+            None => {}
         }
-        nats.0.get_stream_no_info(STREAM).await?.delete_message(sequence).await?;
+        after_foreign = seq.is_none();
+    }
+    let handle = nats.0.get_stream_no_info(STREAM).await?;
+    let deletions = stream::iter(misplaced).map(|sequence| handle.delete_message(sequence));
+    deletions.buffered(REQUESTS_AT_ONCE).try_collect::<Vec<_>>().await?;
+    if let Some(seq) = last {
+        return Ok(seq);
     }
     let foreign: u64 = info.config.metadata.get(FOREIGN).and_then(|count| count.parse().ok()).unwrap_or(0);
     let seq = info.state.first_sequence.saturating_sub(1).min(info.state.last_sequence.saturating_sub(foreign));
     if seq <= index.totals().events { Ok(seq) } else { Err(diverged()) }
 }
 
-/// The stream's last event, and its last message.
-async fn find_end(nats: &Nats, index: &Index, info: Info) -> Result<Place, Error> {
-    let end = Place { seq: last_event(nats, index, &info).await?, sequence: info.state.last_sequence };
+/// The stream's last event, and its last message. `round` is the most events that may have been sent at once.
+async fn find_end(nats: &Nats, index: &Index, info: Info, round: usize) -> Result<Place, Error> {
+    let end = Place { seq: last_event(nats, index, &info, round).await?, sequence: info.state.last_sequence };
     let mut config = info.config.clone();
     // An older release made the stream with this one subject.
     if config.subjects == ["sidelight.>"] {
@@ -153,19 +148,35 @@ pub(super) async fn publish(
     settings: &Settings,
     follower: &Follower,
 ) -> Result<Infallible, Error> {
-    let mut end = find_end(nats, index, held(nats, index, settings).await?).await?;
+    let mut end = find_end(nats, index, held(nats, index, settings).await?, WINDOW).await?;
+    let mut cautious_until = Instant::now();
     loop {
         follower.reached(end.seq);
-        let next = lines(index, end.seq, WINDOW).await?;
+        let next = lines(index, end.seq, if Instant::now() < cautious_until { 1 } else { WINDOW }).await?;
+        let (round, mut failure) = (next.len(), None);
         if let Some(seq) = next.last().map(|last| last.seq) {
-            end = Place { seq, sequence: nats.publish(messages(next, end)).await? };
-            continue;
+            match nats.publish(messages(next, end)).await {
+                Ok(sequence) => {
+                    end = Place { seq, sequence };
+                    continue;
+                }
+                Err(error) => failure = Some(error),
+            }
+        } else {
+            next_commit(index, end.seq).await;
         }
-        next_commit(index, end.seq).await;
-        // While nothing was sent, the stream may have been deleted, started over, added to, or cut short by a crash.
+        // The stream may have been deleted, started over, added to, or cut short by a crash.
         let info = held(nats, index, settings).await?;
         if info.state.last_sequence != end.sequence {
-            end = find_end(nats, index, info).await?;
+            // What is left of a round that failed may be stored only now, so the look back reaches over that too.
+            let depth = round.max(info.state.last_sequence.abs_diff(end.sequence) as usize).min(WINDOW);
+            let found = find_end(nats, index, info, depth).await?;
+            if found.sequence - found.seq > end.sequence - end.seq {
+                cautious_until = Instant::now() + CAUTION;
+            }
+            end = found;
+        } else if let Some(error) = failure {
+            return Err(error);
         }
     }
 }

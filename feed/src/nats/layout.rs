@@ -90,6 +90,9 @@ pub struct FleetStatus {
     /// The owner has writes under way, so the buckets may be past their marks.
     #[serde(default)]
     pub(super) writing: bool,
+    /// The marks' counts of keys were taken on trust, and the owner has yet to list the buckets.
+    #[serde(default)]
+    pub(super) needs_audit: bool,
     /// A bucket has lost something, and is not whole again yet.
     #[serde(default)]
     pub(super) refilling: bool,

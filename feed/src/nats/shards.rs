@@ -8,12 +8,12 @@ use async_nats::HeaderMap;
 use async_nats::header::NATS_EXPECTED_LAST_SEQUENCE;
 use async_nats::jetstream::consumer::pull::OrderedConfig;
 use bytes::Bytes;
-use futures::StreamExt;
-use sidelight_index::Index;
+use futures::{StreamExt, TryStreamExt};
+use sidelight_index::{Event, Index};
 use sidelight_protocol::{AnchorNumber, Suffix, sha256};
 use sidelight_resolver::{When, look_up};
 
-use super::connect::{Message, Nats};
+use super::connect::{Message, Nats, is_observers};
 use super::layout::{Bucket, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
 use super::marks::{Fit, Mark};
 use super::publisher::WINDOW;
@@ -30,68 +30,118 @@ enum Value {
     Absent,
 }
 
+struct Key {
+    suffix: Suffix,
+    is_part: bool,
+    is_deleted: bool,
+}
+
 type Header = Option<(&'static str, String)>;
 
 pub(super) struct Shards<'a> {
     nats: &'a Nats,
     index: &'a Index,
     owner: String,
-    /// While writes are under way, `keys` is only the least that a bucket should hold.
+    /// `last` follows each write, and `keys` each call of [`Shards::count_keys`].
     pub marks: Vec<Mark>,
+    /// How many keys each bucket should have gained since then.
+    gains: Vec<i64>,
     /// The DIDs that are stored in parts.
     large: HashSet<Suffix>,
+    /// The DIDs with no state that this has given a key all the same.
+    stateless: HashSet<Suffix>,
+    /// A bucket has gained fewer keys than expected. Either some were there before, or others have been purged.
+    pub needs_audit: bool,
 }
 
 impl<'a> Shards<'a> {
     pub fn new(nats: &'a Nats, index: &'a Index, marks: Vec<Mark>) -> Shards<'a> {
-        Shards { nats, index, owner: index.id(), marks, large: HashSet::new() }
+        let (gains, large, stateless) = (vec![0; marks.len()], HashSet::new(), HashSet::new());
+        Shards { nats, index, owner: index.id(), marks, gains, large, stateless, needs_audit: false }
     }
 
     /// Marks `count` buckets anew, and deletes from them what the index does not have.
     pub async fn reconcile(nats: &'a Nats, index: &'a Index, count: u32) -> Result<Shards<'a>, Error> {
-        let mut shards = Shards::new(nats, index, Vec::new());
+        let (owner, mut marks) = (index.id(), Vec::new());
         for bucket in (0..count).map(Bucket::States) {
             // Whatever the former owner got past the fence stands before this key.
-            let (subject, payload) = (bucket.inlet(&shards.owner, "owner"), shards.owner.clone().into());
+            let (subject, payload) = (bucket.inlet(&owner, "owner"), owner.clone().into());
             let first = nats.publish([Message { subject, headers: HeaderMap::new(), payload }]).await?;
-            shards.marks.push(Mark { first, last: first, keys: 1 });
+            marks.push(Mark { first, last: first, keys: 1 });
         }
+        let mut shards = Shards::new(nats, index, marks);
         for shard in 0..count {
-            shards.delete_strays(shard).await?;
+            let (mut strays, mut large) = (BTreeSet::new(), Vec::new());
+            let listing = shards.list(shard, |key| {
+                large.extend(key.is_part.then_some(key.suffix));
+                strays.extend((!key.is_deleted && index.state(key.suffix)?.is_none()).then_some(key.suffix));
+                Ok(())
+            });
+            listing.await?;
+            shards.large.extend(large);
+            shards.put(strays).await?;
         }
         shards.count_keys().await.map(|()| shards)
     }
 
-    async fn delete_strays(&mut self, shard: u32) -> Result<(), Error> {
-        let (name, end) = (Bucket::States(shard).stream(), self.marks[shard as usize].first);
+    /// Gives each DID's key in a bucket, up to its mark.
+    async fn list(&self, shard: u32, mut take: impl FnMut(Key) -> Result<(), Error>) -> Result<(), Error> {
+        let (name, end) = (Bucket::States(shard).stream(), self.marks[shard as usize].last);
         let stream = self.nats.0.get_stream(&name).await?;
         let consumer = stream.create_consumer(OrderedConfig { headers_only: true, ..OrderedConfig::default() }).await?;
-        let (mut keys, mut listed, mut at) = (consumer.messages().await?, BTreeSet::new(), 0);
+        let (mut keys, mut at) = (consumer.messages().await?, 0);
         while at < end {
             let stalled = || Error::Unreachable(format!("listing {name} stalled"));
             let key = tokio::time::timeout(Duration::from_secs(30), keys.next()).await;
             let key = key.ok().flatten().ok_or_else(stalled)??;
-            at = key.info().map_err(|_| stalled())?.stream_sequence;
+            let info = key.info().map_err(|_| stalled())?;
+            at = if info.pending == 0 { end } else { info.stream_sequence };
             let mut tokens = key.subject.split('.').skip(2);
             if let Some(suffix) = tokens.next().and_then(Suffix::parse) {
-                self.large.extend(tokens.next().map(|_| suffix));
-                let deleted = key.headers.as_ref().is_some_and(|headers| headers.get(OPERATION_HEADER).is_some());
-                listed.extend((!deleted && self.index.state(suffix)?.is_none()).then_some(suffix));
-            }
-            if listed.len() == WINDOW || at >= end {
-                self.put(std::mem::take(&mut listed)).await?;
+                let is_deleted = key.headers.as_ref().is_some_and(|headers| headers.get(OPERATION_HEADER).is_some());
+                take(Key { suffix, is_part: tokens.next().is_some(), is_deleted })?;
             }
         }
         Ok(())
     }
 
-    /// Completes the marks after writing. It fails if a bucket holds less than was written to it.
-    pub async fn count_keys(&mut self) -> Result<(), Error> {
-        for (shard, mark) in (0..).zip(&mut self.marks) {
-            let found = self.nats.measure(Bucket::States(shard)).await?;
-            let whole = found.filter(|found| found.last == mark.last && found.keys >= mark.keys);
-            mark.keys = whole.filter(|_| mark.fit(found) != Fit::Lost).ok_or(Error::Lost)?.keys;
+    /// Notes that these DIDs, about to be written, had no state before. As a rule each is a new key.
+    pub fn expect_new(&mut self, suffixes: impl IntoIterator<Item = Suffix>) {
+        for suffix in suffixes {
+            let is_new = !self.stateless.remove(&suffix);
+            *self.gain_of(suffix) += i64::from(is_new);
         }
+    }
+
+    /// Completes the marks after writing. It fails if a bucket does not end in the last write.
+    pub async fn count_keys(&mut self) -> Result<(), Error> {
+        for (shard, (mark, gain)) in (0..).zip(self.marks.iter_mut().zip(&mut self.gains)) {
+            let found = self.nats.measure(Bucket::States(shard)).await?;
+            let found = found.filter(|found| found.last == mark.last && mark.fit(Some(*found)) != Fit::Lost);
+            let keys = found.ok_or(Error::Lost)?.keys;
+            self.needs_audit |= keys != mark.keys.saturating_add_signed(std::mem::take(gain));
+            mark.keys = keys;
+        }
+        Ok(())
+    }
+
+    /// Fails unless every DID in the index has a key, apart from those that events after `seq` will write.
+    pub async fn audit(&mut self, seq: u64) -> Result<(), Error> {
+        let count = self.marks.len() as u32;
+        for shard in 0..count {
+            let mut held = HashSet::new();
+            let listing = self.list(shard, |key| {
+                held.extend((!key.is_part && !key.is_deleted).then(|| short(key.suffix)));
+                Ok(())
+            });
+            listing.await?;
+            let index = self.index.clone();
+            let is_lacking = move |suffix| Bucket::shard_of(suffix, count) == shard && !held.contains(&short(suffix));
+            if blocking(move || lacks_a_did(&index, seq, is_lacking)).await? {
+                return Err(Error::Lost);
+            }
+        }
+        self.needs_audit = false;
         Ok(())
     }
 
@@ -99,8 +149,14 @@ impl<'a> Shards<'a> {
     pub async fn resume(&mut self) -> Result<(), Error> {
         for (shard, mark) in (0..).zip(&mut self.marks) {
             let found = self.nats.measure(Bucket::States(shard)).await?;
-            let whole = found.filter(|found| found.keys >= mark.keys && mark.fit(Some(*found)) != Fit::Lost);
-            *mark = Mark { first: mark.first, ..whole.ok_or(Error::Lost)? };
+            let found = found.filter(|found| mark.fit(Some(*found)) != Fit::Lost).ok_or(Error::Lost)?;
+            let name = Bucket::States(shard).stream();
+            let later = self.nats.messages_at(&name, mark.last + 1..=found.last);
+            if later.try_any(|message| std::future::ready(!is_observers(&message))).await? {
+                return Err(Error::Lost);
+            }
+            self.needs_audit |= found.keys != mark.keys;
+            *mark = Mark { first: mark.first, ..found };
         }
         Ok(())
     }
@@ -115,6 +171,7 @@ impl<'a> Shards<'a> {
             let (mut heads, mut outdated) = (Vec::new(), Vec::new());
             for (suffix, value) in values {
                 let (was_large, mut first_part) = (self.large.remove(&suffix), None);
+                self.stateless.extend((!matches!(value, Value::State(_))).then_some(suffix));
                 heads.push(match value {
                     Value::State(bytes) if bytes.len() > room => {
                         let (first, key, parts) = self.put_parts(suffix, &bytes, room).await?;
@@ -149,6 +206,7 @@ impl<'a> Shards<'a> {
             self.nats.publish([message]).await?;
         }
         self.large.insert(suffix);
+        *self.gain_of(suffix) += bytes.len().div_ceil(room) as i64;
         Ok((first, key, bytes.len().div_ceil(room)))
     }
 
@@ -160,13 +218,17 @@ impl<'a> Shards<'a> {
             Some(sequence) => purge.sequence(sequence).await?,
             None => purge.await?,
         };
-        let mark = self.mark_of(suffix);
-        mark.keys = mark.keys.saturating_sub(response.purged);
+        *self.gain_of(suffix) -= response.purged as i64;
         Ok(())
     }
 
     fn bucket_of(&self, suffix: Suffix) -> Bucket {
         Bucket::of(suffix, self.marks.len() as u32)
+    }
+
+    fn gain_of(&mut self, suffix: Suffix) -> &mut i64 {
+        let shard = Bucket::shard_of(suffix, self.marks.len() as u32);
+        &mut self.gains[shard as usize]
     }
 
     fn mark_of(&mut self, suffix: Suffix) -> &mut Mark {
@@ -184,6 +246,24 @@ impl<'a> Shards<'a> {
         }
         Message { subject: self.bucket_of(suffix).inlet(&self.owner, key), headers, payload }
     }
+}
+
+/// Enough of a suffix to tell it from the others, in a quarter of the memory.
+fn short(suffix: Suffix) -> [u8; 8] {
+    std::array::from_fn(|at| suffix.0[24 + at])
+}
+
+fn lacks_a_did(index: &Index, seq: u64, is_lacking: impl Fn(Suffix) -> bool) -> Result<bool, Error> {
+    let (view, mut lacking) = (index.view(), HashSet::new());
+    for row in view.states(None, None) {
+        lacking.extend(Some(row?.0).filter(|suffix| is_lacking(*suffix)));
+    }
+    for row in view.events_after(seq) {
+        if let (_, Event::Did { suffix, .. }) = row? {
+            lacking.remove(&suffix);
+        }
+    }
+    Ok(!lacking.is_empty())
 }
 
 type Values = Vec<(Suffix, Value)>;

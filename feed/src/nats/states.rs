@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use sidelight_index::{Event, Index, Status, now};
+use sidelight_index::{Change, Event, Index, Status, now};
 use sidelight_protocol::sha256;
 
 use super::connect::Nats;
@@ -80,6 +80,7 @@ impl<'a> Mirror<'a> {
             last_event: None,
             marks: Vec::new(),
             writing: false,
+            needs_audit: false,
             refilling: found.is_some_and(|status| status.refilling),
         };
         let status = empty.unreconciled();
@@ -103,6 +104,10 @@ impl<'a> Mirror<'a> {
                 self.follow_feed(&goal).await?;
                 follower.reached(self.status.seq);
             }
+            if self.status.needs_audit || self.shards.needs_audit {
+                self.shards.audit(self.status.seq).await?;
+                self.status.needs_audit = false;
+            }
             let status = &mut self.status;
             status.tip = goal.totals.tip.map(|tip| (tip.height, tip.hash.to_string()));
             (status.synced, status.dids, status.stale) = (goal.synced, goal.totals.dids, goal.stale.clone());
@@ -122,13 +127,19 @@ impl<'a> Mirror<'a> {
 
     async fn follow_feed(&mut self, goal: &Status) -> Result<(), Error> {
         let (index, mut position) = (self.index.clone(), self.status.seq);
-        let (touched, position) = blocking(move || {
-            let mut touched = BTreeSet::new();
+        let (touched, new, position) = blocking(move || {
+            let (mut touched, mut new) = (BTreeSet::new(), Vec::new());
             for row in index.view().events_after(position).take(WINDOW * 4) {
                 let (seq, event) = row?;
                 match event {
-                    Event::Did { suffix, .. } => _ = touched.insert(suffix),
-                    Event::Anchor { unborn, .. } => touched.extend(unborn),
+                    Event::Did { suffix, change, .. } => {
+                        new.extend((touched.insert(suffix) && change == Change::Created).then_some(suffix));
+                    }
+                    Event::Anchor { unborn, .. } => {
+                        for suffix in unborn {
+                            new.extend((touched.insert(suffix) && index.state(suffix)?.is_none()).then_some(suffix));
+                        }
+                    }
                     Event::Fork { .. } => {}
                 }
                 position = seq;
@@ -136,7 +147,7 @@ impl<'a> Mirror<'a> {
                     break;
                 }
             }
-            Ok((touched, position))
+            Ok((touched, new, position))
         })
         .await?;
         // States that change are no longer those of the tip that the status names.
@@ -145,10 +156,12 @@ impl<'a> Mirror<'a> {
             self.status.stale = goal.stale.clone().or(self.status.stale.take());
             self.nats.report(self.index, &self.status).await?;
         }
+        self.shards.expect_new(new);
         self.shards.put(touched).await?;
         self.shards.count_keys().await?;
         (self.status.seq, self.status.last_event) = (position, event_hash(self.index, position)?);
         self.status.marks.clone_from(&self.shards.marks);
+        self.status.needs_audit |= self.shards.needs_audit;
         self.nats.report(self.index, &self.status).await
     }
 }

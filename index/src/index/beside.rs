@@ -11,7 +11,8 @@ use std::time::Instant;
 use rocksdb::DBRecoveryMode;
 
 use super::store::{Access, Manifest, Store};
-use super::{Index, Progress, Role, report_file};
+use super::witness::Witness;
+use super::{Index, Progress, Role, progress};
 use crate::{Error, Folder, MAX_SILENCE, Report, Result, StaleReason, now};
 
 /// During a first sync the files change all the time. A reader then spends at most one part in this many on opening.
@@ -26,14 +27,17 @@ struct Sighting {
 
 impl Sighting {
     fn of(data_dir: &Path) -> Sighting {
-        let report = report_file::read(&Folder::index_in(data_dir));
+        let report = progress::saved_report(&Folder::index_in(data_dir));
         Sighting { report, running: Folder::is_claimed(data_dir), at: now() }
     }
 
     fn progress(self, store: &Store) -> Result<Progress> {
-        let report = self.report.map_or_else(|| report_file::from_rows(store), Ok)?;
+        let is_older = self.report.is_none();
+        let report = self.report.map_or_else(|| progress::older_report(store), Ok)?;
         let cause = if !self.running {
             Some((StaleReason::NodeStopped, "no node is running on this data folder"))
+        } else if is_older {
+            Some((StaleReason::NodeSilent, "the node on this data folder is starting, or is of an older release"))
         } else if u128::from(self.at.abs_diff(report.times.updated)) > MAX_SILENCE.as_millis() {
             Some((StaleReason::NodeSilent, "the node on this data folder gives no sign of life"))
         } else {
@@ -41,6 +45,17 @@ impl Sighting {
         };
         let outdated = cause.map(|(reason, message)| report.stale((reason, message.into())));
         Ok(Progress { totals: store.totals()?, report, outdated })
+    }
+}
+
+fn open_whole(path: &Path, logs: DBRecoveryMode) -> Result<Store> {
+    let witness = Witness::read(path);
+    let store = Store::frozen(path, logs)?;
+    // Only a witness that has stood still can be of this store: `reindex` may have put another in its place.
+    match witness.as_ref().map(|witness| witness.check(path, &store)) {
+        Some(Err(_)) if Witness::read(path) != witness => open_whole(path, logs),
+        Some(Err(damage)) => Err(damage),
+        _ => Ok(store),
     }
 }
 
@@ -61,7 +76,7 @@ impl Index {
             return Err(Error::Absent(data_dir.to_owned()));
         }
         let (sighting, path) = (Sighting::of(data_dir), Folder::index_in(data_dir));
-        let index = Index::reader(Store::frozen(&path, logs)?, path, network);
+        let index = Index::reader(open_whole(&path, logs)?, path, network);
         index.0.progress.send_replace(sighting.progress(&index.store())?);
         Ok(index)
     }
@@ -74,12 +89,12 @@ impl Index {
         let data_dir = path.parent().unwrap_or(path);
         let (sighting, store) = (Sighting::of(data_dir), self.store());
         let is_following = matches!(store.access, Access::Following { .. });
-        if !is_following && started < *next_opening && self.status().stale.is_some() {
+        if sighting.running && !is_following && started < *next_opening && self.status().stale.is_some() {
             return Ok(());
         }
         if !self.read_on(&store) {
             Folder::require_same(data_dir, &Folder::network_of(data_dir)?, self.network())?;
-            self.replace_store(Store::frozen(path, DBRecoveryMode::PointInTime)?);
+            self.replace_store(open_whole(path, DBRecoveryMode::PointInTime)?);
             self.0.durable.store(0, Ordering::Release);
             *next_opening = started + started.elapsed() * OPENING_SHARE;
         }

@@ -13,6 +13,7 @@ use rocksdb::{DBRecoveryMode, FlushOptions};
 
 use super::Index;
 use super::store::{Store, files_in};
+use super::witness::Witness;
 use crate::table::Table;
 use crate::{Error, Result};
 
@@ -49,7 +50,14 @@ impl Index {
     pub fn flush(&self) -> Result<()> {
         let store = self.store();
         let tables = Table::ALL.map(|table| store.family(table));
-        store.db.flush_cfs_opt(&tables, &FlushOptions::default()).map_err(Error::writing)
+        store.db.flush_cfs_opt(&tables, &FlushOptions::default()).map_err(Error::writing)?;
+        self.checkpoint()
+    }
+
+    /// Syncs, and notes how much is on the disk, so that losing any of that later shows as damage.
+    pub fn checkpoint(&self) -> Result<()> {
+        let store = self.store();
+        if store.is_writable() { Witness::renew(&self.0.path, &store) } else { Ok(()) }
     }
 
     /// After most failed writes RocksDB takes no other until it is opened anew. Reads go on meanwhile, and also if this

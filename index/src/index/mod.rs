@@ -2,9 +2,10 @@
 
 mod beside;
 mod disk;
-mod progress;
-mod report_file;
+mod notes;
+pub(crate) mod progress;
 pub(crate) mod store;
+pub(crate) mod witness;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
@@ -12,9 +13,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 use std::time::Instant;
 
 pub use progress::Progress;
+use rocksdb::DBRecoveryMode;
 use sidelight_protocol::{Network, Suffix};
 use store::Store;
 use tokio::sync::watch;
+use witness::Witness;
 
 use crate::rows::{decode, encode};
 use crate::{Committer, Error, Folder, Result, StoredState, View};
@@ -53,9 +56,34 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Opening a store for writing deletes whatever RocksDB cannot use, so damage has to be found before that.
+fn check_before_writing(folder: &Folder, path: &Path) -> Result<()> {
+    let witness = Witness::read(path).unwrap_or_default();
+    witness.check_manifest(path)?;
+    if let Ok(store) = Store::frozen(path, DBRecoveryMode::TolerateCorruptedTailRecords) {
+        return witness.check_log(&store);
+    }
+    match Store::frozen(path, DBRecoveryMode::PointInTime) {
+        Ok(store) => witness.check_log(&store)?,
+        // The store may never have been finished. If it was, opening it for writing will say what is wrong.
+        Err(_) if witness == Witness::default() => return Ok(()),
+        Err(error) => return Err(error),
+    }
+    tracing::warn!(
+        "the end of the store's log is damaged, as after a power cut, so the node goes on from before it; the old files \
+         are kept in {}",
+        folder.set_index_aside()?.display()
+    );
+    Ok(())
+}
+
 impl Index {
     pub fn open(folder: Arc<Folder>) -> Result<Index> {
-        Index::primary(Folder::index_in(folder.path()), folder.network().clone(), Some(folder))
+        let path = Folder::index_in(folder.path());
+        if store::exists(&path) {
+            check_before_writing(&folder, &path)?;
+        }
+        Index::primary(path, folder.network().clone(), Some(folder))
     }
 
     /// A new index outside any data folder's own.
@@ -65,7 +93,8 @@ impl Index {
 
     fn primary(path: PathBuf, network: Network, folder: Option<Arc<Folder>>) -> Result<Index> {
         let store = Store::for_writing(&path)?;
-        let report = report_file::read(&path).map_or_else(|| report_file::from_rows(&store), Ok)?.after_restart();
+        Witness::renew(&path, &store)?;
+        let report = progress::saved_report(&path).map_or_else(|| progress::older_report(&store), Ok)?.after_restart();
         let progress = Progress { totals: store.totals()?, report, outdated: None };
         let role = Role::Primary { committing: Mutex::default(), saving: Mutex::default(), _folder: folder };
         Ok(Index::with(store, path, network, progress, role))

@@ -1,10 +1,32 @@
 //! How far the index has come and whether it is current, for whoever asks or waits.
 
-use sidelight_protocol::Height;
+use std::path::Path;
+
+use sidelight_protocol::{Height, LedgerHash};
 use tokio::sync::watch;
 
-use super::{Index, Role, report_file};
-use crate::{Freshness, Report, Result, Stale, Status, Totals, View, now};
+use super::store::Store;
+use super::{Index, Role, notes};
+use crate::rows::decode;
+use crate::{Freshness, LedgerTip, Report, Result, Stale, StaleReason, Status, Totals, View, now};
+
+const REPORT: &str = "report.json";
+
+pub(crate) fn saved_report(path: &Path) -> Option<Report> {
+    notes::read(&path.join(REPORT))
+}
+
+/// The report of a release that kept it in two rows of the store.
+pub(crate) fn older_report(store: &Store) -> Result<Report> {
+    type Row = (Option<(Height, LedgerHash)>, Option<String>);
+    let (best, waiting): Row = store.db.get("ledger")?.as_deref().map(decode).transpose()?.unwrap_or_default();
+    Ok(Report {
+        ledger: best.map(|(height, hash)| LedgerTip { height, hash, headers: height }),
+        scan_fault: waiting.map(|message| (StaleReason::ScanFailed, message)),
+        first_sync_done: store.db.get("caught up")?.is_some(),
+        ..Report::default()
+    })
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
@@ -51,7 +73,7 @@ impl Index {
             let _turn = super::locked(saving);
             let report = self.0.progress.borrow().report.clone();
             // If it fails, readers find the last report too old.
-            _ = report_file::write(&self.0.path, &report);
+            _ = notes::write(&self.0.path.join(REPORT), &report);
         }
     }
 
@@ -91,7 +113,7 @@ impl Index {
     /// What is amiss, and does not stop the node.
     pub fn warnings(&self) -> Result<Vec<String>> {
         let mut warnings = self.0.progress.borrow().report.warnings.clone();
-        warnings.extend(self.view().failing_tries()?);
+        warnings.extend(self.view().failing_tries()?.map(|failing| failing.to_string()));
         Ok(warnings)
     }
 }

@@ -1,14 +1,15 @@
 //! One RocksDB instance, and the ways to open it.
 
+use std::collections::HashSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use rocksdb::{ColumnFamily, DB, DBRecoveryMode};
+use rocksdb::{ColumnFamily, DB, DBRecoveryMode, LiveFile};
 use tempfile::TempDir;
 
-use crate::rescue::Spare;
 use crate::rows::{decode, encode};
 use crate::table::{Table, database_options};
 use crate::{Error, Result, Totals};
@@ -27,6 +28,32 @@ pub(crate) struct Store {
     pub spare: Option<Spare>,
 }
 
+/// A repaired copy of a store, which lacks the damaged files. It answers look-ups that such a file blocks, although
+/// their rows cannot be in it.
+pub(crate) struct Spare {
+    repaired: Arc<Store>,
+    dropped: Vec<LiveFile>,
+}
+
+impl Spare {
+    pub fn new(damaged: &Store, repaired: Arc<Store>) -> Result<Spare> {
+        let kept: HashSet<String> = repaired.db.live_files()?.into_iter().map(|file| file.name).collect();
+        let dropped = damaged.db.live_files()?.into_iter().filter(|file| !kept.contains(&file.name)).collect();
+        Ok(Spare { repaired, dropped })
+    }
+
+    /// The copy, unless a dropped file may have replaced or deleted this row. Evidence is checked against its block,
+    /// so an outdated row of it does no harm.
+    pub fn store_for(&self, table: Table, key: &[u8]) -> Option<&Store> {
+        let may_hold = |file: &LiveFile| {
+            file.column_family_name == table.name()
+                && file.start_key.as_deref().is_none_or(|start| start <= key)
+                && file.end_key.as_deref().is_none_or(|end| key <= end)
+        };
+        (table == Table::Evidence || !self.dropped.iter().any(may_hold)).then_some(&self.repaired)
+    }
+}
+
 pub(crate) enum Access {
     Writing,
     /// It shows what was committed when it was opened.
@@ -41,15 +68,15 @@ pub(crate) enum Access {
 /// Tells one state of RocksDB's list of table files from another. Every flush, compaction and start changes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Manifest {
-    name: String,
+    pub name: String,
     inode: u64,
-    length: u64,
+    pub length: u64,
 }
 
 impl Manifest {
     pub fn of(path: &Path) -> Manifest {
-        let name = fs::read_to_string(path.join("CURRENT")).unwrap_or_default();
-        let file = path.join(name.trim()).metadata();
+        let name = fs::read_to_string(path.join("CURRENT")).unwrap_or_default().trim().to_owned();
+        let file = path.join(&name).metadata();
         file.map(|file| Manifest { name, inode: file.ino(), length: file.len() }).unwrap_or_default()
     }
 }
@@ -120,7 +147,7 @@ impl Store {
     }
 
     fn with(db: DB, access: Access) -> Result<Store> {
-        let id = decode(&db.get(ID)?.unwrap_or_default())?;
+        let id = decode(&db.get(ID)?.ok_or_else(|| Error::Damaged("its id is gone".into()))?)?;
         Ok(Store { db, id, access, spare: None })
     }
 

@@ -1,35 +1,34 @@
 //! Reads what can still be read of a store that may be damaged. It changes nothing in that store.
 
-mod blobs;
-mod spare;
+mod carve;
+mod repair;
 
-use std::collections::BTreeSet;
-use std::convert::Infallible;
+use std::collections::{BTreeSet, HashSet};
 use std::fs;
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
-use rocksdb::{DB, DBRecoveryMode};
+use rocksdb::DBRecoveryMode;
 use sidelight_protocol::{AnchorNumber, Height};
-pub(crate) use spare::Spare;
 use tempfile::TempDir;
 
-use crate::folder::link;
-use crate::index::store::{Store, TOTALS, files_in};
+use crate::index::progress::{older_report, saved_report};
+use crate::index::store::{Spare, Store, TOTALS, files_in};
+use crate::index::witness::Witness;
 use crate::rows::{BatchKeys, decode};
-use crate::table::{Table, database_options, height_in, number_in};
-use crate::{Block, Error, Folder, Index, Result, Tip, Totals, View};
+use crate::table::{Table, height_in, number_in};
+use crate::{Block, Error, Folder, Index, LedgerTip, Result, Soundness, Tip, Totals, View};
 
 /// How many leading bytes of a key are varied in the search for a way past a damaged part.
 const SEARCHED_BYTES: usize = 8;
 
 pub struct Rescue {
-    /// The store as it is, if RocksDB opens it; and if it is damaged, a repaired copy.
-    stores: Vec<Index>,
+    /// The store as it is or, if its manifest cannot be trusted, a repaired copy.
+    index: Index,
     path: PathBuf,
-    /// A log has damage before its end, so some commits are out of reach.
-    log_is_cut: bool,
-    _copy: Option<TempDir>,
+    /// The manifest is RocksDB's list of table files. Without it, nothing says whether they are all there.
+    has_manifest: bool,
+    has_logs: bool,
+    _scratch: Option<TempDir>,
 }
 
 impl Rescue {
@@ -39,65 +38,91 @@ impl Rescue {
             return Err(Error::Absent(folder.path().to_owned()));
         }
         let reader = |store| Index::reader(store, path.clone(), folder.network().clone());
+        let witness = Witness::read(&path).unwrap_or_default();
+        let mut has_manifest = witness.check_manifest(&path).is_ok();
         match Store::frozen(&path, DBRecoveryMode::TolerateCorruptedTailRecords).map(reader) {
-            Ok(index) if index.view().read_every_row().is_ok() => {
-                return Ok(Rescue { stores: vec![index], path, log_is_cut: false, _copy: None });
+            Ok(index) => {
+                let soundness = index.view().soundness();
+                match soundness {
+                    Soundness::Sound if witness.check(&path, &index.store()).is_ok() => {
+                        return Ok(Rescue { index, path, has_manifest, has_logs: true, _scratch: None });
+                    }
+                    Soundness::Miscounted(_) => has_manifest &= lists_every_file(&index.store(), &path)?,
+                    Soundness::Sound | Soundness::Unreadable(_) => {}
+                }
             }
             // A folder that this user may not read, for one, is not damaged.
             Err(error) if !matches!(error, Error::Damaged(_)) && !can_read(&path) => return Err(error),
-            _ => {}
+            Err(_) => {}
         }
-        let copy = folder.scratch()?;
-        let log_is_cut = !logs_are_sound(&path, &copy.path().join("logs"))?;
-        let mut stores = vec![reader(repair(&path, &copy.path().join("repaired"))?)];
-        if let Ok(mut as_it_is) = Store::damaged(&path) {
-            as_it_is.spare = Some(Spare::new(&as_it_is, stores[0].store())?);
-            stores.insert(0, reader(as_it_is));
-        }
-        Ok(Rescue { stores, path, log_is_cut, _copy: Some(copy) })
-    }
-
-    /// The store's own list of its files is gone, so nothing says whether the newest of them are all there.
-    fn lacks_manifest(&self) -> bool {
-        self._copy.is_some() && self.stores.len() == 1
+        let scratch = folder.scratch()?;
+        let repaired = repair::repair(&path, &scratch.path().join("repaired"))?;
+        let store = match Store::damaged(&path) {
+            Ok(store) if has_manifest => Store { spare: Some(Spare::new(&store, repaired.into())?), ..store },
+            _ => {
+                has_manifest = false;
+                repaired
+            }
+        };
+        let has_logs =
+            witness.check_log(&store).is_ok() && repair::logs_are_sound(&path, &scratch.path().join("logs"))?;
+        Ok(Rescue { index: reader(store), path, has_manifest, has_logs, _scratch: Some(scratch) })
     }
 
     pub fn may_lack_commits(&self) -> bool {
-        self.log_is_cut || self.lacks_manifest()
+        !(self.has_manifest && self.has_logs)
     }
 
     /// The best sight of the tables. Reading a damaged part of it fails.
     pub fn view(&self) -> View<'_> {
-        self.stores[0].view()
+        self.index.view()
     }
 
-    /// Gives every IPFS block that can be read, some more than once, with the multihash that it is said to have.
-    /// Returns whether that was the whole table, unless `take` stops it.
-    pub fn file_blocks<B>(&self, mut take: impl FnMut(&[u8], &[u8]) -> ControlFlow<B>) -> ControlFlow<B, bool> {
-        if readable_rows(&self.view(), Table::Files, &mut take)?.is_none() && !self.lacks_manifest() {
-            return ControlFlow::Continue(true);
+    /// The Bitcoin node's tip, as the node last saw it.
+    pub fn ledger(&self) -> Option<LedgerTip> {
+        saved_report(&self.path).or_else(|| older_report(&self.index.store()).ok())?.ledger
+    }
+
+    /// Gives the table of IPFS blocks row by row, up to any damage. Returns whether there was none.
+    pub fn file_blocks<E>(
+        &self,
+        mut take: impl FnMut(&[u8], &[u8]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<bool, E> {
+        let view = self.view();
+        let mut cursor = view.cursor(Table::Files, &[]);
+        cursor.seek_to_first();
+        while let Some((multihash, bytes)) = cursor.item() {
+            take(multihash, bytes)?;
+            cursor.next();
         }
-        for index in &self.stores[1..] {
-            readable_rows(&index.view(), Table::Files, &mut take)?;
+        Ok(cursor.status().is_ok())
+    }
+
+    /// Gives all that looks like an IPFS block in the store's files, with the multihash that it is said to have.
+    pub fn carve_file_blocks<E>(
+        &self,
+        mut take: impl FnMut(&[u8], &[u8]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        let listed = self.index.store().db.live_files().unwrap_or_default().into_iter();
+        let of_other_tables: HashSet<PathBuf> = (listed.filter(|file| file.column_family_name != Table::Files.name()))
+            .map(|file| self.path.join(file.name.trim_start_matches('/')))
+            .collect();
+        for extension in ["sst", "blob", "log"] {
+            for path in files_in(&self.path, &[extension]).into_iter().filter(|path| !of_other_tables.contains(path)) {
+                let mut file = readable_parts(&path);
+                for (multihash, range) in carve::blocks(extension, &mut file) {
+                    take(&multihash, &file[range])?;
+                }
+            }
         }
-        for file in files_in(&self.path, &["blob"]) {
-            blobs::records(&fs::read(file).unwrap_or_default(), &mut take)?;
-        }
-        // A look-up touches fewer parts than a scan does, so it may find what the scan had to skip.
-        let views: Vec<_> = self.stores.iter().map(Index::view).collect();
-        self.used_file_blocks(|multihash| {
-            let found = views.iter().find_map(|view| view.file_block(multihash).ok().flatten());
-            found.map_or(ControlFlow::Continue(()), |bytes| take(multihash, &bytes))
-        })?;
-        ControlFlow::Continue(false)
+        Ok(())
     }
 
     /// Gives the multihash of each block that an anchor is known to use, once for each such anchor.
-    pub fn used_file_blocks<B>(&self, mut take: impl FnMut(&[u8]) -> ControlFlow<B>) -> ControlFlow<B> {
-        readable_rows(&self.view(), Table::Batches, &mut |_, row| {
-            decode::<BatchKeys>(row).unwrap_or_default().multihashes.iter().try_for_each(|multihash| take(multihash))
-        })?;
-        ControlFlow::Continue(())
+    pub fn used_file_blocks(&self, mut take: impl FnMut(Vec<u8>)) {
+        readable_rows(&self.view(), Table::Batches, |_, row| {
+            decode::<BatchKeys>(row).unwrap_or_default().multihashes.into_iter().for_each(&mut take);
+        });
     }
 
     /// Nothing if they are unreadable.
@@ -105,107 +130,87 @@ impl Rescue {
         self.view().get(Table::Meta, TOTALS).ok()?
     }
 
-    /// The highest block that is readable.
-    pub fn last_block(&self) -> Option<Tip> {
+    /// The highest block that is readable, and whether all are.
+    pub fn last_block(&self) -> (Option<Tip>, bool) {
         let mut last = None;
-        each_readable_row(&self.view(), Table::Blocks, |key, row| {
+        let damage = readable_rows(&self.view(), Table::Blocks, |key, row| {
             if let (Ok(height), Ok(Block { hash, time, .. })) = (height_in(key), decode(row)) {
                 last = Some(Tip { height, hash, time });
             }
         });
-        last
+        (last, damage.is_none())
     }
 
     /// The transactions that carry the prefix, and the height from which on there may be others. Each is named by its
     /// evidence and by one more table, so damage to a single table hides none.
     pub fn marked_transactions(&self) -> (BTreeSet<AnchorNumber>, Option<Height>) {
+        const NEVER: Height = Height(u32::MAX);
         let (view, mut numbers) = (self.view(), BTreeSet::new());
         let [evidence, anchors, ignored] = [Table::Evidence, Table::Anchors, Table::Ignored].map(|table| {
-            each_readable_row(&view, table, |key, _| {
+            let damage = readable_rows(&view, table, |key, _| {
                 numbers.extend(number_in(key).ok().filter(|_| key.len() == size_of::<u64>()));
-            })
+            });
+            damage.map_or(NEVER, |last_sound| leading_number(&last_sound).unwrap_or_default().height())
         });
-        let whole_below = |damage: Option<Vec<u8>>| {
-            damage.map_or(u32::MAX, |key| {
-                key.first_chunk().map_or(0, |number| AnchorNumber(u64::from_be_bytes(*number)).height().0)
-            })
-        };
-        let sure_below = whole_below(evidence).max(whole_below(anchors).min(whole_below(ignored)));
-        (numbers, (sure_below < u32::MAX).then_some(Height(sure_below)))
+        (numbers, Some(evidence.max(anchors.min(ignored))).filter(|height| *height < NEVER))
     }
 
     /// The evidence for locks, each with the height of its block.
     pub fn lock_transactions(&self) -> Vec<(Height, Vec<u8>)> {
         let mut locks = Vec::new();
-        each_readable_row(&self.view(), Table::Evidence, |key, row| {
-            if let Some((number, [_, ..])) = key.split_first_chunk() {
-                locks.push((AnchorNumber(u64::from_be_bytes(*number)).height(), row.to_vec()));
+        readable_rows(&self.view(), Table::Evidence, |key, row| {
+            if let Some(number) = leading_number(key).filter(|_| key.len() > size_of::<u64>()) {
+                locks.push((number.height(), row.to_vec()));
             }
         });
         locks
     }
 
     pub fn has_all_lock_candidates(&self) -> bool {
-        each_readable_row(&self.view(), Table::Locks, |_, _| {}).is_none() && !self.lacks_manifest()
+        self.has_manifest && readable_rows(&self.view(), Table::Locks, |_, _| {}).is_none()
     }
+}
+
+fn leading_number(key: &[u8]) -> Option<AnchorNumber> {
+    key.first_chunk().map(|number| AnchorNumber(u64::from_be_bytes(*number)))
 }
 
 fn can_read(path: &Path) -> bool {
     fs::read_dir(path).is_ok_and(|files| files.flatten().all(|file| fs::File::open(file.path()).is_ok()))
 }
 
-/// A store that overlooks damage to its tables also skips damage in its logs, so an empty store reads those.
-fn logs_are_sound(path: &Path, scratch: &Path) -> Result<bool> {
-    /// Above that of any file of a new store, which would take a lower one for a log that it has dealt with.
-    const FIRST_NUMBER: usize = 1_000_000;
-    drop(Store::for_writing(scratch)?);
-    let mut logs = files_in(path, &["log"]);
-    logs.sort();
-    for (number, log) in (FIRST_NUMBER..).zip(logs) {
-        link(&log, &scratch.join(format!("{number}.log"))).map_err(Error::at(&log))?;
-    }
-    Ok(Store::frozen(scratch, DBRecoveryMode::TolerateCorruptedTailRecords).is_ok())
+/// A manifest that has lost its end leaves the newest table files out.
+fn lists_every_file(store: &Store, path: &Path) -> Result<bool> {
+    Ok(store.db.live_files()?.len() >= files_in(path, &["sst"]).len())
 }
 
-/// Has RocksDB make a store of the sound table files and the logs. It drops each damaged file, and so frees the rows
-/// that lie behind one. It only ever renames or deletes those files, so links to them serve as a copy.
-fn repair(path: &Path, copy: &Path) -> Result<Store> {
-    fs::create_dir(copy).map_err(Error::at(copy))?;
-    for file in files_in(path, &["sst", "log"]) {
-        link(&file, &copy.join(file.file_name().unwrap_or_default())).map_err(Error::at(&file))?;
-    }
-    let (mut options, tables) = database_options();
-    if !files_in(copy, &["sst", "log"]).is_empty() {
-        DB::repair(&options, copy)?;
-    }
-    // A table that was left with no file has to be made again.
-    options.set_paranoid_checks(false);
-    let tables = tables.into_iter().map(|table| {
-        let mut options = rocksdb::Options::default();
-        options.set_disable_auto_compactions(true);
-        rocksdb::ColumnFamilyDescriptor::new(table.name(), options)
-    });
-    drop(DB::open_cf_descriptors(&options, copy, tables)?);
-    Store::damaged(copy)
+/// A file, with zeros in place of any page that the disk cannot read.
+fn readable_parts(path: &Path) -> Vec<u8> {
+    use std::os::unix::fs::FileExt;
+    const PAGE: usize = 4096;
+    fs::read(path).unwrap_or_else(|_| {
+        let Ok(file) = fs::File::open(path) else { return Vec::new() };
+        let mut bytes = vec![0; file.metadata().map_or(0, |file| file.len() as usize)];
+        for (page, offset) in bytes.chunks_mut(PAGE).zip((0..).step_by(PAGE)) {
+            _ = file.read_exact_at(page, offset);
+        }
+        bytes
+    })
 }
 
 /// Scans a table, and goes on past each damaged part that it finds a way around. If there is one, it returns the last
 /// key before the first.
-fn readable_rows<B>(
-    view: &View<'_>,
-    table: Table,
-    take: &mut impl FnMut(&[u8], &[u8]) -> ControlFlow<B>,
-) -> ControlFlow<B, Option<Vec<u8>>> {
+fn readable_rows(view: &View<'_>, table: Table, mut take: impl FnMut(&[u8], &[u8])) -> Option<Vec<u8>> {
     let (mut cursor, mut last, mut first_damage) = (view.cursor(table, &[]), Vec::new(), None);
     cursor.seek_to_first();
     loop {
         while let Some((key, row)) = cursor.item() {
-            take(key, row)?;
+            take(key, row);
             key.clone_into(&mut last);
             cursor.next();
         }
         if cursor.status().is_ok() {
-            return ControlFlow::Continue(first_damage);
+            return first_damage;
         }
         first_damage.get_or_insert_with(|| last.clone());
         let past_damage = keys_after(&last).find_map(|key| {
@@ -213,17 +218,9 @@ fn readable_rows<B>(
             cursor.seek(key);
             cursor.status().is_ok().then_some(cursor)
         });
-        let Some(next) = past_damage else { return ControlFlow::Continue(first_damage) };
+        let Some(next) = past_damage else { return first_damage };
         cursor = next;
     }
-}
-
-fn each_readable_row(view: &View<'_>, table: Table, mut take: impl FnMut(&[u8], &[u8])) -> Option<Vec<u8>> {
-    let ControlFlow::<Infallible, _>::Continue(first_damage) = readable_rows(view, table, &mut |key, row| {
-        take(key, row);
-        ControlFlow::Continue(())
-    });
-    first_damage
 }
 
 /// Keys after `last`, in order and ever further apart.
