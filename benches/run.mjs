@@ -1,6 +1,7 @@
 // `make bench` runs this. `make bench ONLY="ingest growth"` runs those parts. docs/performance.md gives the method.
 import { cpus, totalmem } from 'node:os';
 import { files, ingest, resolving, scan } from './against-ion.mjs';
+import { fetching } from './fetching.mjs';
 import { fullBlock, growth, histories } from './growth.mjs';
 import { nats } from './nats.mjs';
 
@@ -9,6 +10,7 @@ const parts = {
   ingest: async () => { usual = await ingest(); },
   scan,
   files,
+  fetching,
   resolving,
   growth,
   histories,

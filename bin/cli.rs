@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use sidelight::Config;
 use sidelight::internal::Settings;
 
@@ -119,8 +119,10 @@ impl Cli {
         let command = match self.command {
             Command::Doctor => return doctor::run(self.sources.config()).await,
             Command::Config(command) => return config::run(command).map(|()| ExitCode::SUCCESS),
-            Command::Completions { shell } => return manual::completions(shell).map(|()| ExitCode::SUCCESS),
-            Command::Man { folder } => return manual::pages(&folder).map(|()| ExitCode::SUCCESS),
+            Command::Completions { shell } => {
+                return manual::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS);
+            }
+            Command::Man { folder } => return manual::pages(Cli::command(), &folder).map(|()| ExitCode::SUCCESS),
             other => other,
         };
         let mut config = self.sources.config()?;

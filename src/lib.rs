@@ -46,7 +46,6 @@ pub use stale::Stale;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::config::{KEYS, Settings, WriterSettings};
-    pub use crate::wiring::{
-        bind, check_network, http_client, index_of, ledger, open_beside, open_checked, sources, token,
-    };
+    pub use crate::node::{index_of, make_due_retries};
+    pub use crate::wiring::{bind, check_network, http_client, ledger, open_beside, open_checked, sources, token};
 }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use prometheus::Registry;
 use sidelight_api::{NodeApi, Service};
-use sidelight_cas::Kubo;
+use sidelight_cas::Inbox;
 use sidelight_feed::nats::Publisher;
 use sidelight_index::{Folder, Index};
-use sidelight_observer::{Inbox, Observer};
+use sidelight_observer::Observer;
 use sidelight_writer::Writer;
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -41,7 +41,8 @@ pub struct Status {
 
 /// A node that follows the network in the Tokio runtime that started it. Dropping it stops it.
 pub struct Node {
-    pub(crate) index: Index,
+    index: Index,
+    observer: Observer,
     settings: Settings,
     registry: Registry,
     writer: Option<Arc<Writer>>,
@@ -66,19 +67,20 @@ impl Node {
         };
         let index = blocking(open).await?;
         let http = wiring::http_client(&settings, None, true)?;
-        let (ledger, sources, registry) =
-            (wiring::ledger(&settings, &http), wiring::sources(&settings, &http), Registry::new());
-        let writer =
-            settings.writer.as_ref().map(|own| wiring::writer(&settings, own, (&index, &ledger, &http))).transpose()?;
+        let ledger = wiring::ledger(&settings, &http);
+        let sources = wiring::sources(&settings)?;
+        let registry = Registry::new();
+        let writer = settings.writer.as_ref().map(|own| wiring::writer(&settings, own, &index, &ledger)).transpose()?;
         let publisher = settings.nats.clone().map(|nats| Publisher::new(index.clone(), nats));
         if sources.all().is_empty() {
             tracing::warn!("ipfs.api and ipfs.gateways are both empty, so no new batch can be read");
         }
         let following = sidelight_observer::Settings {
             poll_interval: settings.poll_interval,
+            ipfs_timeout: settings.ipfs_timeout,
             retry_after: settings.retry_after,
             max_retry_after: settings.max_retry_after,
-            pin: settings.ipfs_api.first().filter(|_| settings.pin).map(|url| Kubo::new(http.clone(), url.clone())),
+            pin: sources.all().first().filter(|_| settings.pin).and_then(|source| source.daemon()),
         };
         let observer =
             Observer::new(index.clone(), ledger, sources, Inbox::of(&settings.data_dir), following, &registry);
@@ -86,6 +88,7 @@ impl Node {
         let (tasks, stop, failure) = (TaskTracker::new(), CancellationToken::new(), watch::Sender::new(None));
         let node = Node {
             index,
+            observer: observer.clone(),
             settings,
             registry,
             writer,
@@ -96,11 +99,12 @@ impl Node {
             failure,
         };
         node.keep(async move { Error::observing(observer.run().await) });
-        node.writer.clone().into_iter().for_each(|writer| node.keep(async move { match writer.run().await {} }));
-        node.publisher
-            .clone()
-            .into_iter()
-            .for_each(|publisher| node.keep(async move { match publisher.run().await {} }));
+        if let Some(writer) = node.writer.clone() {
+            node.keep(async move { match writer.run().await {} });
+        }
+        if let Some(publisher) = node.publisher.clone() {
+            node.keep(async move { match publisher.run().await {} });
+        }
         Ok(node)
     }
 
@@ -178,5 +182,19 @@ impl Node {
         drop(self);
         blocking(move || index.close().map_err(Error::storing)).await?;
         failure.map_or(Ok(()), Err)
+    }
+}
+
+#[doc(hidden)]
+pub fn index_of(node: &Node) -> &Index {
+    &node.index
+}
+
+/// Returns how many of the retries that are due were not made.
+#[doc(hidden)]
+pub async fn make_due_retries(node: &Node) -> Result<usize, Error> {
+    tokio::select! {
+        left = node.observer.make_due_retries() => left.map_err(Error::observing),
+        error = node.failed() => Err(error),
     }
 }

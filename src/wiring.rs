@@ -5,70 +5,93 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sidelight_cas::{Endpoint, Kubo, Sources};
+use sidelight_cas::{Endpoint, HttpSettings, Protocol, Sources, client_builder};
 use sidelight_index::{Folder, Index};
-use sidelight_ledger::Ledger;
+use sidelight_ledger::BitcoinCore;
 use sidelight_protocol::typed;
 use sidelight_writer::{Parts, Writer, read_key};
 use tokio::net::{TcpListener, TcpSocket};
 
+use crate::Error;
 use crate::config::{Settings, WriterSettings};
-use crate::{Error, Node};
 
 const REDIRECTS: usize = 3;
 
-/// One client for the ledger and the file sources. `follow` is for gateways, which may redirect to a subdomain.
-pub fn http_client(settings: &Settings, also: Option<&url::Url>, follow: bool) -> Result<reqwest::Client, Error> {
+/// Shorter than a source's time-out, so that a host that never answers counts as not reached.
+fn connect_timeout(settings: &Settings) -> Duration {
+    settings.ipfs_timeout.min(Duration::from_secs(10))
+}
+
+fn install_tls() {
     #[allow(
         deprecated,
         reason = "ring lacks post-quantum key exchange, but it builds quickly and all we fetch is public"
     )]
     let provider = rustls::crypto::ring::default_provider();
     _ = provider.install_default();
-    let policy = if follow { reqwest::redirect::Policy::limited(REDIRECTS) } else { reqwest::redirect::Policy::none() };
-    let mut builder = reqwest::Client::builder()
-        .user_agent(concat!("sidelight/", env!("CARGO_PKG_VERSION")))
-        .no_proxy()
-        .redirect(policy)
-        // Shorter than a source's time-out, so that a host that never answers counts as not reached.
-        .connect_timeout(settings.ipfs_timeout.min(Duration::from_secs(10)))
-        // Bitcoin Core closes a connection after 30 idle seconds, and Node.js after 5.
-        .pool_idle_timeout(Duration::from_secs(4));
+}
+
+fn tls_failed(error: reqwest::Error) -> Error {
+    Error::config(format!("HTTPS cannot be set up; is the package ca-certificates installed? ({error})"))
+}
+
+/// A client for the Bitcoin node, or for the server at `also`. With `follow` it follows redirects.
+pub fn http_client(settings: &Settings, also: Option<&url::Url>, follow: bool) -> Result<reqwest::Client, Error> {
+    install_tls();
+    let mut builder = client_builder(connect_timeout(settings)).http1_only();
+    if follow {
+        builder = builder.redirect(reqwest::redirect::Policy::limited(REDIRECTS));
+    }
     // Loading the system's certificates takes longer than all the rest of starting.
-    let mut urls = settings.ipfs_api.iter().chain(&settings.gateways).chain([&settings.bitcoin.url]).chain(also);
-    if urls.all(|url| url.scheme() == "http") {
+    if std::iter::once(&settings.bitcoin.url).chain(also).all(|url| url.scheme() == "http") {
         builder = builder.tls_certs_only([]);
     }
-    builder.build().map_err(|error| {
-        Error::config(format!("HTTPS cannot be set up; is the package ca-certificates installed? ({error})"))
-    })
+    builder.build().map_err(tls_failed)
 }
 
-pub fn ledger(settings: &Settings, http: &reqwest::Client) -> Arc<Ledger> {
-    Arc::new(Ledger::new(http.clone(), settings.bitcoin.clone()))
+pub fn ledger(settings: &Settings, http: &reqwest::Client) -> Arc<BitcoinCore> {
+    Arc::new(BitcoinCore::new(http.clone(), settings.bitcoin.clone()))
 }
 
-pub fn sources(settings: &Settings, http: &reqwest::Client) -> Arc<Sources> {
-    let endpoints = settings
-        .ipfs_api
-        .iter()
-        .cloned()
-        .map(Endpoint::Kubo)
-        .chain(settings.gateways.iter().cloned().map(Endpoint::Gateway));
-    Arc::new(Sources::new(http, endpoints.collect(), settings.ipfs_timeout))
+/// Every source of files, daemons first.
+pub fn sources(settings: &Settings) -> Result<Arc<Sources>, Error> {
+    let daemons = settings.ipfs_api.iter().map(|url| (Protocol::Kubo, url));
+    let gateways = settings.gateways.iter().map(|url| (Protocol::Gateway, url));
+    sources_at(settings, daemons.chain(gateways))
+}
+
+fn sources_at<'a>(
+    settings: &Settings,
+    urls: impl Iterator<Item = (Protocol, &'a url::Url)>,
+) -> Result<Arc<Sources>, Error> {
+    install_tls();
+    let endpoint = |(protocol, url): (Protocol, &url::Url)| {
+        let own_headers = settings.ipfs_headers.iter().filter(|header| header.origin == url.origin());
+        let headers = own_headers.map(|header| (header.name.clone(), header.value.clone())).collect();
+        Endpoint { protocol, url: url.clone(), headers }
+    };
+    let http = HttpSettings { connect_timeout: connect_timeout(settings), proxy: settings.proxy.clone() };
+    Sources::new(urls.map(endpoint).collect(), &http).map(Arc::new).map_err(tls_failed)
 }
 
 pub(crate) fn writer(
     settings: &Settings,
     own: &WriterSettings,
-    (index, ledger, http): (&Index, &Arc<Ledger>, &reqwest::Client),
+    index: &Index,
+    ledger: &Arc<BitcoinCore>,
 ) -> Result<Arc<Writer>, Error> {
     let key = read_key(&own.key_file, settings.network.preset).map_err(Error::writing)?;
-    let daemon =
-        settings.ipfs_api.first().cloned().ok_or_else(|| Error::config("[writer] needs an IPFS daemon in ipfs.api"))?;
-    let read_back = Arc::new(Sources::new(http, vec![Endpoint::Kubo(daemon.clone())], settings.ipfs_timeout));
-    let parts =
-        Parts { key, index: index.clone(), ledger: ledger.clone(), kubo: Kubo::new(http.clone(), daemon), read_back };
+    let read_back = sources_at(settings, settings.ipfs_api.iter().take(1).map(|url| (Protocol::Kubo, url)))?;
+    let kubo = read_back.all().first().and_then(|source| source.daemon());
+    let kubo = kubo.ok_or_else(|| Error::config("[writer] needs an IPFS daemon in ipfs.api"))?;
+    let parts = Parts {
+        key,
+        index: index.clone(),
+        ledger: ledger.clone(),
+        kubo,
+        read_back,
+        ipfs_timeout: settings.ipfs_timeout,
+    };
     Writer::open(&settings.data_dir, own.batching.clone(), parts).map_err(Error::writing)
 }
 
@@ -126,8 +149,4 @@ pub fn check_network(settings: &Settings) -> Result<(), sidelight_index::Error> 
         Folder::require_same(&settings.data_dir, &stored, &settings.network)?;
     }
     Ok(())
-}
-
-pub fn index_of(node: &Node) -> &Index {
-    &node.index
 }

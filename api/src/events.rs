@@ -14,11 +14,11 @@ use futures::stream;
 use sidelight_feed::{Filter, Line, page};
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::context::Node;
 use crate::freshness::dated;
 use crate::limits::{PAGE, stream_place};
 use crate::params::Params;
 use crate::reply::{Problem, Reply, negotiated};
-use crate::service::Node;
 
 const EVENT_STREAM: &str = "text/event-stream";
 const KEEP_ALIVE: Duration = Duration::from_secs(15);

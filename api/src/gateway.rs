@@ -7,12 +7,11 @@ use axum::http::header::{ACCEPT, CACHE_CONTROL, CONTENT_DISPOSITION};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::IntoResponse;
 use sidelight_cas::parse_cid;
-use sidelight_observer::stored_block;
 use sidelight_resolver::parameters;
 
+use crate::context::Node;
 use crate::params::segment;
 use crate::reply::{Problem, Reply, negotiated, respond};
-use crate::service::Node;
 
 const RAW: &str = "application/vnd.ipld.raw";
 
@@ -26,9 +25,9 @@ pub(crate) async fn block(State(node): State<Arc<Node>>, uri: Uri, headers: Head
         return Err(Problem::invalid(format!("this gateway serves single blocks: add ?format=raw, or accept {RAW}")));
     }
     // An identity CID holds its own block. Clients probe a gateway with the empty one.
-    let inline = (cid.hash().code() == 0).then(|| cid.hash().digest().to_vec().into());
+    let inline = (cid.hash().code() == 0).then(|| cid.hash().digest().to_vec());
     let index = node.api.index.clone();
-    let stored = node.feed.run_patiently(move || stored_block(&index.view(), &cid)).await??;
+    let stored = node.feed.run_patiently(move || index.view().file_block(&cid.hash().to_bytes())).await??;
     let bytes = inline.or(stored).ok_or_else(|| Problem::not_found("this node does not hold that block"))?;
     let headers = [
         (CACHE_CONTROL, "public, max-age=29030400, immutable".to_owned()),

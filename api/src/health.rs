@@ -10,9 +10,9 @@ use sidelight_index::{Index, Status};
 use sidelight_resolver::{check_staleness, describe_stale, time};
 
 use crate::FleetApi;
+use crate::context::Node;
 use crate::freshness::dated;
 use crate::reply::{Problem, Reply, json};
-use crate::service::Node;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 

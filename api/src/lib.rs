@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod context;
 mod events;
 mod explorer;
 mod freshness;
@@ -20,6 +21,7 @@ mod service;
 mod states;
 mod stats;
 
+pub use context::{FleetApi, NodeApi};
 pub use health::node_status;
 pub use server::serve;
-pub use service::{FleetApi, NodeApi, Service};
+pub use service::Service;

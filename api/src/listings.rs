@@ -11,9 +11,9 @@ use sidelight_index::{AnchorFilter, StoredState, View};
 use sidelight_protocol::{AnchorNumber, Outcome, Suffix, Writer, is_did_type};
 use sidelight_resolver::{AnchorReport, TransactionReport, find_transaction};
 
+use crate::context::Node;
 use crate::params::{Params, segment, suffix};
 use crate::reply::{Problem, Reply, json};
-use crate::service::Node;
 
 /// `{items, next}`. One row more than the page is read, so that `next` is null on the last.
 fn list<T: Serialize>(

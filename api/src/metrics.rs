@@ -9,8 +9,8 @@ use sidelight_index::Status;
 use sidelight_protocol::AnchorNumber;
 
 use crate::FleetApi;
+use crate::context::Node;
 use crate::reply::{Problem, Reply, respond};
-use crate::service::Node;
 
 /// A path counts under its first segment if that is one of these, so strangers cannot add labels.
 const ROUTES: [&str; 9] = ["identifiers", "1.0", "dids", "anchors", "events", "stats", "ipfs", "operations", "other"];
@@ -80,7 +80,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         .transpose()?
         .map(|(number, _)| view.existing_anchor(number))
         .transpose()?;
-    let now = sidelight_observer::now() / 1000;
+    let now = sidelight_base::now() / 1000;
     for (name, help, value) in [
         ("synced", "1 when the scan is at the node's tip and every anchor has been tried", synced.into()),
         ("stale", "1 while answers may be out of date", stale.is_some().into()),

@@ -11,9 +11,9 @@ use sidelight_protocol::{Did, sha256};
 use sidelight_resolver::{Resolved, ion_result};
 use sidelight_writer::{Accepted, Error, Writer};
 
+use crate::context::Node;
 use crate::params::{body, segment, suffix};
 use crate::reply::{Problem, Reply, answer, json};
-use crate::service::Node;
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {

@@ -7,8 +7,8 @@ use axum::http::StatusCode;
 use axum::routing::{MethodRouter, get, post};
 use prometheus::Registry;
 
+use crate::context::Node;
 use crate::reply::{JSON, Problem, respond};
-use crate::service::Node;
 use crate::states::States;
 use crate::{FleetApi, events, explorer, gateway, health, identifiers, listings, metrics, operations, stats};
 

@@ -5,20 +5,22 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use axum::body::Body;
-use axum::http::header::{self, HeaderName};
+use axum::http::header::{self, ACCEPT, AUTHORIZATION, CONTENT_TYPE, HeaderName, IF_NONE_MATCH};
 use axum::http::{HeaderValue, Method, Request, StatusCode};
 use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
-use hyper::service::{Service as _, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use sidelight_observer::Complaints;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_io_timeout::TimeoutStream;
+use tower::{Layer, ServiceExt, service_fn};
+use tower_http::cors::{Any, CorsLayer};
+
+use sidelight_base::ThrottledLog;
 
 use crate::Service;
 use crate::limits::{CONNECTIONS, HEAD_BYTES, IDLE, URL_BYTES};
@@ -32,7 +34,7 @@ const REFUSALS: usize = 256;
 /// Serves until the service's token is cancelled.
 pub async fn serve(listener: TcpListener, service: Service) {
     let (places, refusals) = (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(REFUSALS)));
-    let (mut tasks, mut complaints) = (JoinSet::new(), Complaints::default());
+    let (mut tasks, mut log) = (JoinSet::new(), ThrottledLog::default());
     while let Some(accepted) = service.stop.run_until_cancelled(listener.accept()).await {
         while tasks.try_join_next().is_some() {}
         match (accepted, places.clone().try_acquire_owned(), service.clone()) {
@@ -45,7 +47,7 @@ pub async fn serve(listener: TcpListener, service: Service) {
                 }
             }
             (Err(error), ..) => {
-                complaints.warn("accept", format_args!("cannot accept a connection: {error}"));
+                log.warn_on("accept", format_args!("cannot accept a connection: {error}"));
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         }
@@ -73,7 +75,8 @@ async fn converse(stream: TcpStream, service: Service) {
     _ = stream.set_nodelay(true);
     let mut stream = TimeoutStream::new(stream);
     stream.set_write_timeout(Some(IDLE));
-    let handler = service_fn(|request| handle(&service, request));
+    let with_cors = cors().layer(service_fn(|request| handle(&service, request)));
+    let handler = TowerToHyperService::new(with_cors.map_response(mark_preflight));
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(HEAD_BYTES);
     // Most answers are small, and copying one behind its head costs less than a vectored write.
@@ -87,14 +90,12 @@ async fn converse(stream: TcpStream, service: Service) {
 
 async fn handle(service: &Service, request: Request<Incoming>) -> Result<Response, Infallible> {
     let (started, latency) = (Instant::now(), service.latency.of(request.uri().path()));
-    let known = request.headers().get(header::IF_NONE_MATCH).filter(|_| request.method().is_safe()).cloned();
+    let known = request.headers().get(IF_NONE_MATCH).filter(|_| request.method().is_safe()).cloned();
     let mut response = if request.uri().path_and_query().is_some_and(|url| url.as_str().len() > URL_BYTES) {
         Problem::new(StatusCode::URI_TOO_LONG, "url_too_long", format!("a URL may have at most {URL_BYTES} bytes"))
             .into_response()
-    } else if request.method() == Method::OPTIONS {
-        preflight()
     } else {
-        TowerToHyperService::new(service.router.clone()).call(request).await?
+        service.router.clone().oneshot(request).await?
     };
     if let (Some(known), Some(tag)) = (known, response.headers().get(header::ETAG))
         && matches(&known, tag)
@@ -103,8 +104,6 @@ async fn handle(service: &Service, request: Request<Incoming>) -> Result<Respons
         response.headers_mut().remove(header::CONTENT_LENGTH);
     }
     let headers = response.headers_mut();
-    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("*"));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     // Even the past can change, by a fork or a late file, so a cache must ask before it answers.
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-cache"));
@@ -117,11 +116,21 @@ fn matches(known: &HeaderValue, tag: &HeaderValue) -> bool {
     tags.any(|one| one == "*" || one.as_bytes() == tag.as_bytes())
 }
 
-fn preflight() -> Response {
-    let headers: [(HeaderName, &str); 3] = [
-        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, POST"),
-        (header::ACCESS_CONTROL_ALLOW_HEADERS, "accept, authorization, content-type, if-none-match, last-event-id"),
-        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
-    ];
-    (StatusCode::NO_CONTENT, headers).into_response()
+/// Any page may call every route. No answer depends on the page's origin, so none varies by it.
+fn cors() -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(Any)
+        .allow_methods([Method::GET, Method::HEAD, Method::POST])
+        .allow_headers([ACCEPT, AUTHORIZATION, CONTENT_TYPE, IF_NONE_MATCH, HeaderName::from_static("last-event-id")])
+        .expose_headers(Any)
+        .max_age(Duration::from_secs(86_400))
+        .vary([])
+}
+
+/// `tower-http` answers a preflight request with 200, and our clients have been promised 204.
+fn mark_preflight(mut response: Response) -> Response {
+    if response.headers().contains_key(header::ACCESS_CONTROL_ALLOW_METHODS) {
+        *response.status_mut() = StatusCode::NO_CONTENT;
+    }
+    response
 }

@@ -11,8 +11,8 @@ use sidelight_protocol::Suffix;
 use sidelight_resolver::{Error, ErrorKind, Lookup, When, look_up};
 
 use crate::FleetApi;
+use crate::context::Node;
 use crate::freshness::{HEIGHT, SEQ, STALE};
-use crate::service::Node;
 
 pub(crate) trait States: Send + Sync + 'static {
     /// What stands between `did:` and the suffix.

@@ -9,8 +9,8 @@ use sidelight_index::{Ranking, Tally};
 use sidelight_protocol::Kind;
 use sidelight_resolver::time;
 
+use crate::context::Node;
 use crate::reply::{Reply, json};
-use crate::service::Node;
 
 const WRITERS: usize = 20;
 const TYPES: usize = 100;

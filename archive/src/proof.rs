@@ -4,10 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 
 use serde::{Deserialize, Serialize};
-use sidelight_cas::Block;
+use sidelight_cas::{Block, read_batch};
 use sidelight_index::View;
 use sidelight_ledger::{Evidence, Header, Inclusion};
-use sidelight_observer::read_batch;
 use sidelight_protocol::files::BatchReader;
 use sidelight_protocol::{
     AnchorNumber, AnchorString, Anchored, Did, Fate, Height, InMemory, Kind, LedgerHash, Network, Preset, Stamp, State,
@@ -120,7 +119,7 @@ impl Proof {
         self.check_network(asked).map_err(bad)?;
         let did = Did::parse(&self.did, &network.method).map_err(|error| bad(error.to_string()))?;
         let suffix = did.suffix.ok_or_else(|| bad("its DID has no valid suffix".into()))?;
-        let mut blocks = HashMap::new();
+        let mut blocks: HashMap<Vec<u8>, bytes::Bytes> = HashMap::new();
         for (multihash, bytes) in &self.blocks {
             let block = hex::decode(multihash)
                 .ok()
@@ -136,7 +135,7 @@ impl Proof {
             let reader =
                 BatchReader::new(AnchorString::parse(&text).ok_or_else(|| at("carries no anchor string"))?, None);
             let Ok((batch, _)) =
-                read_batch(reader, |cid| Ok::<_, Infallible>(blocks.get(&cid.hash().to_bytes()).cloned()));
+                read_batch(reader, |multihash| Ok::<_, Infallible>(blocks.get(multihash).map(|bytes| bytes.to_vec())));
             let (_, operation) = (batch.operations.into_iter().find(|(named, _)| *named == suffix))
                 .ok_or_else(|| at("anchors no operation on this DID in the files given"))?;
             let number = AnchorNumber::new(anchor.height, anchor.index);

@@ -7,16 +7,16 @@ use std::collections::{BTreeSet, HashSet};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use sidelight_cas::hashes_to;
+use sidelight_cas::read_batch;
 use sidelight_index::{Folder, Index, LedgerTip, Pending, Rescue, Settlement, Tip, Totals, View};
 use sidelight_ledger::Inclusion;
-use sidelight_observer::{read_batch, reader, stored_block};
+use sidelight_protocol::multihash::hashes_to;
 use sidelight_protocol::{AnchorNumber, AnchorString, FREE_OPERATIONS, Height, Reason};
 
 use crate::export::{self, LocksInUse, stored};
 use crate::rebuild::build_in;
 use crate::record::{Head, Record};
-use crate::replay::{BLOCK_OVERHEAD, HELD_BYTES, Replay};
+use crate::replay::Replay;
 use crate::{Error, OnProgress, Summary};
 
 #[derive(Debug)]
@@ -87,7 +87,6 @@ pub fn reindex(data_dir: &Path, salvage: bool, on_progress: OnProgress<'_>) -> R
 }
 
 fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnProgress<'_>) -> Result<(), Error> {
-    let (mut held, mut held_bytes) = (Vec::new(), 0);
     let before_first = new.network().genesis_height.minus(1);
     // It returns whether the block matches its hash.
     let mut keep = |multihash: &[u8], bytes: &[u8]| {
@@ -97,12 +96,7 @@ fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnPro
         if !hashes_to(multihash, bytes) {
             return Ok(false);
         }
-        held.push((multihash.to_vec(), bytes.to_vec()));
-        held_bytes += bytes.len() + BLOCK_OVERHEAD;
-        if held_bytes > HELD_BYTES {
-            held_bytes = 0;
-            new.committer()?.keep_file_blocks(held.drain(..))?;
-        }
+        new.put_file_block(multihash, bytes)?;
         Ok(true)
     };
     let mut all_match = true;
@@ -112,7 +106,6 @@ fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnPro
     if losses.unknown_file_blocks || old.may_lack_commits() {
         old.carve_file_blocks(|multihash, bytes| keep(multihash, bytes).map(drop))?;
     }
-    new.committer()?.keep_file_blocks(held)?;
 
     let (view, mut lost) = (new.view(), HashSet::new());
     old.used_file_blocks(|multihash| {
@@ -182,7 +175,7 @@ impl<'a> OldLedger<'a> {
         let Some(anchor) = view.anchor(number)?.filter(|anchor| anchor.verdict.reason == Some(Reason::Unread)) else {
             return Ok(());
         };
-        let (batch, blocks) = read_batch(reader(&anchor, new.network()), |cid| stored_block(&view, cid))?;
+        let (batch, blocks) = read_batch(anchor.batch_reader(new.network()), |multihash| view.file_block(multihash))?;
         // One that has lost a file counts as untried, so the node is not current until it has looked for that.
         let as_before = self.view.anchor(number).ok().flatten().is_some_and(|old| old.verdict == batch.verdict);
         let tried = self.view.pending(number).ok().flatten().filter(|_| as_before);

@@ -1,11 +1,13 @@
 //! Large histories.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use anyhow::Result;
 use rayon::prelude::*;
 use serde_json::{Value, json};
-use sidelight_devnet::{Anchoring, Controller, Devnet, add_service};
+use sidelight_devnet::{Anchoring, Conditions, Controller, Devnet, Fault, add_service};
+use sidelight_protocol::files::FileKind;
 use sidelight_protocol::{Hash, LockId, Request};
 
 const BATCH: usize = 10_000;
@@ -123,6 +125,27 @@ impl<'a> Generator<'a> {
         let anchors = junk.map(|request| self.devnet.store(&[request], None).anchor);
         self.one_by_one(&anchors.iter().cycle().take(times).cloned().collect::<Vec<_>>());
         answer
+    }
+
+    /// Anchors small batches as the public network has them: three in ten are lost, a block takes one to five seconds to
+    /// find, and the source takes 100 requests at once.
+    pub fn strain(&self, count: usize) -> Value {
+        let (mut anchors, mut blocks, mut lost) = (Vec::new(), 0, 0);
+        for at in 0..count {
+            let batch = self.devnet.store(&[keyless(&format!("strained {at}"))], None);
+            if at % 10 < 3 {
+                self.devnet.withhold(batch.uri(FileKind::CoreIndex));
+                lost += 1;
+            } else {
+                blocks += batch.files.len();
+            }
+            anchors.push(batch.anchor);
+        }
+        self.one_by_one(&anchors);
+        let latency = Duration::from_secs(1)..=Duration::from_secs(5);
+        self.devnet.ipfs.link.set(Conditions { latency, max_open: Some(100), ..Conditions::default() });
+        self.devnet.ipfs.set_fault(Fault::Searching);
+        json!({"blocks": blocks, "lost": lost})
     }
 
     /// Puts 600,000 operations into the mempool: creates, and an update for each.

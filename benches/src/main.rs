@@ -29,6 +29,8 @@ fn main() -> Result<()> {
             ["grow", dids, sample] => generator.grow(dids.parse()?, sample)?,
             ["update", name, times] => generator.update(name, times.parse()?),
             ["bury", name, times] => generator.bury(name, times.parse()?),
+            ["strain", anchors] => generator.strain(anchors.parse()?),
+            ["traffic"] => json!({"requests": devnet.ipfs.requests(), "refused": devnet.ipfs.link.traffic().refused}),
             ["fill"] => generator.fill_a_block(),
             ["mine"] => {
                 devnet.mine();

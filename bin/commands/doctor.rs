@@ -10,8 +10,8 @@ use sidelight::Config;
 use sidelight::internal::{Settings, http_client, ledger, sources, token};
 use sidelight_cas::{Failure, Sources};
 use sidelight_index::{Error as StoreError, Folder, Index, LedgerTip, StaleReason};
-use sidelight_ledger::{ChainInfo, Error as LedgerError, Ledger};
-use sidelight_observer::{check_chain, isolation_warnings};
+use sidelight_ledger::{BitcoinCore, BlockSource, ChainInfo, Error as LedgerError};
+use sidelight_observer::isolation_warnings;
 use sidelight_protocol::{Height, Preset};
 
 use crate::terminal::{count, line, plain};
@@ -76,7 +76,7 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
             );
             let http = http_client(&settings, None, true)?;
             let next = data(&mut report, &settings);
-            let (ledger, sources) = (ledger(&settings, &http), sources(&settings, &http));
+            let (ledger, sources) = (ledger(&settings, &http), sources(&settings)?);
             if let Err(error) = bitcoin(&mut report, &settings, &ledger, next).await {
                 report.error(
                     "Bitcoin node",
@@ -85,7 +85,7 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
                 );
             }
             files(&mut report, &sources).await;
-            for warning in isolation_warnings(&ledger, settings.network.preset, &sources).await {
+            for warning in isolation_warnings(&*ledger, settings.network.preset, &sources).await {
                 report.warn("peers", warning);
             }
             extras(&mut report, &settings).await;
@@ -149,11 +149,11 @@ fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Hei
 async fn bitcoin(
     report: &mut Report,
     settings: &Settings,
-    ledger: &Ledger,
+    ledger: &BitcoinCore,
     next: Height,
-) -> Result<(), sidelight_observer::Error> {
+) -> Result<(), LedgerError> {
     let info = ledger.info().await?;
-    check_chain(ledger, settings.network.preset).await?;
+    ledger.connect(settings.network.preset).await?;
     report.ok("Bitcoin node", format!("chain {:?} at block {}", info.chain, info.height));
     if info.syncing {
         let fix = if settings.network.preset == Preset::Regtest {
@@ -191,11 +191,7 @@ async fn bitcoin(
     spent_outputs(report, ledger, &info).await
 }
 
-async fn spent_outputs(
-    report: &mut Report,
-    ledger: &Ledger,
-    info: &ChainInfo,
-) -> Result<(), sidelight_observer::Error> {
+async fn spent_outputs(report: &mut Report, ledger: &BitcoinCore, info: &ChainInfo) -> Result<(), LedgerError> {
     let lowest = info.height.minus(SEARCHED_BLOCKS).max(info.pruned_below.unwrap_or_default());
     for height in (lowest.0.max(1)..=info.height.0).rev().map(Height) {
         match ledger.probe_route(height, ledger.hash_at(height).await?).await {
@@ -218,7 +214,7 @@ async fn files(report: &mut Report, sources: &Sources) {
         );
     }
     for source in sources.all() {
-        let name = &source.endpoint;
+        let name = source.endpoint();
         if let Some(kubo) = source.daemon() {
             match kubo.version().await {
                 Ok(version) => report.ok("IPFS daemon", format!("{name} is version {version}")),

@@ -4,17 +4,15 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::Result;
-use clap::CommandFactory;
+use clap::Command;
 
-use crate::cli::Cli;
-
-pub fn completions(shell: clap_complete::Shell) -> Result<()> {
+pub fn completions(mut grammar: Command, shell: clap_complete::Shell) -> Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Cli::command(), "sidelight", &mut script);
+    clap_complete::generate(shell, &mut grammar, "sidelight", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
 }
 
-pub fn pages(folder: &Path) -> Result<()> {
+pub fn pages(grammar: Command, folder: &Path) -> Result<()> {
     std::fs::create_dir_all(folder)?;
-    Ok(clap_mangen::generate_to(Cli::command(), folder)?)
+    Ok(clap_mangen::generate_to(grammar, folder)?)
 }

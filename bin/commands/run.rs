@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use sidelight::internal::{Settings, index_of};
+use sidelight::internal::{Settings, index_of, make_due_retries};
 use sidelight::{Config, Node};
 use sidelight_index::{Index, Status};
 
@@ -33,15 +33,26 @@ pub async fn run(config: Config, settings: &Settings) -> Result<()> {
 pub async fn sync(config: Config) -> Result<()> {
     let stop = stop_signal()?;
     let node = Node::start(config).await?;
-    let finished = tokio::select! {
-        synced = node.synced() => synced.is_ok(),
-        () = stop.cancelled() => false,
-        () = show_progress(index_of(&node)) => false,
+    let work = async {
+        node.synced().await?;
+        make_due_retries(&node).await
     };
-    let (summary, warnings) = (summary(index_of(&node)), node.status().warnings);
+    let outcome = tokio::select! {
+        retries_left = work => Some(retries_left),
+        () = stop.cancelled() => None,
+        () = show_progress(index_of(&node)) => None,
+    };
+    let (summary, mut warnings) = (summary(index_of(&node)), node.status().warnings);
     node.stop().await?;
-    if !finished {
+    let Some(retries_left) = outcome.transpose()? else {
         bail!("interrupted; the next sync goes on from here");
+    };
+    if retries_left > 0 {
+        warnings.push(format!(
+            "{} waiting for a file could not be tried again, since the sources were slow or out of reach; the next \
+             sync goes on with them",
+            count(retries_left as u64, "batch")
+        ));
     }
     say!("{summary}");
     for warning in warnings {

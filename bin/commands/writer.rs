@@ -9,8 +9,8 @@ use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 use sidelight::internal::{Settings, WriterSettings, http_client, ledger, open_beside};
 use sidelight_index::Folder;
+use sidelight_ledger::BlockSource;
 use sidelight_ledger::Key;
-use sidelight_observer::check_chain;
 use sidelight_protocol::{FREE_OPERATIONS, LockId, MAX_BATCH_OPERATIONS, operations_bought, typed};
 use sidelight_writer::{amount_for, generate_key, lock, read_key, unlock};
 
@@ -86,7 +86,7 @@ async fn make_lock(
     let network = &settings.network;
     let index = open_beside(settings).context("a lock's worth depends on the normalized fee, so sync first")?;
     let ledger = ledger(settings, &http_client(settings, None, false)?);
-    check_chain(&ledger, network.preset).await?;
+    ledger.connect(network.preset).await?;
     let height = ledger.info().await?.height;
     let tip = index
         .totals()

@@ -1,12 +1,11 @@
 //! CIDs, and blocks that have been hashed against them.
 
 use bytes::Bytes;
-use multihash_codetable::{Code, MultihashDigest};
+use sidelight_protocol::multihash::{self, hashes_to};
 
 /// Kubo takes a digest of up to 128 bytes.
 pub type Cid = cid::CidGeneric<128>;
 
-pub(crate) const IDENTITY: u64 = 0x00;
 pub(crate) const RAW: u64 = 0x55;
 pub(crate) const DAG_PB: u64 = 0x70;
 
@@ -20,19 +19,6 @@ pub fn parse_cid(text: &str) -> Option<Cid> {
 
 pub(crate) fn cid_from_bytes(mut bytes: &[u8]) -> Option<Cid> {
     Cid::read_bytes(&mut bytes).ok().filter(|_| bytes.is_empty())
-}
-
-/// Whether `bytes` hash to this multihash. Like Kubo, it takes a digest cut to no fewer than 20 bytes.
-pub fn hashes_to(multihash: &[u8], bytes: &[u8]) -> bool {
-    let Ok(multihash) = cid::multihash::Multihash::<128>::from_bytes(multihash) else { return false };
-    match Code::try_from(multihash.code()) {
-        Ok(code) => multihash.size() >= 20 && code.digest(bytes).digest().starts_with(multihash.digest()),
-        Err(_) => multihash.code() == IDENTITY && multihash.digest() == bytes,
-    }
-}
-
-pub(crate) fn can_verify(cid: &Cid) -> bool {
-    Code::try_from(cid.hash().code()).is_ok() && cid.hash().size() >= 20
 }
 
 /// An IPFS block whose bytes match its multihash.
@@ -49,7 +35,7 @@ impl Block {
 
     /// The block under its SHA-256 multihash.
     pub fn hashed(bytes: Bytes) -> Block {
-        Block { multihash: Code::Sha2_256.digest(&bytes).to_bytes(), bytes }
+        Block { multihash: multihash::sha2_256(&bytes), bytes }
     }
 
     pub fn multihash(&self) -> &[u8] {

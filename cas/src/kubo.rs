@@ -1,14 +1,14 @@
 //! Adds and pins files on the operator's own IPFS daemon.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use reqwest::multipart::{Form, Part};
 use serde::Deserialize;
-use url::Url;
+use sidelight_protocol::multihash::Multihash;
 
-use crate::source::{below, cause};
-use crate::{Cid, Endpoint};
+use crate::address::{Block, Cid};
+use crate::http::{Http, cause};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -22,15 +22,15 @@ pub struct KuboError {
     pub refused: bool,
 }
 
+/// The commands of an IPFS daemon, apart from getting blocks.
 #[derive(Clone, Debug)]
 pub struct Kubo {
-    http: reqwest::Client,
-    url: Url,
+    http: Arc<Http>,
 }
 
 impl Kubo {
-    pub fn new(http: reqwest::Client, url: Url) -> Kubo {
-        Kubo { http, url }
+    pub(crate) fn new(http: Arc<Http>) -> Kubo {
+        Kubo { http }
     }
 
     /// The daemon's version.
@@ -49,24 +49,20 @@ impl Kubo {
         }
     }
 
-    /// Puts a file's blocks, and pins its root. The daemon keys blocks by their hash, whatever codec it assumes.
-    pub async fn pin(&self, root: &Cid, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
-        self.put(blocks, false).await?;
-        self.call("pin/add", format!("?arg={root}"), None).await.map(drop)
+    /// Puts a block under its own hash, and with `pin` pins that block alone. The daemon keys blocks by their hash,
+    /// whatever codec it assumes.
+    pub async fn put(&self, block: &Block, pin: bool) -> Result<(), KuboError> {
+        let multihash = Multihash::from_bytes(block.multihash()).expect("a block's multihash has been checked");
+        let (function, length) = (hash_name(multihash.code()), multihash.size());
+        let query = format!("?allow-big-block=true&pin={pin}&mhtype={function}&mhlen={length}");
+        let part = Part::stream_with_length(block.bytes().clone(), block.bytes().len() as u64).file_name("block");
+        let part = part.mime_str("application/octet-stream").expect("the media type is valid");
+        self.call("block/put", query, Some(Form::new().part("file", part))).await.map(drop)
     }
 
-    /// Puts and pins each block by itself. To pin the root of an incomplete graph, the daemon would search without end.
-    pub async fn pin_each(&self, blocks: impl IntoIterator<Item = Bytes>) -> Result<(), KuboError> {
-        self.put(blocks, true).await
-    }
-
-    async fn put(&self, blocks: impl IntoIterator<Item = Bytes>, pin: bool) -> Result<(), KuboError> {
-        for block in blocks {
-            let part = Part::bytes(block.to_vec()).file_name("block").mime_str("application/octet-stream");
-            let form = Form::new().part("file", part.expect("the media type is valid"));
-            self.call("block/put", format!("?allow-big-block=true&pin={pin}"), Some(form)).await?;
-        }
-        Ok(())
+    /// Pins a graph whose blocks have all been put. If one is missing after all, the daemon fails and does not search.
+    pub async fn pin(&self, root: &Cid) -> Result<(), KuboError> {
+        self.call("pin/add", format!("?arg={root}&offline=true"), None).await.map(drop)
     }
 
     async fn call(
@@ -80,9 +76,9 @@ impl Kubo {
             #[serde(rename = "Message")]
             message: String,
         }
-        let daemon = Endpoint::Kubo(self.url.clone()).to_string();
+        let daemon = self.http.endpoint.to_string();
         let failed = |cause, refused| KuboError { daemon: daemon.clone(), command, cause, refused };
-        let mut request = self.http.post(below(&self.url, &format!("api/v0/{command}{query}"))).timeout(TIMEOUT);
+        let mut request = self.http.rpc(&format!("{command}{query}")).timeout(TIMEOUT);
         if let Some(form) = form {
             request = request.multipart(form);
         }
@@ -95,5 +91,42 @@ impl Kubo {
             });
         }
         response.json().await.map_err(|error| failed(cause(error), false))
+    }
+}
+
+/// Kubo's name for each hash function that sidelight can verify.
+fn hash_name(code: u64) -> &'static str {
+    match code {
+        0x11 => "sha1",
+        0x12 => "sha2-256",
+        0x13 => "sha2-512",
+        0x14 => "sha3-512",
+        0x15 => "sha3-384",
+        0x16 => "sha3-256",
+        0x17 => "sha3-224",
+        0x1a => "keccak-224",
+        0x1b => "keccak-256",
+        0x1c => "keccak-384",
+        0x1d => "keccak-512",
+        0x1e => "blake3",
+        0xb220 => "blake2b-256",
+        0xb240 => "blake2b-512",
+        0xb250 => "blake2s-128",
+        0xb260 => "blake2s-256",
+        _ => "unknown",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sidelight_protocol::multihash::can_verify;
+
+    use super::*;
+
+    #[test]
+    fn every_hash_that_can_be_verified_has_a_name() {
+        for code in (0..=0xffff).filter(|code| can_verify(&Multihash::wrap(*code, &[0; 20]).unwrap())) {
+            assert_ne!(hash_name(code), "unknown", "{code:#x}");
+        }
     }
 }

@@ -1,23 +1,36 @@
-//! Verified bytes for a CID, from Kubo's RPC or trustless gateways; and adding files.
+//! IPFS for sidelight: verified blocks from Kubo's RPC or trustless gateways, and the files that they make up.
+//!
+//! [`Sources`] asks each [`Source`] in turn for one block. A source speaks through `http.rs`, at the pace that `pace.rs`
+//! has found it to bear, and checks the bytes against their CID. A [`Walk`] puts a file together from blocks that are at
+//! hand, and names those that are not. Nothing here decides which file is fetched first, or stores a block.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
 mod address;
-mod allowance;
+mod batch;
+mod body;
 mod car;
+mod failure;
+mod http;
 mod import;
+mod inbox;
 mod kubo;
-mod places;
+mod pace;
 mod source;
 mod sources;
 mod unixfs;
 mod walk;
 
-pub use address::{Block, Cid, hashes_to, parse_cid};
-pub use allowance::Allowance;
+pub use address::{Block, Cid, parse_cid};
+pub use batch::{Multihashes, read_batch, read_file};
+pub use body::Download;
 pub use car::CarReader;
+pub use failure::Failure;
+pub use http::{Endpoint, HttpSettings, Protocol, cause, client_builder};
 pub use import::import;
+pub use inbox::Inbox;
 pub use kubo::{Kubo, KuboError};
-pub use source::{Endpoint, Failure, Source};
+pub use pace::{Priority, Urgency};
+pub use source::{Source, Want};
 pub use sources::{Session, Sources, Unavailable};
-pub use walk::{MAX_GRAPH_BLOCKS, Progress, Walk};
+pub use walk::{MAX_GRAPH_BLOCKS, Progress, Visited, Walk};

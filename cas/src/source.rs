@@ -1,268 +1,267 @@
-//! One place to ask for blocks, and its record.
+//! One place to ask for blocks, and what is known of it.
 
-use std::fmt;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
 
 use prometheus::IntCounterVec;
-use reqwest::header::{ACCEPT, RETRY_AFTER};
-use reqwest::{Response, StatusCode};
-use tokio::time::{Instant, timeout_at};
-use url::Url;
+use reqwest::header::{HeaderValue, RETRY_AFTER};
+use reqwest::{Response, Version};
+use sidelight_base::{ThrottledLog, lock};
+use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::{Allowance, Block, Cid, Kubo};
+use crate::address::Cid;
+use crate::body::{Download, Receiver};
+use crate::failure::Failure;
+use crate::http::{Endpoint, Http, Protocol, cause};
+use crate::kubo::Kubo;
+use crate::pace::{Pace, Priority};
 
 /// How long a source that lied is tried last.
 const DISTRUST: Duration = Duration::from_secs(3600);
-const RAW_BLOCK: &str = "application/vnd.ipld.raw";
-const MAX_REST: Duration = Duration::from_secs(300);
+/// Refusals come quickly, so a request that has been open for this long has been taken.
+const TAKEN_AFTER: Duration = Duration::from_millis(250);
+/// A source that turns one request away this often, and takes others, refuses that block.
+const MAX_REFUSALS: u32 = 10;
+/// The identity CID of the empty file, which a gateway can serve without looking anywhere.
+const EMPTY_FILE: &str = "bafkqaaa";
 const PROBE_LASTS: Duration = Duration::from_millis(500);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
-const LOG_EVERY: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Endpoint {
-    Kubo(Url),
-    Gateway(Url),
-}
-
-impl fmt::Display for Endpoint {
-    /// Without credentials or a path, either of which may hold a secret.
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (Endpoint::Kubo(url) | Endpoint::Gateway(url)) = self;
-        f.write_str(&url.origin().ascii_serialization())
-    }
-}
-
-pub(crate) fn below(base: &Url, path: &str) -> String {
-    format!("{}/{path}", base.as_str().trim_end_matches('/'))
-}
-
-/// The innermost cause, which unlike the error itself never holds the URL.
-pub(crate) fn cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
-    #[error("does not have the block")]
-    Lacks,
-    #[error("did not finish its answer in time")]
-    Slow,
-    #[error("sent bytes that do not match the CID")]
-    Lied,
-    #[error("sent more than a block may have")]
-    Endless,
-    #[error("cannot be reached: {0}")]
-    Down(String),
-    #[error("asks for fewer requests")]
-    Limited,
-    #[error("fails for this block alone: {0}")]
-    Refused(String),
-    /// It took the request, but it takes any and serves none.
-    #[error("does not answer: {0}")]
-    Hollow(String),
-}
-
-impl Failure {
-    /// Whether the source was asked and had its chance. Only then does a try count.
-    pub fn reached(&self) -> bool {
-        !matches!(self, Failure::Down(_) | Failure::Limited)
-    }
-
-    /// Whether the source works, so that the fault lies with the block.
-    pub fn answered(&self) -> bool {
-        self.reached() && !matches!(self, Failure::Hollow(_))
-    }
-
-    fn label(&self) -> &'static str {
-        match self {
-            Failure::Lacks => "lacks",
-            Failure::Slow => "slow",
-            Failure::Lied => "lied",
-            Failure::Endless => "endless",
-            Failure::Down(_) | Failure::Hollow(_) => "down",
-            Failure::Refused(_) => "refused",
-            Failure::Limited => "limited",
-        }
-    }
+/// A request for one block.
+#[derive(Clone, Copy, Debug)]
+pub struct Want {
+    pub cid: Cid,
+    pub max_bytes: usize,
+    /// How long each source may search. Waiting for a source's pace does not count.
+    pub timeout: Duration,
+    pub priority: Priority,
 }
 
 #[derive(Debug, Default)]
 struct Record {
     distrusted_until: Option<Instant>,
-    resting_until: Option<Instant>,
-    quiet_until: Option<Instant>,
-    served_at: Option<Instant>,
+    last_served: Option<Instant>,
+    log: ThrottledLog,
 }
 
-fn lasts(until: Option<Instant>) -> bool {
-    until.is_some_and(|end| Instant::now() < end)
-}
-
+/// An IPFS daemon or a gateway.
 #[derive(Debug)]
 pub struct Source {
-    pub endpoint: Endpoint,
-    http: reqwest::Client,
-    timeout: Duration,
+    http: Arc<Http>,
+    pace: Pace,
+    receiver: Receiver,
     errors: IntCounterVec,
     record: Mutex<Record>,
     /// The last probe's result, and when it came.
-    probed: tokio::sync::Mutex<Option<(Instant, Result<(), Failure>)>>,
+    last_probe: tokio::sync::Mutex<Option<(Instant, Result<(), Failure>)>>,
 }
 
 impl Source {
-    pub(crate) fn new(http: reqwest::Client, endpoint: Endpoint, timeout: Duration, errors: IntCounterVec) -> Source {
+    pub(crate) fn new(http: Http, errors: IntCounterVec) -> Source {
         // A series that starts at zero shows its first error as an increase.
-        ["down", "lied"].into_iter().for_each(|kind| errors.with_label_values(&[&endpoint.to_string(), kind]).reset());
-        Source { endpoint, http, timeout, errors, record: Mutex::default(), probed: Default::default() }
+        for kind in ["down", "lied"] {
+            errors.with_label_values(&[&http.endpoint.to_string(), kind]).reset();
+        }
+        Source {
+            http: Arc::new(http),
+            pace: Pace::new(),
+            receiver: Receiver::new(),
+            errors,
+            record: Mutex::default(),
+            last_probe: tokio::sync::Mutex::default(),
+        }
     }
 
-    fn record(&self) -> MutexGuard<'_, Record> {
-        self.record.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub(crate) fn is_distrusted(&self) -> bool {
-        lasts(self.record().distrusted_until)
-    }
-
-    /// The block, if the source has it and it takes no more than `limit` bytes.
-    pub async fn block(&self, cid: &Cid, limit: usize, allowance: &Allowance) -> Result<Block, Failure> {
-        if lasts(self.record().resting_until) {
-            return Err(Failure::Limited);
-        }
-        let (started, mut answer) = (Instant::now(), self.ask(cid, limit, allowance).await);
-        // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced. An outage must not.
-        if matches!(answer, Err(Failure::Down(_))) && self.outage().await.is_none() {
-            answer = self.ask(cid, limit, allowance).await.map_err(|failure| match failure {
-                Failure::Down(cause) => Failure::Refused(cause),
-                other => other,
-            });
-        }
-        let served_lately = self.record().served_at.is_some_and(|at| at + self.timeout > started);
-        if matches!(answer, Err(Failure::Slow))
-            && !served_lately
-            && let Some(failure) = self.outage().await
-        {
-            answer = Err(Failure::Hollow(format!("even for an empty file, it {failure}")));
-        }
-        match &answer {
-            Ok(_) => self.record().served_at = Some(Instant::now()),
-            Err(failure) => self.note(cid, failure),
-        }
-        answer
-    }
-
-    /// How it fails, if it fails whatever it is asked.
-    pub async fn outage(&self) -> Option<Failure> {
-        self.probe()
-            .await
-            .err()
-            .filter(|failure| matches!(failure, Failure::Down(_) | Failure::Slow | Failure::Limited))
-    }
-
-    /// Asks for what a source can give without looking anywhere: a daemon's version, or the empty file by its identity CID.
-    pub async fn probe(&self) -> Result<(), Failure> {
-        if lasts(self.record().resting_until) {
-            return Err(Failure::Limited);
-        }
-        let mut probed = self.probed.lock().await;
-        if let Some((_, result)) = probed.as_ref().filter(|(at, _)| at.elapsed() < PROBE_LASTS) {
-            return result.clone();
-        }
-        let request = match &self.endpoint {
-            Endpoint::Kubo(base) => self.http.post(below(base, "api/v0/version")),
-            Endpoint::Gateway(base) => self.http.get(below(base, "ipfs/bafkqaaa?format=raw")).header(ACCEPT, RAW_BLOCK),
-        };
-        let result = match tokio::time::timeout(PROBE_TIMEOUT, request.send()).await {
-            Ok(Ok(response)) => self.check_status(&response),
-            Ok(Err(error)) => Err(Failure::Down(cause(error))),
-            Err(_) => Err(Failure::Slow),
-        };
-        probed.insert((Instant::now(), result)).1.clone()
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.http.endpoint
     }
 
     /// Its other commands, if it is an IPFS daemon.
     pub fn daemon(&self) -> Option<Kubo> {
-        match &self.endpoint {
-            Endpoint::Kubo(url) => Some(Kubo::new(self.http.clone(), url.clone())),
-            Endpoint::Gateway(_) => None,
-        }
+        (self.endpoint().protocol == Protocol::Kubo).then(|| Kubo::new(self.http.clone()))
     }
 
-    fn note(&self, cid: &Cid, failure: &Failure) {
-        self.errors.with_label_values(&[&self.endpoint.to_string(), failure.label()]).inc();
-        let mut record = self.record();
-        let lied = *failure == Failure::Lied;
-        let news = lied && !lasts(record.distrusted_until);
-        if lied {
-            record.distrusted_until = Some(Instant::now() + DISTRUST);
-        }
-        if news
-            || !(matches!(failure, Failure::Lacks | Failure::Slow | Failure::Refused(_)) || lasts(record.quiet_until))
-        {
-            record.quiet_until = Some(Instant::now() + LOG_EVERY);
-            let consequence = if lied { format!(" {cid}; it is now tried last") } else { String::new() };
-            tracing::warn!("the file source {} {failure}{consequence}", self.endpoint);
-        }
+    pub(crate) fn is_distrusted(&self) -> bool {
+        lock(&self.record).distrusted_until.is_some_and(|until| Instant::now() < until)
     }
 
-    async fn ask(&self, cid: &Cid, limit: usize, allowance: &Allowance) -> Result<Block, Failure> {
-        let request = match &self.endpoint {
-            Endpoint::Kubo(base) => self
-                .http
-                .post(below(base, &format!("api/v0/block/get?arg={cid}&timeout={}ms", self.timeout.as_millis()))),
-            Endpoint::Gateway(base) => {
-                self.http.get(below(base, &format!("ipfs/{cid}?format=raw"))).header(ACCEPT, RAW_BLOCK)
+    pub(crate) fn is_resting(&self) -> bool {
+        self.pace.is_resting()
+    }
+
+    /// Asks for a block, and tells a fault of the block from a fault of the source. [`Failure::Limited`] means that
+    /// the source is resting and was not waited for. The time that requests were open is added to `busy`.
+    pub(crate) async fn block(
+        &self,
+        want: &Want,
+        wait_for_rest: bool,
+        busy: &mut Duration,
+    ) -> Result<Download, Failure> {
+        let (mut refusals, mut has_failed) = (0, false);
+        let answer = loop {
+            let Some(slot) = self.pace.admit(want.priority, wait_for_rest).await else { return Err(Failure::Limited) };
+            // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced. An outage must not.
+            let takes_others = refusals >= MAX_REFUSALS && self.outage().await.is_none();
+            let sent = Instant::now();
+            let answer = self.request(want, sent).await;
+            drop(slot);
+            let waited = answer.as_ref().map_or(Duration::ZERO, |download| download.waited);
+            *busy += sent.elapsed().saturating_sub(waited);
+            match answer {
+                Err(Failure::Limited) if takes_others => break Err(Failure::Refused("it always turns it away".into())),
+                Err(Failure::Limited) => {
+                    refusals += 1;
+                    self.note(want, &Failure::Limited);
+                }
+                Err(Failure::Down(cause)) => match self.outage().await {
+                    None if has_failed => break Err(Failure::Refused(cause)),
+                    None | Some(Failure::Limited) if !has_failed => has_failed = true,
+                    _ => break Err(Failure::Down(cause)),
+                },
+                Err(Failure::Slow) => break Err(self.explain_silence(sent, want.timeout).await),
+                other => break other,
             }
         };
-        // A little longer than Kubo is told to search, so that its own answer arrives and the connection is kept.
-        let mut deadline = Instant::now() + self.timeout + self.timeout / 8;
-        let mut response = timeout_at(deadline, request.send())
-            .await
-            .map_err(|_| Failure::Slow)?
-            .map_err(|error| Failure::Down(cause(error)))?;
-        self.check_status(&response)?;
-        if response.content_length().is_some_and(|length| length > limit as u64) {
-            return Err(Failure::Endless);
+        match &answer {
+            Ok(_) => lock(&self.record).last_served = Some(Instant::now()),
+            Err(failure) => self.note(want, failure),
         }
-        let mut bytes = Vec::with_capacity(response.content_length().unwrap_or(0).min(1 << 20) as usize);
-        while let Some(chunk) =
-            timeout_at(deadline, response.chunk()).await.map_err(|_| Failure::Slow)?.map_err(|_| Failure::Slow)?
+        answer
+    }
+
+    /// A search in vain looks like a source that has hung, unless the source serves something else.
+    async fn explain_silence(&self, sent: Instant, timeout: Duration) -> Failure {
+        let has_served_lately = lock(&self.record).last_served.is_some_and(|at| at + timeout > sent);
+        if has_served_lately {
+            return Failure::Slow;
+        }
+        match self.outage().await {
+            None | Some(Failure::Limited) => Failure::Slow,
+            Some(failure) => Failure::Unresponsive(format!("even for an empty file, it {failure}")),
+        }
+    }
+
+    /// How it fails, if it fails whatever it is asked.
+    pub async fn outage(&self) -> Option<Failure> {
+        let failure = self.probe().await.err();
+        failure.filter(|failure| matches!(failure, Failure::Down(_) | Failure::Slow | Failure::Limited))
+    }
+
+    /// Asks for what a source can give without looking anywhere: a daemon's version, or the empty file.
+    pub async fn probe(&self) -> Result<(), Failure> {
+        let mut last_probe = self.last_probe.lock().await;
+        if self.pace.is_resting() {
+            return Err(Failure::Limited);
+        }
+        if let Some((at, result)) = &*last_probe
+            && at.elapsed() < PROBE_LASTS
         {
-            if bytes.len() + chunk.len() > limit {
-                return Err(Failure::Endless);
-            }
-            let waiting_since = Instant::now();
-            allowance.grow(chunk.len()).await;
-            deadline += waiting_since.elapsed();
-            bytes.extend_from_slice(&chunk);
+            return result.clone();
         }
-        // Kubo reports a failure after its headers by ending the stream, which then holds nothing.
-        let failure = if bytes.is_empty() { Failure::Lacks } else { Failure::Lied };
-        Block::verified(cid.hash().to_bytes(), bytes.into()).ok_or(failure)
+        let answer = timeout(PROBE_TIMEOUT, self.send("version", EMPTY_FILE)).await;
+        let result = answer.unwrap_or(Err(Failure::Slow)).and_then(|response| self.check_status(&response));
+        *last_probe = Some((Instant::now(), result.clone()));
+        result
+    }
+
+    /// Sends `command` if the source is a daemon, and asks for `cid` if it is a gateway.
+    async fn send(&self, command: &str, cid: &str) -> Result<Response, Failure> {
+        let response = match self.endpoint().protocol {
+            Protocol::Kubo => self.http.rpc(command).send().await.map_err(cause),
+            Protocol::Gateway => self.http.get_block(cid).await,
+        };
+        response.map_err(Failure::Down)
+    }
+
+    async fn request(&self, want: &Want, sent: Instant) -> Result<Download, Failure> {
+        let cid = want.cid.to_string();
+        let command = format!("block/get?arg={cid}&timeout={}ms", want.timeout.as_millis());
+        // A little longer than Kubo is told to search, so that its own answer arrives and the connection is kept.
+        let patience = want.timeout + want.timeout / 8;
+        let mut head = std::pin::pin!(timeout_at(sent + patience, self.send(&command, &cid)));
+        let (head, is_quick) = match timeout(TAKEN_AFTER, &mut head).await {
+            Ok(head) => (head, true),
+            Err(_) => {
+                self.pace.taken();
+                (head.await, false)
+            }
+        };
+        let response = head.unwrap_or(Err(Failure::Slow))?;
+        let status = self.check_status(&response);
+        if status != Err(Failure::Limited) {
+            self.pace.answered(response.version() == Version::HTTP_2);
+            if is_quick {
+                self.pace.taken();
+            }
+        }
+        status?;
+        self.receiver.receive(response, &want.cid, want.max_bytes, sent, patience).await
     }
 
     fn check_status(&self, response: &Response) -> Result<(), Failure> {
-        match (response.status().as_u16(), &self.endpoint) {
+        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| retry_after(value, SystemTime::now()));
+        let status = response.status();
+        if status == 429 || (status == 503 && retry_after.is_some()) {
+            self.pace.refused(retry_after);
+            return Err(Failure::Limited);
+        }
+        match (status.as_u16(), self.endpoint().protocol) {
             (200, _) => Ok(()),
-            (429, _) => {
-                let asked = response.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-                self.record().resting_until =
-                    Some(Instant::now() + Duration::from_secs(asked.unwrap_or(1)).min(MAX_REST));
-                Err(Failure::Limited)
-            }
-            (400 | 500, Endpoint::Kubo(_)) | (400 | 404 | 410 | 422 | 451 | 501, Endpoint::Gateway(_)) => {
-                Err(Failure::Lacks)
-            }
+            (400 | 500, Protocol::Kubo) | (400 | 404 | 410 | 422 | 451 | 501, Protocol::Gateway) => Err(Failure::Lacks),
             // Gateways end a search in vain with these, and so does a proxy in front of one that is dead.
-            (408 | 504, _) | (500 | 502, Endpoint::Gateway(_)) => Err(Failure::Slow),
-            (status, _) => {
-                let text = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
-                Err(Failure::Down(format!("it answers HTTP {status} {}", text.unwrap_or_default())))
+            (408 | 504 | 524, _) | (500 | 502, Protocol::Gateway) => Err(Failure::Slow),
+            (code, _) => {
+                Err(Failure::Down(format!("it answers HTTP {code} {}", status.canonical_reason().unwrap_or_default())))
             }
+        }
+    }
+
+    /// Counts a failure, and logs it if it says something about the source.
+    fn note(&self, want: &Want, failure: &Failure) {
+        let name = self.endpoint();
+        self.errors.with_label_values(&[&name.to_string(), failure.label()]).inc();
+        let mut record = lock(&self.record);
+        match failure {
+            Failure::Lacks | Failure::Slow | Failure::Refused(_) => {}
+            Failure::Lied => {
+                record.distrusted_until = Some(Instant::now() + DISTRUST);
+                let cid = want.cid;
+                record
+                    .log
+                    .warn_on("lied", format_args!("the file source {name} {failure} {cid}; it is now tried last"));
+            }
+            _ => record.log.warn_on("failed", format_args!("the file source {name} {failure}")),
+        }
+    }
+}
+
+/// `Retry-After` holds seconds or a date.
+fn retry_after(header: &HeaderValue, now: SystemTime) -> Option<Duration> {
+    let text = header.to_str().ok()?.trim();
+    if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Some(Duration::from_secs(text.parse().unwrap_or(u64::MAX)));
+    }
+    let date = httpdate::parse_http_date(text).ok()?;
+    Some(date.duration_since(now).unwrap_or_default())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let now = httpdate::parse_http_date("Thu, 01 Jan 2026 00:00:00 GMT").unwrap();
+        for (text, seconds) in [
+            ("120", Some(120)),
+            ("99999999999999999999999", Some(u64::MAX)),
+            ("Thu, 01 Jan 2026 00:01:30 GMT", Some(90)),
+            ("Thursday, 01-Jan-26 00:01:30 GMT", Some(90)),
+            ("Wed, 31 Dec 2025 00:00:00 GMT", Some(0)),
+            ("-1", None),
+            ("", None),
+        ] {
+            assert_eq!(retry_after(&HeaderValue::from_static(text), now), seconds.map(Duration::from_secs), "{text}");
         }
     }
 }

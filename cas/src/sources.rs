@@ -1,4 +1,4 @@
-//! The list of sources, tried in turn.
+//! The list of sources, asked in turn.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -6,19 +6,15 @@ use std::time::Duration;
 
 use prometheus::{IntCounterVec, Opts};
 
-use crate::places::Places;
-use crate::{Allowance, Block, Cid, Endpoint, Source};
+use crate::body::Download;
+use crate::failure::Failure;
+use crate::http::{Endpoint, Http, HttpSettings};
+use crate::source::{Source, Want};
 
-/// How many downloads may be large at once: one for each core, and one being committed. Each holds at most a batch's
-/// files and what is read from them.
-fn large_downloads() -> usize {
-    std::thread::available_parallelism().map_or(3, |cores| (cores.get() + 1).clamp(3, 5))
-}
-
+/// Every configured source, in the order of the settings.
 #[derive(Debug)]
 pub struct Sources {
     sources: Vec<Source>,
-    places: Arc<Places>,
     errors: IntCounterVec,
 }
 
@@ -32,23 +28,30 @@ pub struct Unavailable {
 }
 
 impl Sources {
-    pub fn new(http: &reqwest::Client, endpoints: Vec<Endpoint>, timeout: Duration) -> Sources {
+    /// It fails only if HTTPS cannot be set up.
+    pub fn new(endpoints: Vec<Endpoint>, settings: &HttpSettings) -> reqwest::Result<Sources> {
         let opts =
             Opts::new("sidelight_source_errors_total", "Requests for a block that a file source did not satisfy");
         let errors = IntCounterVec::new(opts, &["source", "kind"]).expect("the names are valid");
-        let sources = endpoints
-            .into_iter()
-            .map(|endpoint| Source::new(http.clone(), endpoint, timeout, errors.clone()))
-            .collect();
-        Sources { sources, places: Places::new(large_downloads()), errors }
+        let mut sources = Vec::new();
+        for endpoint in endpoints {
+            sources.push(Source::new(Http::new(endpoint, settings)?, errors.clone()));
+        }
+        Ok(Sources { sources, errors })
     }
 
     pub fn all(&self) -> &[Source] {
         &self.sources
     }
 
+    /// The counter of failures, for the metrics.
     pub fn errors(&self) -> IntCounterVec {
         self.errors.clone()
+    }
+
+    /// Whether every source has asked to be left alone for now.
+    pub fn are_all_resting(&self) -> bool {
+        !self.sources.is_empty() && self.sources.iter().all(Source::is_resting)
     }
 
     /// Says so, with each source's reason, if none of them can be reached.
@@ -58,18 +61,13 @@ impl Sources {
         }
         let mut reasons = Vec::new();
         for source in &self.sources {
-            reasons.push(format!("{} {}", source.endpoint, source.outage().await?));
+            reasons.push(format!("{} {}", source.endpoint(), source.outage().await?));
         }
         Some(format!("no file source answers: {}", reasons.join(", and ")))
     }
 
-    /// A session of a higher `rank` is newer work, which older downloads that stall must not delay.
-    pub fn session(self: &Arc<Self>, rank: u64) -> Session {
-        Session {
-            sources: self.clone(),
-            allowance: Allowance::new(self.places.clone(), rank),
-            last_good: AtomicUsize::new(0),
-        }
+    pub fn session(self: &Arc<Self>) -> Session {
+        Session { sources: self.clone(), last_good: AtomicUsize::new(0) }
     }
 }
 
@@ -77,28 +75,32 @@ impl Sources {
 #[derive(Debug)]
 pub struct Session {
     sources: Arc<Sources>,
-    pub allowance: Allowance,
     last_good: AtomicUsize,
 }
 
 impl Session {
-    pub async fn block(&self, cid: &Cid, limit: usize) -> Result<Block, Unavailable> {
+    /// Asks each source until one gives the block. Those that are resting come last, and are waited for, so every
+    /// working source has had its chance when this fails. The time that requests were open is added to `busy`.
+    pub async fn block(&self, want: &Want, busy: &mut Duration) -> Result<Download, Unavailable> {
         let last_good = self.last_good.load(Ordering::Relaxed);
-        let mut order: Vec<_> = self.sources.sources.iter().enumerate().collect();
-        order.sort_by_cached_key(|(place, source)| (source.is_distrusted(), *place != last_good));
-        let (mut reached, mut answered) = (false, false);
-        for (place, source) in order {
-            match source.block(cid, limit, &self.allowance).await {
-                Ok(block) => {
-                    self.last_good.store(place, Ordering::Relaxed);
-                    return Ok(block);
-                }
-                Err(failure) => {
-                    reached |= failure.reached();
-                    answered |= failure.answered();
+        let mut unasked: Vec<(usize, &Source)> = self.sources.sources.iter().enumerate().collect();
+        unasked.sort_by_cached_key(|(position, source)| (source.is_distrusted(), *position != last_good));
+        let mut unavailable = Unavailable { reached: false, answered: false };
+        for wait_for_rest in [false, true] {
+            for (position, source) in std::mem::take(&mut unasked) {
+                match source.block(want, wait_for_rest, busy).await {
+                    Ok(download) => {
+                        self.last_good.store(position, Ordering::Relaxed);
+                        return Ok(download);
+                    }
+                    Err(Failure::Limited) => unasked.push((position, source)),
+                    Err(failure) => {
+                        unavailable.reached |= failure.reached();
+                        unavailable.answered |= failure.answered();
+                    }
                 }
             }
         }
-        Err(Unavailable { reached, answered })
+        Err(unavailable)
     }
 }

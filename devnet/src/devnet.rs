@@ -1,9 +1,8 @@
 //! The network as a whole: its servers, and what a test or the demo does to it.
 
-use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use axum::Router;
 use axum::serve::ListenerExt;
@@ -14,56 +13,16 @@ use sidelight_protocol::files::{FileKind, write_batch};
 use sidelight_protocol::{Height, LedgerHash, LockId, Network, Preset, Request, sha256};
 use tokio::runtime::Runtime;
 
+use crate::link::{self, Link};
+use crate::state::Shared;
 use crate::{Chain, Core, Source, ipfs, node};
-
-pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// IPFS blocks by multihash.
-#[derive(Default)]
-pub(crate) struct Files {
-    blocks: HashMap<Vec<u8>, Bytes>,
-    additions: HashMap<Vec<u8>, u32>,
-    pub withheld: HashSet<Vec<u8>>,
-    pub pinned: HashSet<Vec<u8>>,
-}
-
-impl Files {
-    pub fn get(&self, multihash: &[u8]) -> Option<Bytes> {
-        self.blocks.get(multihash).filter(|_| !self.withheld.contains(multihash)).cloned()
-    }
-
-    pub fn add(&mut self, block: Block) {
-        *self.additions.entry(block.multihash().to_vec()).or_default() += 1;
-        self.blocks.extend([block.into_parts()]);
-    }
-}
-
-pub(crate) struct Shared {
-    chain: Mutex<Chain>,
-    core: Mutex<Core>,
-    files: Mutex<Files>,
-}
-
-impl Shared {
-    pub fn chain(&self) -> MutexGuard<'_, Chain> {
-        locked(&self.chain)
-    }
-
-    pub fn core(&self) -> MutexGuard<'_, Core> {
-        locked(&self.core)
-    }
-
-    pub fn files(&self) -> MutexGuard<'_, Files> {
-        locked(&self.files)
-    }
-}
 
 /// It serves from threads of its own until it is dropped.
 pub struct Devnet {
     pub network: Network,
     pub ledger_url: String,
+    /// The way to the Bitcoin node.
+    pub ledger_link: Arc<Link>,
     pub ipfs: Arc<Source>,
     pub(crate) shared: Arc<Shared>,
     runtime: Option<Runtime>,
@@ -96,19 +55,22 @@ pub(crate) fn multihash(uri: &str) -> Vec<u8> {
     parse_cid(uri).map(|cid| cid.hash().to_bytes()).unwrap_or_default()
 }
 
-fn serve<T>(runtime: &Runtime, make: impl FnOnce(String) -> (T, Router)) -> io::Result<T> {
+fn serve<T>(runtime: &Runtime, make: impl FnOnce(String, Arc<Link>) -> (T, Router)) -> io::Result<T> {
     let _inside = runtime.enter();
     let socket = tokio::net::TcpSocket::new_v4()?;
     socket.bind(([127, 0, 0, 1], 0).into())?;
     let listener = socket.listen(1024)?;
-    let (made, router) = make(format!("http://{}", listener.local_addr()?));
+    let link = Link::new();
+    let (made, router) = make(format!("http://{}", listener.local_addr()?), link.clone());
+    let router = router.layer(axum::middleware::from_fn_with_state(link, link::pass));
     runtime.spawn(axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), router).into_future());
     Ok(made)
 }
 
 fn source(runtime: &Runtime, shared: &Arc<Shared>) -> io::Result<Arc<Source>> {
-    serve(runtime, |url| {
-        let source = Arc::new(Source { url, shared: shared.clone(), fault: Mutex::default(), requests: 0.into() });
+    serve(runtime, |url, link| {
+        let source =
+            Arc::new(Source { url, link, shared: shared.clone(), fault: Mutex::default(), requests: 0.into() });
         (source.clone(), ipfs::router(source))
     })
 }
@@ -129,10 +91,16 @@ impl Devnet {
     pub fn start(network: Network) -> io::Result<Devnet> {
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("devnet").enable_all().build()?;
-        let shared =
-            Arc::new(Shared { chain: Mutex::new(Chain::new()), core: Mutex::default(), files: Mutex::default() });
-        let ledger_url = serve(&runtime, |url| (url, node::router(shared.clone())))?;
-        Ok(Devnet { network, ledger_url, ipfs: source(&runtime, &shared)?, shared, runtime: Some(runtime) })
+        let shared = Arc::new(Shared::new());
+        let (ledger_url, ledger_link) = serve(&runtime, |url, link| ((url, link), node::router(shared.clone())))?;
+        Ok(Devnet {
+            network,
+            ledger_url,
+            ledger_link,
+            ipfs: source(&runtime, &shared)?,
+            shared,
+            runtime: Some(runtime),
+        })
     }
 
     /// One more server of the same files.

@@ -13,9 +13,11 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures::stream;
+use sidelight_base::lock;
 use sidelight_cas::{Block, parse_cid};
 
-use crate::devnet::{Shared, locked};
+use crate::link::Link;
+use crate::state::Shared;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Fault {
@@ -38,11 +40,14 @@ pub enum Fault {
     BadGateway,
     /// It answers 403 for a block that is withheld.
     Forbidding,
+    /// It serves blocks, and refuses to pin.
+    NoPins,
 }
 
 /// One server of the network's files.
 pub struct Source {
     pub url: String,
+    pub link: Arc<Link>,
     pub(crate) shared: Arc<Shared>,
     pub(crate) fault: Mutex<Fault>,
     pub(crate) requests: AtomicU64,
@@ -50,7 +55,7 @@ pub struct Source {
 
 impl Source {
     pub fn set_fault(&self, fault: Fault) {
-        *locked(&self.fault) = fault;
+        *lock(&self.fault) = fault;
     }
 
     /// Those for its peers do not count.
@@ -70,7 +75,7 @@ fn refusal(message: &str) -> Response {
 async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Response {
     let counts_peers = uri.path() == "/api/v0/swarm/peers";
     source.requests.fetch_add((!counts_peers).into(), Ordering::Relaxed);
-    let fault = *locked(&source.fault);
+    let fault = *lock(&source.fault);
     match fault {
         Fault::Down => return StatusCode::SERVICE_UNAVAILABLE.into_response(),
         Fault::RateLimited => return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response(),
@@ -93,6 +98,7 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
             source.shared.files().add(Block::hashed(part(&body)));
             "{}".into_response()
         }
+        ("/api/v0/pin/add", _) if fault == Fault::NoPins => refusal("no space left on device"),
         ("/api/v0/pin/add", Some(_)) => {
             source.shared.files().pinned.insert(multihash);
             "{}".into_response()

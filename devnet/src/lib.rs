@@ -8,13 +8,16 @@ mod chain;
 mod controller;
 mod devnet;
 mod ipfs;
+mod link;
 mod mining;
 mod node;
 mod recording;
+mod state;
 
 pub use chain::Chain;
 pub use controller::{Controller, add_service, public_key, to_json};
 pub use devnet::{Anchoring, Batch, Devnet};
 pub use ipfs::{Fault, Source};
-pub use node::Core;
+pub use link::{Conditions, Link, Traffic};
 pub use recording::{Answer, Recording, Step};
+pub use state::Core;

@@ -1,7 +1,6 @@
 //! Bitcoin Core's RPC and REST, as far as sidelight uses them.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
@@ -17,56 +16,7 @@ use serde_json::{Value, json};
 
 use crate::Chain;
 use crate::chain::Stored;
-use crate::devnet::Shared;
-
-/// How the node is set up, and what is wrong with it.
-#[derive(Clone, Debug)]
-pub struct Core {
-    /// The major version, which decides the routes to spent outputs.
-    pub version: u32,
-    pub rest: bool,
-    pub txindex: bool,
-    /// Without undo data, spent outputs are left out without a word.
-    pub undo: bool,
-    /// `USER:PASSWORD`.
-    pub credentials: String,
-    pub pruned_below: Option<u32>,
-    /// It shows its chain only up to here, as one that was restored from a backup does.
-    pub behind_at: Option<u32>,
-    /// It has the headers of this many blocks more than it shows, as after an outage.
-    pub headers_ahead: u32,
-    pub syncing: bool,
-    pub down: bool,
-    /// It serves blocks with one output changed.
-    pub tampers: bool,
-    pub block_delay: Duration,
-    /// Satoshis for each virtual byte.
-    pub least_fee_rate: u64,
-    pub peers: u32,
-    pub requests: u64,
-}
-
-impl Default for Core {
-    fn default() -> Self {
-        Core {
-            version: 30,
-            rest: true,
-            txindex: false,
-            undo: true,
-            credentials: "devnet:simulated".into(),
-            pruned_below: None,
-            behind_at: None,
-            headers_ahead: 0,
-            syncing: false,
-            down: false,
-            tampers: false,
-            block_delay: Duration::ZERO,
-            least_fee_rate: 1,
-            peers: 8,
-            requests: 0,
-        }
-    }
-}
+use crate::state::{Core, Shared};
 
 type Refusal = (i64, &'static str);
 

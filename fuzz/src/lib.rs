@@ -96,9 +96,9 @@ fn request(bytes: &[u8]) {
 /// As a CAR file, as a URI, and as the block behind every link of a graph.
 fn ipfs(bytes: &[u8]) {
     CarReader::new(bytes).into_iter().flatten().take_while(Result::is_ok).for_each(drop);
-    Walk::new(&String::from_utf8_lossy(bytes), 1000).advance();
+    _ = Walk::new(&String::from_utf8_lossy(bytes), 1000).read(|_| Ok::<_, Infallible>(None));
     let (root, mut blocks) = (sidelight_cas::import(b"").0.to_string(), 0..20);
-    _ = Walk::new(&root, 1000).finish(|_| Ok::<_, Infallible>(blocks.next().map(|_| bytes.to_vec().into())));
+    _ = Walk::new(&root, 1000).advance(|_| Ok::<_, Infallible>(blocks.next().map(|_| bytes.to_vec())));
 }
 
 /// A DID URL, and on a second line an `Accept` header. Every answer is JSON, and every location fits a header.

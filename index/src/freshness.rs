@@ -4,9 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use sidelight_base::now;
 use sidelight_protocol::Height;
-
-use crate::now;
 
 /// Why answers may be out of date. The codes are a promise to clients, and `docs/resolution.md` lists them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

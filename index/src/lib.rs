@@ -3,7 +3,6 @@
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
 mod check;
-mod clock;
 mod commit;
 mod compare;
 mod error;
@@ -21,7 +20,6 @@ mod tally;
 mod view;
 
 pub use check::Soundness;
-pub use clock::now;
 pub use commit::{Committer, NewAnchor, NewBlock, Settlement};
 pub use compare::Difference;
 pub use error::{Error, Result};

@@ -177,6 +177,10 @@ impl View<'_> {
         self.first_key(Table::Lookups, &prefix, &prefix)?.map(|key| number_in(&key)).transpose()
     }
 
+    pub fn is_file_block_used(&self, multihash: &[u8]) -> Result<bool> {
+        Ok(self.first_user_of(multihash)?.is_some())
+    }
+
     pub fn file_block(&self, multihash: &[u8]) -> Result<Option<Vec<u8>>> {
         self.read(Table::Files, multihash, |row| Ok(row.to_vec()))
     }

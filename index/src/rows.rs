@@ -3,8 +3,10 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::fee::BlockFees;
+use sidelight_protocol::files::{BatchReader, Terms};
 use sidelight_protocol::{
-    AnchorNumber, Height, LedgerHash, Lock, Outcome, Reason, Stamp, State, Suffix, Verdict, Writer, sha256,
+    AnchorNumber, AnchorString, Height, LedgerHash, Lock, Network, Outcome, Reason, Stamp, State, Suffix, Verdict,
+    Writer, sha256,
 };
 
 use crate::{Error, Result};
@@ -54,6 +56,14 @@ pub struct Anchor {
 impl Anchor {
     pub fn number(&self) -> AnchorNumber {
         self.stamp.number
+    }
+
+    /// A reader for its files, which holds them to what the ledger says of this anchor.
+    pub fn batch_reader(&self, network: &Network) -> Box<BatchReader> {
+        // A malformed anchor is never selected, so never read; were it, its empty URI would make it invalid.
+        let parsed = AnchorString::parse(&self.text).unwrap_or(AnchorString { count: 0, uri: "" });
+        let terms = Terms { writer: self.writer, lock_duration: network.lock_duration, locks: self.locks.clone() };
+        BatchReader::new(parsed, Some(terms))
     }
 
     /// Whether its files have been tried.

@@ -16,6 +16,7 @@ pub struct ScriptOutput {
     pub amount: u64,
 }
 
+/// A block's summary: all that Sidetree needs of it, from whichever source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Block {
     pub header: Header,
@@ -23,7 +24,10 @@ pub struct Block {
     pub transactions: u32,
     /// The transactions that carry the prefix, in order.
     pub marked: Vec<Evidence>,
+    /// The outputs that could be locks.
     pub script_outputs: Vec<ScriptOutput>,
+    /// The transactions of those that are, if the source knows that in advance, as an archive does.
+    pub locks: Vec<Inclusion>,
 }
 
 /// Which transactions to keep whole.
@@ -58,6 +62,7 @@ impl Block {
             transactions,
             marked,
             script_outputs: scan.script_outputs,
+            locks: Vec::new(),
         })
     }
 }

@@ -1,10 +1,14 @@
 use std::path::PathBuf;
 
-use sidelight_protocol::{Height, LedgerHash};
+use sidelight_protocol::{Height, LedgerHash, Preset};
 
-/// Why the ledger gave no answer. All of these can pass, so the caller says why it waits, and tries again.
+/// Why the ledger gave no answer. All but the first can pass, so the caller says why it waits, and tries again.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error(
+        "the Bitcoin node is on the chain {found:?}, and network.preset is {preset}; change the preset or bitcoin.url"
+    )]
+    WrongChain { found: String, preset: Preset },
     #[error("the Bitcoin node at {url} cannot be reached: {cause}")]
     Unreachable { url: String, cause: String },
     #[error(

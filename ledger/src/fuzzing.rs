@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
+use crate::bitcoin_core::block_files::BlockFiles;
+use crate::bitcoin_core::undo;
 use crate::block::Keep;
-use crate::block_files::BlockFiles;
-use crate::{Block, Header, script, undo};
+use crate::{Block, Header, script};
 
 pub fn script(bytes: &[u8]) {
     _ = (

@@ -1,10 +1,13 @@
-//! Bitcoin for sidelight: block summaries, anchoring transactions and their spent outputs, from a node's RPC, its REST
-//! interface or its block files.
+//! Bitcoin for sidelight: what Sidetree needs of each block, and the sources that it comes from.
+//!
+//! A [`BlockSource`] gives a best chain and a summary of each block, which is a [`Block`]. Each source has a folder, and
+//! today that is `bitcoin_core/`. The files beside those folders do no I/O: `block.rs` reduces a raw block to its summary,
+//! `evidence.rs` reads an anchor from a transaction, `header.rs` checks headers, and `key.rs` signs for the writer.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod bitcoin_core;
 mod block;
-mod block_files;
 mod checkpoints;
 mod error;
 mod evidence;
@@ -12,20 +15,14 @@ pub mod fuzzing;
 mod header;
 mod key;
 mod merkle;
-mod node;
-mod rpc;
 mod script;
-mod spending;
-mod spent;
-mod undo;
+mod source;
 
+pub use bitcoin_core::{Auth, BitcoinCore, ChainInfo, CoreSettings, Route, Unspent};
 pub use block::{Block, ScriptOutput};
 pub use error::Error;
 pub use evidence::{AnchorTransaction, Evidence, Inclusion, NoAnchor, Spent, Stored};
 pub use header::{Header, HeaderChain, genesis_hash};
 pub use key::{Coin, Key, KeyError, Purpose, Signed};
-pub use node::{ChainInfo, Ledger, Settings, on_a_core};
-pub use rpc::Auth;
 pub use script::script_hash;
-pub use spending::Unspent;
-pub use spent::Route;
+pub use source::{BestChain, BlockSource};

@@ -1,26 +1,24 @@
-//! The pipeline: it scans the ledger, follows its forks, fetches batches and retries those that lack a file.
+//! The node's two loops. They meet only in the index, so a missing file never holds up a block.
+//!
+//! - `scan/` follows a source of blocks through its forks, and commits each block with its anchors.
+//! - `fetch/` gets the files of the anchors that are pending, and commits what they give.
+//!
+//! Beside them `pin.rs` pins what was read, and `monitor.rs` keeps the node's report on itself up to date. [`Observer`]
+//! runs all four, and each works with the one `Context`.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
-mod assemble;
-mod attempt;
-mod complaints;
+mod context;
+mod error;
 mod fetch;
-mod follow;
-mod fork;
-mod inbox;
 mod metrics;
 mod monitor;
 mod observer;
 mod pin;
-mod schedule;
-mod shelf;
-mod stored;
+mod scan;
 
-pub use assemble::Assembler;
-pub use complaints::Complaints;
-pub use inbox::Inbox;
+pub use context::Settings;
+pub use error::Error;
 pub use monitor::isolation_warnings;
-pub use observer::{Error, Observer, Settings, check_chain};
-pub use sidelight_index::now;
-pub use stored::{read_batch, reader, stored_block};
+pub use observer::Observer;
+pub use scan::{Appender, LockProof, UnprovenLock};

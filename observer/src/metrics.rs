@@ -7,7 +7,7 @@ pub(crate) struct Stages {
     pub scan: Histogram,
     /// One file, from its first block to its last.
     pub fetch: Histogram,
-    /// One file through the rules.
+    /// One reading of a batch's stored files.
     pub read: Histogram,
     pub commit: Histogram,
 }

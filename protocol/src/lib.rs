@@ -16,6 +16,7 @@ mod hash;
 mod history;
 pub mod json;
 mod lock;
+pub mod multihash;
 mod network;
 mod operation;
 mod position;

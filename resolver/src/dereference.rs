@@ -1,7 +1,7 @@
 //! Selects from a resolved document what a DID URL names. No endpoint is ever fetched.
 
-use sidelight_cas::hashes_to;
 use sidelight_protocol::json::Json;
+use sidelight_protocol::multihash::hashes_to;
 use sidelight_protocol::{Key, Service};
 
 use crate::document::Writer;

@@ -14,10 +14,11 @@ use value::{Given, Value};
 use crate::Error;
 
 /// Every setting. `docs/configuration.md` describes them.
-pub const KEYS: [&str; 43] = [
+pub const KEYS: [&str; 45] = [
     "data_dir",
     "listen",
     "max_staleness",
+    "proxy",
     "network.preset",
     "network.method",
     "network.prefix",
@@ -34,6 +35,7 @@ pub const KEYS: [&str; 43] = [
     "bitcoin.poll_interval",
     "ipfs.api",
     "ipfs.gateways",
+    "ipfs.headers",
     "ipfs.timeout",
     "ipfs.retry_after",
     "ipfs.max_retry_after",
@@ -67,7 +69,7 @@ const PREFIX: &str = "SIDELIGHT_";
 ///
 /// ```
 /// let mut config = sidelight::Config::default();
-/// config.set("network.preset", "testnet4")?.set("ipfs.gateways", "https://trustless-gateway.link")?;
+/// config.set("network.preset", "testnet4")?.set("ipfs.gateways", "https://gateway.example")?;
 /// assert!(config.set("bitcoin.poll_interval", "soon").is_err());
 /// # Ok::<(), sidelight::Error>(())
 /// ```

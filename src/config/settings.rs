@@ -12,7 +12,7 @@ use sidelight_writer::Fees;
 use url::Url;
 
 use super::Config;
-use super::value::Given;
+use super::value::{Given, SourceHeader};
 use crate::Error;
 
 const MAX_SATOSHIS: u64 = 2_100_000_000_000_000;
@@ -28,10 +28,12 @@ pub struct Settings {
     /// The names of those that are.
     pub network_keys: Vec<&'static str>,
     pub max_staleness: Option<Duration>,
-    pub bitcoin: sidelight_ledger::Settings,
+    pub bitcoin: sidelight_ledger::CoreSettings,
     pub poll_interval: Duration,
     pub ipfs_api: Vec<Url>,
     pub gateways: Vec<Url>,
+    pub ipfs_headers: Vec<SourceHeader>,
+    pub proxy: Option<Url>,
     pub ipfs_timeout: Duration,
     pub retry_after: Duration,
     pub max_retry_after: Duration,
@@ -109,7 +111,15 @@ impl Reader<'_> {
         };
         let gateways = bases("ipfs.gateways", "/ipfs")?.unwrap_or_default();
         let local_kubo = || Url::parse("http://127.0.0.1:5001").into_iter().filter(|_| gateways.is_empty()).collect();
-        let ipfs_api = bases("ipfs.api", "/api/v0")?.unwrap_or_else(local_kubo);
+        let ipfs_api: Vec<Url> = bases("ipfs.api", "/api/v0")?.unwrap_or_else(local_kubo);
+        let ipfs_headers = self.get("ipfs.headers", Given::source_headers)?.unwrap_or_default();
+        for header in &ipfs_headers {
+            let origin = header.origin.ascii_serialization();
+            self.require(
+                ipfs_api.iter().chain(&gateways).any(|url| url.origin() == header.origin),
+                &format!("ipfs.headers names {origin}, which is not in ipfs.api or ipfs.gateways"),
+            )?;
+        }
         let (pin, writer) = (self.get("ipfs.pin", Given::flag)?.unwrap_or(false), self.writer()?);
         self.require(
             !ipfs_api.is_empty() || !(pin || writer.is_some()),
@@ -131,9 +141,11 @@ impl Reader<'_> {
             poll_interval: time("bitcoin.poll_interval", 250)?,
             ipfs_api,
             gateways,
+            ipfs_headers,
+            proxy: self.get("proxy", Given::proxy)?.flatten(),
             ipfs_timeout: time("ipfs.timeout", 20_000)?,
             retry_after,
-            max_retry_after: time("ipfs.max_retry_after", 3_600_000)?,
+            max_retry_after: time("ipfs.max_retry_after", 2 * 86_400_000)?,
             pin,
             nats: self.nats()?,
             writer,
@@ -177,7 +189,7 @@ impl Reader<'_> {
         })
     }
 
-    fn bitcoin(&self, preset: Preset) -> Result<sidelight_ledger::Settings, Error> {
+    fn bitcoin(&self, preset: Preset) -> Result<sidelight_ledger::CoreSettings, Error> {
         let (port, folder) = match preset {
             Preset::Mainnet => (8332, ""),
             Preset::Testnet3 => (18332, "testnet3"),
@@ -200,7 +212,7 @@ impl Reader<'_> {
             Some((user, password)) => Auth::Password { user, password },
             None => Auth::Cookie(cookie.unwrap_or_else(|| home().join(".bitcoin").join(folder).join(".cookie"))),
         };
-        Ok(sidelight_ledger::Settings { url, auth, blocks_dir: self.get("bitcoin.blocks_dir", Given::path)? })
+        Ok(sidelight_ledger::CoreSettings { url, auth, blocks_dir: self.get("bitcoin.blocks_dir", Given::path)? })
     }
 
     fn nats(&self) -> Result<Option<nats::Settings>, Error> {

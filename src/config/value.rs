@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
+use reqwest::header::{HeaderName, HeaderValue};
 use toml::de::DeValue;
-use url::Url;
+use url::{Origin, Url};
 
 use crate::Error;
 
@@ -45,6 +46,25 @@ pub(super) struct Given {
     pub origin: String,
     /// What a relative path is relative to.
     pub base: PathBuf,
+}
+
+/// A header for every request to one file source.
+#[derive(Clone)]
+pub struct SourceHeader {
+    pub origin: Origin,
+    pub name: HeaderName,
+    pub value: HeaderValue,
+}
+
+impl SourceHeader {
+    /// Reads `URL Name: value`.
+    fn parse(text: &str) -> Option<SourceHeader> {
+        let (source, header) = text.split_once(char::is_whitespace)?;
+        let (name, value) = header.split_once(':')?;
+        let mut value = HeaderValue::from_str(value.trim()).ok().filter(|value| value.to_str().is_ok())?;
+        value.set_sensitive(true);
+        Some(SourceHeader { origin: url(source, ["http", "https"])?.origin(), name: name.trim().parse().ok()?, value })
+    }
 }
 
 pub(super) fn error(origin: &str, message: String) -> Error {
@@ -125,17 +145,40 @@ impl Given {
                 schemes[0], schemes[1]
             ))
         };
+        self.items().ok_or_else(wrong)?.into_iter().map(|text| url(text, schemes).ok_or_else(wrong)).collect()
+    }
+
+    /// The items of a list, or of a text that separates them by commas.
+    fn items(&self) -> Option<Vec<&str>> {
         let texts: Vec<&str> = match &self.value {
             Value::Text(text) => text.split(',').collect(),
             Value::List(texts) => texts.iter().map(String::as_str).collect(),
-            Value::Other => return Err(wrong()),
+            Value::Other => return None,
         };
-        let urls = texts
-            .into_iter()
-            .map(str::trim)
-            .filter(|text| !text.is_empty())
-            .map(|text| url(text, schemes).ok_or_else(wrong));
-        urls.collect()
+        Some(texts.into_iter().map(str::trim).filter(|text| !text.is_empty()).collect())
+    }
+
+    pub fn source_headers(&self) -> Result<Vec<SourceHeader>, Error> {
+        let headers = self.items().and_then(|items| items.into_iter().map(SourceHeader::parse).collect());
+        headers.ok_or_else(|| {
+            self.must_be(r#"a list of a source's URL and a header, such as "https://gateway.example Authorization: Bearer TOKEN""#)
+        })
+    }
+
+    /// Nothing if it is empty. A SOCKS proxy resolves names too, so that no look-up goes past it.
+    pub fn proxy(&self) -> Result<Option<Url>, Error> {
+        let rule = r#"a URL with http://, https:// or socks5://, such as "socks5://127.0.0.1:9050"; percent-encode a password in it"#;
+        self.read(rule, |text| {
+            if text.is_empty() {
+                return Some(None);
+            }
+            let (scheme, rest) = text.split_once("://")?;
+            let proxy = match &*scheme.to_ascii_lowercase() {
+                "socks5" | "socks5h" => url(&format!("socks5h://{rest}"), ["socks5h"; 2]),
+                _ => url(text, ["http", "https"]),
+            };
+            proxy.map(Some)
+        })
     }
 
     pub fn url(&self) -> Result<Url, Error> {

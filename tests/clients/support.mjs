@@ -46,8 +46,8 @@ export function client(url) {
   return { url, json, post, indexed };
 }
 
-async function launch(args, url) {
-  const child = processes.start(binary, args, { TMPDIR: scratch });
+export async function launch(args, url, environment = {}) {
+  const child = processes.start(binary, args, { TMPDIR: scratch, ...environment });
   stopAtEnd(() => kill(child));
   await until('the node to listen', async () => child.outcome !== undefined || (await fetch(`${url}/health`)).ok);
   assert.equal(child.outcome, undefined, product.lastWords(child));

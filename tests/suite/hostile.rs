@@ -1,8 +1,6 @@
 //! What a stranger can anchor. The node runs under a cap on its memory.
 
-use std::io::Write;
-
-use sidelight_cas::Block;
+use std::collections::HashSet;
 
 use crate::support::*;
 
@@ -17,23 +15,6 @@ fn capped(setup: &Setup) -> Running {
     node
 }
 
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
-    encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
-}
-
-/// A UnixFS file node with these children and this content, as a CID in bytes and in text.
-fn node(devnet: &Devnet, children: &[Vec<u8>], content: &[u8], kind: u8) -> (Vec<u8>, String) {
-    let links = children.iter().flat_map(|child| [&[0x12, 36, 0x0a, 34][..], child].concat());
-    let data = [0x0a, content.len() as u8 + 4, 0x08, kind, 0x12, content.len() as u8]
-        .into_iter()
-        .chain(content.iter().copied());
-    let block = Block::hashed(links.chain(data).collect::<Vec<u8>>().into());
-    let multihash = block.multihash().to_vec();
-    devnet.add_block(block);
-    (multihash.clone(), sidelight_cas::Cid::read_bytes(&multihash[..]).unwrap().to_string())
-}
-
 #[test]
 fn bombs_and_odd_graphs_get_the_rules_verdicts() {
     let devnet = devnet();
@@ -46,11 +27,11 @@ fn bombs_and_odd_graphs_get_the_rules_verdicts() {
     let delta = Controller::new("any").create().delta().unwrap().to_owned();
     let hidden = |value: String| with_chunk(file(&format!(r#"{{"deltas":[{{"patches":{value},{}]}}"#, &delta[1..])));
     let empty = gzip(b"{}");
-    let (leaf, nothing) = (node(&devnet, &[], &[0; 100], 2).0, node(&devnet, &[], &[], 2).0);
+    let (leaf, nothing) = (graph_node(&devnet, &[], &[0; 100], 2).0, graph_node(&devnet, &[], &[], 2).0);
     let tower = |bottom: Vec<u8>, width: usize, height: usize| {
-        (0..height).fold((bottom, String::new()), |(below, _), _| node(&devnet, &vec![below; width], &[], 2)).1
+        (0..height).fold((bottom, String::new()), |(below, _), _| graph_node(&devnet, &vec![below; width], &[], 2)).1
     };
-    let wide = [vec![node(&devnet, &[], &empty, 2).0], vec![nothing.clone(); 40_000]].concat();
+    let wide = [vec![graph_node(&devnet, &[], &empty, 2).0], vec![nothing.clone(); 40_000]].concat();
 
     let cases = [
         (devnet.add_file(&gzip(&vec![b' '; 1 << 20]).repeat(150)), "rejected", "inflates to more than 3000000 bytes"),
@@ -63,11 +44,11 @@ fn bombs_and_odd_graphs_get_the_rules_verdicts() {
         (with_chunk(file(&format!(r#"{{"deltas":[{}0]}}"#, "0,".repeat(14_000_000)))), "partial", "deltas must hold 1"),
         (hidden(format!("{}{}{}", "[".repeat(2997), " ".repeat(5_000_000), "]".repeat(2997))), "indexed", ""),
         (hidden(format!("{}{}", "[".repeat(2998), "]".repeat(2998))), "partial", "nested more than 3000 deep"),
-        (tower(node(&devnet, &[], &empty, 2).0, 1, 2000), "indexed", ""),
-        (node(&devnet, &wide, &[], 2).1, "indexed", ""),
+        (tower(graph_node(&devnet, &[], &empty, 2).0, 1, 2000), "indexed", ""),
+        (graph_node(&devnet, &wide, &[], 2).1, "indexed", ""),
         (tower(leaf, 100, 5), "rejected", "larger than 1000000 bytes"),
         (tower(nothing, 100, 8), "pending", "cannot be fetched"),
-        (node(&devnet, &[], &[], 1).1, "rejected", "it is a directory"),
+        (graph_node(&devnet, &[], &[], 1).1, "rejected", "it is a directory"),
     ];
     let txids = cases.each_ref().map(|(uri, ..)| devnet.write(&format!("1.{uri}"), &Anchoring::default()));
     (0..12).for_each(|_| _ = devnet.write(&format!("1.{}", cases[1].0), &Anchoring::default()));
@@ -114,8 +95,8 @@ fn anchored_as_a_graph(devnet: &Devnet, owner: &Controller) -> Vec<String> {
     let file = |json: Value| devnet.add_file(&gzip(json.to_string().as_bytes()));
     let create: Value = serde_json::from_str(&to_json(&owner.create())).unwrap();
     let chunk = gzip(json!({"deltas": [create["delta"]]}).to_string().as_bytes());
-    let (leaves, uris): (Vec<_>, Vec<_>) = chunk.rchunks(40).rev().map(|part| node(devnet, &[], part, 2)).unzip();
-    let root = node(devnet, &leaves, &[], 2).1;
+    let (leaves, uris): (Vec<_>, Vec<_>) = chunk.rchunks(40).rev().map(|part| graph_node(devnet, &[], part, 2)).unzip();
+    let root = graph_node(devnet, &leaves, &[], 2).1;
     let provisional = file(json!({"chunks": [{"chunkFileUri": root}]}));
     let operations = json!({"create": [{"suffixData": create["suffixData"]}]});
     let core = file(json!({"provisionalIndexFileUri": provisional, "operations": operations}));
@@ -134,7 +115,8 @@ fn graphs_that_stall_give_way_to_a_new_block_and_go_on_later() {
     // No try ends by itself, and none is made again.
     let setup = Setup::new(&devnet).with("ipfs.timeout", "1h").with("ipfs.retry_after", "1h");
     let running = capped(&setup);
-    let blocks: u64 = graphs.iter().map(|graph| 2 + graph.len() as u64).sum();
+    // Two index files for each, and the graphs' blocks. A leaf that two graphs share is fetched once.
+    let blocks = (2 * graphs.len() + graphs.iter().flatten().collect::<HashSet<_>>().len()) as u64;
     until("the graphs to stall", || devnet.ipfs.requests() >= blocks);
     let is_whole = |owner: &Controller| running.resolve(&owner.did()).text().contains("updateCommitment");
     let honest = Controller::new("honest");

@@ -7,6 +7,7 @@ mod damage;
 mod explanations;
 mod faults;
 mod feed;
+mod fetching;
 mod formats;
 mod hostile;
 mod http_limits;

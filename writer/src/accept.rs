@@ -1,7 +1,7 @@
 //! Decides whether an operation joins the queue.
 
+use sidelight_base::now;
 use sidelight_index::View;
-use sidelight_observer::now;
 use sidelight_protocol::{
     AnchorNumber, Anchored, Chain, History, Operation, Refusal, Stamp, State, Submission, Suffix,
 };

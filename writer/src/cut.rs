@@ -2,12 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
+use std::time::Duration;
 
-use sidelight_cas::{Block, Cid, import};
+use sidelight_base::{now, spawn_cpu};
+use sidelight_cas::{Block, Cid, Priority, Urgency, Want, import, read_batch};
 use sidelight_index::Tip;
-use sidelight_ledger::{Purpose, on_a_core};
-use sidelight_observer::now;
-use sidelight_observer::read_batch;
+use sidelight_ledger::Purpose;
 use sidelight_protocol::files::{BatchReader, Terms, write_batch};
 use sidelight_protocol::{AnchorString, FREE_OPERATIONS, LockId, Operation, Request, Suffix};
 
@@ -56,7 +56,7 @@ impl Writer {
 
         let (requests, lock_id) = (self.queue().requests(&entries), lock.as_ref().map(|lock| LockId::encode(&lock.id)));
         let named = lock_id.clone();
-        let (count, files) = on_a_core(move || Files::fit(&requests, named.as_deref())).await;
+        let (count, files) = spawn_cpu(move || Files::fit(&requests, named.as_deref())).await;
         entries.truncate(count);
         self.publish(&files).await?;
         let terms = Terms {
@@ -103,28 +103,33 @@ impl Writer {
     /// Pins the files, and hands them to this node's own observer, which then needs no source for them.
     pub(crate) async fn publish(&self, files: &Files) -> Result<(), Error> {
         for (root, blocks) in &files.files {
-            blocks.iter().try_for_each(|block| self.inbox.put(block))?;
-            self.kubo.pin(root, blocks.iter().map(|block| block.bytes().clone()).collect::<Vec<_>>()).await?;
+            for block in blocks {
+                self.inbox.put(block)?;
+                self.kubo.put(block, false).await?;
+            }
+            self.kubo.pin(root).await?;
         }
-        Ok(self.inbox.ring()?)
+        Ok(self.inbox.notify()?)
     }
 
     async fn read_back(&self, files: &Files, entries: &[u64], terms: Terms) -> Result<(), Error> {
-        let (session, mut served) = (self.read_back.session(0), HashMap::new());
+        let session = self.read_back.session();
+        let priority = Priority { urgency: Urgency::Live, order: 0 };
+        let mut served = HashMap::new();
         for block in files.files.iter().flat_map(|(_, blocks)| blocks) {
             let cid = Cid::read_bytes(block.multihash()).map_err(|error| Error::ReadBack(error.to_string()))?;
-            let fetched = session.block(&cid, block.bytes().len()).await;
-            served.extend([fetched
-                .map_err(|_| Error::ReadBack(format!("the daemon does not serve {cid}")))?
-                .into_parts()]);
+            let want = Want { cid, max_bytes: block.bytes().len(), timeout: self.ipfs_timeout, priority };
+            let Ok(download) = session.block(&want, &mut Duration::default()).await else {
+                return Err(Error::ReadBack(format!("the daemon does not serve {cid}")));
+            };
+            served.insert(block.multihash().to_vec(), download.block.bytes().to_vec());
         }
         let anchor = AnchorString::parse(&files.anchor)
             .ok_or_else(|| Error::ReadBack("its anchor string is malformed".into()))?;
         let reader = BatchReader::new(anchor, Some(terms));
-        let Ok((batch, _)) = on_a_core(move || {
-            read_batch(reader, |cid| Ok::<_, Infallible>(served.get(&cid.hash().to_bytes()).cloned()))
-        })
-        .await;
+        let Ok((batch, _)) =
+            spawn_cpu(move || read_batch(reader, |multihash| Ok::<_, Infallible>(served.get(multihash).cloned())))
+                .await;
         if let Some(reason) = batch.verdict.reason {
             return Err(Error::ReadBack(reason.to_string()));
         }

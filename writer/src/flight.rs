@@ -1,8 +1,8 @@
 //! Sees each batch through: sends it, sends it again, raises its fee, and lets go of it only when it is deep enough.
 
+use sidelight_base::{now, spawn_cpu};
 use sidelight_index::{Anchor, Tip, View};
-use sidelight_ledger::{Purpose, on_a_core};
-use sidelight_observer::now;
+use sidelight_ledger::Purpose;
 use sidelight_protocol::{Outcome, fee};
 
 use crate::cut::Files;
@@ -71,7 +71,7 @@ impl Writer {
 
     /// Forgets a flight and the entries that are `done`. Its other entries wait again.
     fn end(&self, number: u64, fee: u64, done: &[u64], memory: &mut Memory) -> Result<(), Error> {
-        self.inbox.sweep(&self.index)?;
+        self.inbox.remove_used(|multihash| self.index.view().is_file_block_used(multihash), || self.index.sync())?;
         memory.published.remove(&number);
         let mut queue = self.queue();
         let expired = queue.payments.iter().filter(|(_, payment)| payment.at + DAY <= now());
@@ -86,7 +86,7 @@ impl Writer {
         if !memory.published.contains(&number) {
             let (requests, lock_id) = (self.queue().requests(&flight.entries), flight.lock_id.clone());
             // Another release may compress differently. The daemon then still has the files that were pinned.
-            if let Some(files) = on_a_core(move || Files::write(&requests, lock_id.as_deref()))
+            if let Some(files) = spawn_cpu(move || Files::write(&requests, lock_id.as_deref()))
                 .await
                 .filter(|files| files.anchor == flight.anchor)
             {

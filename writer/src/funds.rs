@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use sidelight_base::now;
 use sidelight_index::Tip;
-use sidelight_ledger::{Coin, Key, Ledger, Purpose};
-use sidelight_observer::now;
+use sidelight_ledger::{BitcoinCore, Coin, Key, Purpose};
 use sidelight_protocol::fee;
 
 use crate::writer::Memory;
@@ -37,7 +37,7 @@ pub(crate) struct Price {
 }
 
 impl Price {
-    pub async fn ask(ledger: &Ledger, fees: Fees) -> Result<Price, Error> {
+    pub async fn ask(ledger: &BitcoinCore, fees: Fees) -> Result<Price, Error> {
         let (estimate, least_rate) = ledger.fee_rates().await?;
         let rate = fees.rate.or(estimate).unwrap_or(1.0).max(least_rate);
         Ok(Price { rate, least_rate, floor: 0, wish: 0, max_fee: fees.max_fee })
@@ -59,7 +59,7 @@ impl Price {
 
 /// Adds the largest of `coins` to `inputs` until they pay for the transaction. Returns them and the fee.
 pub(crate) async fn select(
-    ledger: &Ledger,
+    ledger: &BitcoinCore,
     key: &Key,
     (purpose, price): (Purpose<'_>, Price),
     mut inputs: Vec<Coin>,

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use sidelight_ledger::{Coin, Key, Ledger, Purpose, script_hash};
+use sidelight_ledger::{BitcoinCore, Coin, Key, Purpose, script_hash};
 use sidelight_protocol::{
     FREE_OPERATIONS, LedgerHash, Lock, LockId, Network, lock_script, lock_script_spellings, operations_bought,
 };
@@ -48,7 +48,7 @@ pub fn amount_for(operations: u32, normalized_fee: f64, network: &Network) -> u6
 
 /// Locks `amount` for the network's duration. `announce` is given the id before anything is sent.
 pub async fn lock(
-    ledger: &Ledger,
+    ledger: &BitcoinCore,
     key: &Key,
     (network, fees): (&Network, Fees),
     amount: u64,
@@ -73,7 +73,7 @@ pub async fn lock(
 
 /// Sends an expired lock's coins back to the key. Returns the transaction and the amount that comes back.
 pub async fn unlock(
-    ledger: &Ledger,
+    ledger: &BitcoinCore,
     key: &Key,
     (network, fees): (&Network, Fees),
     id: &LockId,

@@ -7,10 +7,10 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use sidelight_cas::{Kubo, Sources};
+use sidelight_base::ThrottledLog;
+use sidelight_cas::{Inbox, Kubo, Sources};
 use sidelight_index::{Index, Tip};
-use sidelight_ledger::{Coin, Key, Ledger};
-use sidelight_observer::{Complaints, Inbox};
+use sidelight_ledger::{BitcoinCore, Coin, Key};
 use sidelight_protocol::{LedgerHash, Lock, LockId};
 use tokio::sync::Notify;
 
@@ -34,19 +34,21 @@ pub struct Settings {
 pub struct Parts {
     pub key: Key,
     pub index: Index,
-    pub ledger: Arc<Ledger>,
+    pub ledger: Arc<BitcoinCore>,
     /// Where files are added.
     pub kubo: Kubo,
     /// That same daemon, as an observer reads from it.
     pub read_back: Arc<Sources>,
+    pub ipfs_timeout: Duration,
 }
 
 pub struct Writer {
     pub(crate) key: Key,
     pub(crate) index: Index,
-    pub(crate) ledger: Arc<Ledger>,
+    pub(crate) ledger: Arc<BitcoinCore>,
     pub(crate) kubo: Kubo,
     pub(crate) read_back: Arc<Sources>,
+    pub(crate) ipfs_timeout: Duration,
     pub(crate) inbox: Inbox,
     pub(crate) settings: Settings,
     pub(crate) wake: Notify,
@@ -71,10 +73,23 @@ pub(crate) struct Memory {
 
 impl Writer {
     pub fn open(data_dir: &Path, settings: Settings, parts: Parts) -> Result<Arc<Writer>, Error> {
-        let Parts { key, index, ledger, kubo, read_back } = parts;
+        let Parts { key, index, ledger, kubo, read_back, ipfs_timeout } = parts;
         let (queue, inbox) = (Mutex::new(Queue::open(&data_dir.join("writer"))?), Inbox::of(data_dir));
         let (wake, lock, waiting) = Default::default();
-        Ok(Arc::new(Writer { key, index, ledger, kubo, read_back, inbox, settings, wake, queue, lock, waiting }))
+        Ok(Arc::new(Writer {
+            key,
+            index,
+            ledger,
+            kubo,
+            read_back,
+            ipfs_timeout,
+            inbox,
+            settings,
+            wake,
+            queue,
+            lock,
+            waiting,
+        }))
     }
 
     pub(crate) fn queue(&self) -> MutexGuard<'_, Queue> {
@@ -83,7 +98,7 @@ impl Writer {
 
     /// Works until it is dropped, which is safe at any point.
     pub async fn run(self: Arc<Self>) -> Infallible {
-        let (mut memory, mut complaints) = (Memory::default(), Complaints::default());
+        let (mut memory, mut log) = (Memory::default(), ThrottledLog::default());
         loop {
             let fault = self.turn(&mut memory).await.err();
             self.queue().cutting.clear();
@@ -95,7 +110,7 @@ impl Writer {
                 }
                 Some(Error::Behind) => tokio::time::sleep(TURN).await,
                 Some(error) => {
-                    complaints.warn_of(error);
+                    log.warn(error);
                     tokio::time::sleep(PAUSE_AFTER_FAULT).await;
                 }
             }

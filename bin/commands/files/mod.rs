@@ -10,9 +10,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use serde_json::json;
 use sidelight::internal::{Settings, open_beside};
-use sidelight_cas::{Block, CarReader, import};
+use sidelight_cas::{Block, CarReader, Inbox, import, read_batch};
 use sidelight_index::{Folder, Index, Pending, Settlement};
-use sidelight_observer::{Inbox, read_batch, reader, stored_block};
 use sidelight_protocol::AnchorNumber;
 use sidelight_protocol::files::FileKind;
 use sidelight_resolver::AnchorReport;
@@ -88,10 +87,10 @@ fn supply(paths: &[PathBuf], settings: &Settings) -> Result<()> {
     if files == 0 {
         bail!("found no file to import");
     }
-    inbox.ring()?;
+    inbox.notify()?;
     match Folder::claim(&settings.data_dir, &network) {
         Err(sidelight_index::Error::InUse(_)) => {
-            say!("Took in {}. The running node tries its pending anchors now.", count(files, "file"))
+            say!("Took in {}. The running node now tries the anchors that wait for them.", count(files, "file"))
         }
         claimed => {
             let index = Index::open(Arc::new(claimed?))?;
@@ -148,8 +147,12 @@ fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
     for row in view.all_pending(AnchorNumber::FIRST) {
         let (number, pending) = row?;
         let anchor = view.existing_anchor(number)?;
-        let (batch, blocks) = read_batch(reader(&anchor, index.network()), |cid| {
-            stored_block(&view, cid).map(|held| held.or_else(|| inbox.get(cid)))
+        let (batch, blocks) = read_batch(anchor.batch_reader(index.network()), |multihash| {
+            if let Some(bytes) = view.file_block(multihash)? {
+                return Ok(Some(bytes));
+            }
+            let Some(bytes) = inbox.get(multihash) else { return Ok(None) };
+            index.put_file_block(multihash, &bytes).map(|()| Some(bytes))
         })?;
         if !blocks.is_empty() && batch.verdict != anchor.verdict {
             advanced += 1;
@@ -157,6 +160,6 @@ fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
             index.committer()?.settle(vec![Settlement { anchor, read: Some((batch, blocks)), pending }])?;
         }
     }
-    inbox.sweep(index)?;
+    inbox.remove_used(|multihash| index.view().is_file_block_used(multihash), || index.sync())?;
     Ok(advanced)
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use anyhow::{Result, bail};
 use indicatif::HumanBytes;
 use sidelight::internal::{Settings, open_beside, open_checked};
+use sidelight_cas::read_batch;
 use sidelight_index::{Folder, Index, Status, View};
-use sidelight_observer::{read_batch, reader, stored_block};
 use sidelight_protocol::AnchorNumber;
 
 use crate::terminal::{count, say};
@@ -49,8 +49,8 @@ fn unused(view: &View<'_>) -> Result<Vec<(Vec<u8>, usize)>> {
     let mut wanted = HashSet::new();
     for row in view.all_pending(AnchorNumber::FIRST) {
         let anchor = view.existing_anchor(row?.0)?;
-        let (_, blocks) = read_batch(reader(&anchor, view.network()), |cid| stored_block(view, cid))?;
-        wanted.extend(blocks.into_keys());
+        let (_, blocks) = read_batch(anchor.batch_reader(view.network()), |multihash| view.file_block(multihash))?;
+        wanted.extend(blocks);
     }
     let unused = view.unused_file_blocks().filter(|row| !matches!(row, Ok((block, _)) if wanted.contains(block)));
     Ok(unused.collect::<Result<_, _>>()?)

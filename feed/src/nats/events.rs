@@ -12,8 +12,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use sidelight_index::Index;
 
 use super::connect::{Message, Nats, REQUESTS_AT_ONCE, is_observers};
+use super::follower::{Follower, WINDOW, next_commit};
 use super::layout::OWNER;
-use super::publisher::{Follower, WINDOW, next_commit};
 use super::{Error, Settings, blocking};
 use crate::{Filter, Line, page};
 

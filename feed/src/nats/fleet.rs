@@ -4,8 +4,8 @@ use std::convert::Infallible;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
+use sidelight_base::ThrottledLog;
 use sidelight_index::StoredState;
-use sidelight_observer::Complaints;
 use sidelight_protocol::{AnchorNumber, Suffix};
 use sidelight_resolver::{Absence, Found, Lookup};
 
@@ -39,16 +39,16 @@ impl Fleet {
 
     /// Connects, and keeps the status current, until it is dropped.
     pub async fn run(self: Arc<Self>) -> Infallible {
-        let mut complaints = Complaints::default();
+        let mut log = ThrottledLog::default();
         loop {
             if self.nats.get().is_none() {
                 match Nats::connect(&self.settings).await {
                     Ok(nats) => _ = self.nats.set(nats),
-                    Err(error) => complaints.warn_of(error),
+                    Err(error) => log.warn(error),
                 }
             }
             if let (Some(_), Err(error)) = (self.nats.get(), self.status().await) {
-                complaints.warn_of(error);
+                log.warn(error);
             }
             tokio::time::sleep(REFRESH).await;
         }

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use sidelight_index::{Freshness, MAX_SILENCE, Stale, StaleReason, now};
+use sidelight_base::now;
+use sidelight_index::{Freshness, MAX_SILENCE, Stale, StaleReason};
 use sidelight_protocol::{Height, Network, Suffix};
-
-use super::marks::Mark;
 
 /// The stream metadata that names the index which owns it.
 pub(super) const OWNER: &str = "sidelight.index";
@@ -129,4 +128,14 @@ impl FleetStatus {
         let stale = Some(Stale { reason, message, last_current: None });
         FleetStatus { index_id: String::new(), synced: false, stale, marks: Vec::new(), ..self }
     }
+}
+
+/// A bucket as its owner left it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Mark {
+    /// The sequence number of the key `owner`. It is written before the states and never again, so a purge takes it.
+    pub first: u64,
+    /// That of the last write.
+    pub last: u64,
+    pub keys: u64,
 }

@@ -2,21 +2,10 @@
 //! access can purge a bucket, so the status says what each should hold.
 
 use futures::future::try_join_all;
-use serde::{Deserialize, Serialize};
 
 use super::Error;
 use super::connect::Nats;
-use super::layout::{Bucket, FleetStatus};
-
-/// A bucket as its owner left it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Mark {
-    /// The sequence number of the key `owner`. It is written before the states and never again, so a purge takes it.
-    pub first: u64,
-    /// That of the last write.
-    pub last: u64,
-    pub keys: u64,
-}
+use super::layout::{Bucket, FleetStatus, Mark};
 
 /// How a bucket compares with its mark. A later one is worse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

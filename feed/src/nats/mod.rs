@@ -4,6 +4,7 @@ mod buckets;
 mod connect;
 mod events;
 mod fleet;
+mod follower;
 mod layout;
 mod marks;
 mod publisher;
@@ -14,8 +15,9 @@ pub use buckets::take_over;
 pub use connect::{Settings, check};
 pub use events::start_over;
 pub use fleet::Fleet;
+pub use follower::Lag;
 pub use layout::FleetStatus;
-pub use publisher::{Lag, Publisher};
+pub use publisher::Publisher;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -14,9 +14,9 @@ use sidelight_protocol::{AnchorNumber, Suffix, sha256};
 use sidelight_resolver::{When, look_up};
 
 use super::connect::{Message, Nats, is_observers};
-use super::layout::{Bucket, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
-use super::marks::{Fit, Mark};
-use super::publisher::WINDOW;
+use super::follower::WINDOW;
+use super::layout::{Bucket, Mark, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
+use super::marks::Fit;
 use super::{Error, blocking};
 
 /// Room in a message for its subject and headers.

@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use sidelight_index::{Change, Event, Index, Status, now};
+use sidelight_base::now;
+use sidelight_index::{Change, Event, Index, Status};
 use sidelight_protocol::sha256;
 
 use super::connect::Nats;
+use super::follower::{Follower, WINDOW, next_commit};
 use super::layout::{FORMAT, FleetStatus};
 use super::marks::Fit;
-use super::publisher::{Follower, WINDOW, next_commit};
 use super::shards::Shards;
 use super::{Error, Settings, blocking};
 

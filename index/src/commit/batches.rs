@@ -1,8 +1,7 @@
 //! Storing what a try at an anchor's files gave.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
-use bytes::Bytes;
 use sidelight_protocol::files::Batch;
 use sidelight_protocol::{AnchorNumber, Anchored, Outcome};
 
@@ -15,8 +14,9 @@ use crate::{Anchor, Pending, Result};
 pub struct Settlement {
     /// The anchor as it was when the try began. If it has changed since, the try is void.
     pub anchor: Anchor,
-    /// What the files give, and all their verified blocks by multihash; or nothing, if the try brought nothing new.
-    pub read: Option<(Batch, BTreeMap<Vec<u8>, Bytes>)>,
+    /// What the files give, and the multihashes of the stored blocks that were read for it; or nothing, if the try
+    /// brought nothing new.
+    pub read: Option<(Batch, BTreeSet<Vec<u8>>)>,
     /// The schedule, should a file still be missing.
     pub pending: Pending,
 }
@@ -37,23 +37,22 @@ impl Committer<'_> {
         self.finish()
     }
 
-    fn store_batch(&mut self, anchor: &Anchor, mut batch: Batch, blocks: BTreeMap<Vec<u8>, Bytes>) -> Result<()> {
+    fn store_batch(&mut self, anchor: &Anchor, mut batch: Batch, blocks: BTreeSet<Vec<u8>>) -> Result<()> {
         let number = anchor.number();
         // In key order, each read of a state finds the last one's part of the table still at hand.
         batch.operations.sort_unstable_by_key(|(suffix, _)| *suffix);
         let old = self.view.batch_keys(number)?;
         let new = BatchKeys {
             suffixes: batch.operations.iter().map(|(suffix, _)| *suffix).collect(),
-            multihashes: blocks.keys().cloned().collect(),
+            multihashes: blocks.iter().cloned().collect(),
         };
         self.view.put(Table::Batches, number_key(number), &new);
 
-        for multihash in old.multihashes.iter().filter(|multihash| !blocks.contains_key(*multihash)) {
+        for multihash in old.multihashes.iter().filter(|multihash| !blocks.contains(*multihash)) {
             self.release_file_block(multihash, number);
         }
-        for (multihash, bytes) in blocks {
+        for multihash in blocks {
             self.view.mark(Table::Lookups, Lookup::FileBlock.key(&multihash, number), true);
-            self.put_file_block(multihash, bytes)?;
         }
         if batch.verdict == anchor.verdict {
             return Ok(());

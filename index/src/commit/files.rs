@@ -4,24 +4,9 @@ use rocksdb::{BottommostLevelCompaction, CompactOptions};
 
 use super::Committer;
 use crate::table::Table;
-use crate::{Index, Result};
+use crate::{Error, Index, Result};
 
 impl Committer<'_> {
-    /// Stores verified blocks by their multihashes, for anchors to find later.
-    pub fn keep_file_blocks(mut self, blocks: impl IntoIterator<Item = (Vec<u8>, Vec<u8>)>) -> Result<()> {
-        for (multihash, bytes) in blocks {
-            self.put_file_block(multihash, bytes)?;
-        }
-        self.finish()
-    }
-
-    pub(super) fn put_file_block(&mut self, multihash: Vec<u8>, bytes: impl Into<Vec<u8>>) -> Result<()> {
-        if !self.view.has_file_block(&multihash)? {
-            self.view.put_bytes(Table::Files, multihash, bytes.into());
-        }
-        Ok(())
-    }
-
     /// The only way that a block leaves the store. Those that an anchor uses stay.
     pub fn remove_file_blocks(mut self, multihashes: Vec<Vec<u8>>) -> Result<()> {
         for multihash in multihashes {
@@ -34,6 +19,17 @@ impl Committer<'_> {
 }
 
 impl Index {
+    /// Stores a verified block for anchors to find. Nothing refers to it yet, so it needs no commit, and any commit
+    /// that comes to refer to it follows it in the log.
+    pub fn put_file_block(&self, multihash: &[u8], bytes: &[u8]) -> Result<()> {
+        let store = self.store();
+        let table = store.family(Table::Files);
+        if store.db.get_pinned_cf(table, multihash)?.is_none() {
+            store.db.put_cf(table, multihash, bytes).map_err(Error::writing)?;
+        }
+        Ok(())
+    }
+
     /// Rewrites the table of IPFS blocks, which gives the room of removed ones back.
     pub fn compact_files(&self) -> Result<()> {
         let store = self.store();

@@ -10,10 +10,12 @@ use std::time::Instant;
 
 use rocksdb::DBRecoveryMode;
 
+use sidelight_base::now;
+
 use super::store::{Access, Manifest, Store};
 use super::witness::Witness;
 use super::{Index, Progress, Role, progress};
-use crate::{Error, Folder, MAX_SILENCE, Report, Result, StaleReason, now};
+use crate::{Error, Folder, MAX_SILENCE, Report, Result, StaleReason};
 
 /// During a first sync the files change all the time. A reader then spends at most one part in this many on opening.
 const OPENING_SHARE: u32 = 5;

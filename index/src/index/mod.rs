@@ -14,6 +14,8 @@ use std::time::Instant;
 
 pub use progress::Progress;
 use rocksdb::DBRecoveryMode;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use sidelight_protocol::{Network, Suffix};
 use store::Store;
 use tokio::sync::watch;
@@ -156,12 +158,12 @@ impl Index {
         }
     }
 
-    /// The last event that a follower inside the node, such as the pinner, has dealt with.
-    pub fn bookmark(&self, follower: &str) -> Result<u64> {
-        Ok(self.store().db.get(format!("bookmark/{follower}"))?.as_deref().map(decode).transpose()?.unwrap_or(0))
+    /// Where a follower of the feed inside the node, such as the pinner, has got to.
+    pub fn bookmark<T: DeserializeOwned>(&self, follower: &str) -> Result<Option<T>> {
+        self.store().db.get(format!("bookmark/{follower}"))?.as_deref().map(decode).transpose()
     }
 
-    pub fn set_bookmark(&self, follower: &str, seq: u64) -> Result<()> {
-        self.store().db.put(format!("bookmark/{follower}"), encode(&seq)).map_err(Error::writing)
+    pub fn set_bookmark(&self, follower: &str, bookmark: &impl Serialize) -> Result<()> {
+        self.store().db.put(format!("bookmark/{follower}"), encode(bookmark)).map_err(Error::writing)
     }
 }

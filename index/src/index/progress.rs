@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
+use sidelight_base::now;
 use sidelight_protocol::{Height, LedgerHash};
 use tokio::sync::watch;
 
 use super::store::Store;
 use super::{Index, Role, notes};
 use crate::rows::decode;
-use crate::{Freshness, LedgerTip, Report, Result, Stale, StaleReason, Status, Totals, View, now};
+use crate::{Freshness, LedgerTip, Report, Result, Stale, StaleReason, Status, Totals, View};
 
 const REPORT: &str = "report.json";
 

@@ -45,16 +45,6 @@ pub enum Step {
     Done(Batch),
 }
 
-impl Step {
-    /// See [`Batch::weight`].
-    pub fn weight(&self) -> usize {
-        match self {
-            Step::More(reader) => reader.weight,
-            Step::Done(batch) => batch.weight,
-        }
-    }
-}
-
 #[derive(Debug)]
 pub struct BatchReader {
     terms: Option<Terms>,
@@ -62,7 +52,7 @@ pub struct BatchReader {
     weight: usize,
     wanted: (FileKind, String),
     core: CoreIndex,
-    provisional: ProvisionalIndex,
+    provisional: Option<ProvisionalIndex>,
     recover_proofs: Vec<SignedData>,
     deactivate_proofs: Vec<SignedData>,
     update_proofs: Vec<SignedData>,
@@ -78,7 +68,7 @@ impl BatchReader {
             weight: 0,
             wanted: (FileKind::CoreIndex, anchor.uri.to_owned()),
             core: CoreIndex::default(),
-            provisional: ProvisionalIndex::default(),
+            provisional: None,
             recover_proofs: Vec::new(),
             deactivate_proofs: Vec::new(),
             update_proofs: Vec::new(),
@@ -126,14 +116,7 @@ impl BatchReader {
             let verdict = Reason::Unlocked { count: self.count, fault }.into();
             return Step::Done(Batch { verdict, operations: Vec::new(), weight: 0 });
         }
-        let named = [
-            (FileKind::CoreProof, self.core.proof_uri.as_ref()),
-            (FileKind::ProvisionalIndex, self.core.provisional_uri.as_ref()),
-            (FileKind::ProvisionalProof, self.provisional.proof_uri.as_ref()),
-            (FileKind::Chunk, self.core.provisional_uri.as_ref().and(Some(&self.provisional.chunk_uri))),
-        ];
-        let next = named.into_iter().find_map(|(kind, uri)| Some((kind, uri.filter(|_| kind > file)?.clone())));
-        match next {
+        match self.named_after(file).into_iter().next() {
             Some(next) => {
                 self.wanted = next;
                 Step::More(self)
@@ -142,16 +125,35 @@ impl BatchReader {
         }
     }
 
+    /// The wanted file, and after it those that the files so far have named. They are read in this order, for as long
+    /// as each is valid.
+    pub fn known_files(&self) -> Vec<(FileKind, String)> {
+        let mut files = vec![self.wanted.clone()];
+        files.extend(self.named_after(self.wanted.0));
+        files
+    }
+
+    fn named_after(&self, file: FileKind) -> Vec<(FileKind, String)> {
+        let named = [
+            (FileKind::CoreProof, self.core.proof_uri.as_ref()),
+            (FileKind::ProvisionalIndex, self.core.provisional_uri.as_ref()),
+            (FileKind::ProvisionalProof, self.provisional.as_ref().and_then(|index| index.proof_uri.as_ref())),
+            (FileKind::Chunk, self.provisional.as_ref().map(|index| &index.chunk_uri)),
+        ];
+        let later = named.into_iter().filter(|(kind, _)| *kind > file);
+        later.filter_map(|(kind, uri)| Some((kind, uri?.clone()))).collect()
+    }
+
     fn take(&mut self, file: FileKind, stored: Vec<u8>) -> Result<(), Violation> {
         let inflated = gzip::inflate(&stored, file.inflated_limit())?;
         drop(stored);
         let text = text(&inflated);
         let json = Json::parse_file(&text)?;
-        let (count, updates) = (self.count as usize, self.provisional.updates.len());
+        let (count, updates) = (self.count as usize, self.provisional.as_ref().map_or(0, |index| index.updates.len()));
         match file {
             FileKind::CoreIndex => self.core = CoreIndex::read(json, count)?,
             FileKind::CoreProof => [self.recover_proofs, self.deactivate_proofs] = parse::core_proof(json, &self.core)?,
-            FileKind::ProvisionalIndex => self.provisional = ProvisionalIndex::read(json, &self.core, count)?,
+            FileKind::ProvisionalIndex => self.provisional = Some(ProvisionalIndex::read(json, &self.core, count)?),
             FileKind::ProvisionalProof => self.update_proofs = parse::provisional_proof(json, updates)?,
             FileKind::Chunk => {
                 self.deltas = parse::chunk(json, self.core.creates.len() + self.core.recovers.len() + updates)?;
@@ -164,6 +166,7 @@ impl BatchReader {
     fn finish(self, reason: Option<Reason>) -> Batch {
         let BatchReader { core, provisional, recover_proofs, deactivate_proofs, update_proofs, deltas, wanted, .. } =
             self;
+        let provisional = provisional.unwrap_or_default();
         let lack = if matches!(reason, Some(Reason::Missing { .. })) { Flaw::FileMissing } else { Flaw::FileInvalid };
         let (whole, has_core) = (reason.is_none(), reason.is_none() || !wanted.0.is_core());
         let counted = |length: usize, counts: bool| if counts { length as u32 } else { 0 };

@@ -1,10 +1,12 @@
-// Serves a recording's files from a real IPFS daemon, which listens on loopback only and dials no one.
+// Serves a recording's files from Kubo, which listens on loopback only and dials no one.
 import { execFileSync, spawnSync } from 'node:child_process';
 import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { CID } from 'multiformats/cid';
 import { freePort, scratch, start, until } from './process.mjs';
+
+export { CID };
 
 const RAW = 0x55;
 const beside = (path) => fileURLToPath(new URL(`../${path}`, import.meta.url));
@@ -25,13 +27,12 @@ async function startKubo(program, repo, port) {
   return { child: start(program, ['daemon'], env), gateway: `http://127.0.0.1:${gateway}` };
 }
 
-/** Kubo if it is installed, or else js-ipfs, which has no `gateway`. Each step adds the blocks that are no longer withheld. */
+/** Each step adds the blocks that are no longer withheld. */
 export async function startDaemon({ files, steps }) {
   const [repo, port] = [join(mkdtempSync(join(scratch, 'ipfs-')), 'repo'), await freePort()];
   const kubo = findKubo();
-  const { child, gateway } = kubo
-    ? await startKubo(kubo, repo, port)
-    : { child: start(process.execPath, [beside('ipfs-daemon/daemon.mjs'), repo, port]) };
+  if (!kubo) throw new Error('Kubo is not installed; `crosscheck home --real-ipfs` installs it');
+  const { child, gateway } = await startKubo(kubo, repo, port);
   const url = `http://127.0.0.1:${port}`;
   const post = (path, body) => fetch(`${url}/api/v0/${path}`, { method: 'POST', body });
   const version = await until(async () => (await (await post('version')).json()).Version, 90);
@@ -46,7 +47,7 @@ export async function startDaemon({ files, steps }) {
       const form = new FormData();
       form.append('file', new Blob([bytes]));
       const stored = await (await post(`block/put?format=${code === RAW ? 'raw' : 'dag-pb'}&version=${version}`, form)).json();
-      // Both daemons key a block by its hash, and Kubo chooses the version of the CID that it answers with.
+      // Kubo keys a block by its hash, and chooses the version of the CID that it answers with.
       if (!stored.Key || Buffer.compare(CID.parse(stored.Key).multihash.bytes, multihash.bytes)) {
         throw new Error(`the daemon did not store ${cid}: ${JSON.stringify(stored)}`);
       }
@@ -55,5 +56,5 @@ export async function startDaemon({ files, steps }) {
   }
   /** The listing of recursive pins, as text. */
   const pins = async () => (await post('pin/ls?type=recursive')).text();
-  return { name: `${kubo ? 'Kubo' : 'js-ipfs'} ${version}`, url, gateway, advance, pins, stop: () => { child.kill('SIGKILL'); return child.ended; } };
+  return { name: `Kubo ${version}`, url, gateway, advance, pins, stop: () => { child.kill('SIGKILL'); return child.ended; } };
 }

@@ -1,3 +1,4 @@
+mod graphs;
 mod http;
 mod node;
 mod world;
@@ -5,10 +6,11 @@ mod world;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use graphs::{graph_node, gzip};
 pub use http::{Client, Response};
 pub use node::{Output, Running, Setup, sidelight};
 pub use serde_json::{Value, json};
-pub use sidelight_devnet::{Anchoring, Controller, Devnet, Fault, Recording, add_service, to_json};
+pub use sidelight_devnet::{Anchoring, Conditions, Controller, Devnet, Fault, Recording, add_service, to_json};
 pub use sidelight_protocol::files::FileKind;
 use sidelight_protocol::{LedgerHash, Request};
 pub use world::{Folded, World};

@@ -7,19 +7,20 @@ use std::sync::{Arc, Once};
 
 use serde::{Deserialize, Deserializer};
 use serde_json::json;
+use sidelight_base::spawn_cpu;
 use sidelight_protocol::{Height, LedgerHash};
 use url::Url;
 
+use super::block_files::BlockFiles;
+use super::rpc::{Auth, Rpc};
 use crate::block::Keep;
-use crate::block_files::BlockFiles;
-use crate::rpc::Rpc;
-use crate::{Auth, Block, Error, Inclusion};
+use crate::{Block, Error};
 
 /// RPC_INVALID_ADDRESS_OR_KEY: no such block or transaction.
 pub(crate) const UNKNOWN: i64 = -5;
 
 #[derive(Clone, Debug)]
-pub struct Settings {
+pub struct CoreSettings {
     pub url: Url,
     pub auth: Auth,
     pub blocks_dir: Option<PathBuf>,
@@ -46,12 +47,12 @@ pub(crate) fn from_hex<'de, D: Deserializer<'de>>(source: D) -> Result<LedgerHas
 }
 
 #[derive(Deserialize)]
-struct HexHash(#[serde(deserialize_with = "from_hex")] LedgerHash);
+pub(super) struct HexHash(#[serde(deserialize_with = "from_hex")] pub LedgerHash);
 
 #[derive(Deserialize)]
 pub(crate) struct HexBytes(#[serde(deserialize_with = "hex::serde::deserialize")] pub Vec<u8>);
 
-pub struct Ledger {
+pub struct BitcoinCore {
     pub(crate) rpc: Rpc,
     pub(crate) files: Option<Arc<BlockFiles>>,
     /// The place in [`crate::Route::ALL`] of the route that worked last.
@@ -60,9 +61,9 @@ pub struct Ledger {
     files_failed: Once,
 }
 
-impl Ledger {
-    pub fn new(http: reqwest::Client, settings: Settings) -> Ledger {
-        Ledger {
+impl BitcoinCore {
+    pub fn new(http: reqwest::Client, settings: CoreSettings) -> BitcoinCore {
+        BitcoinCore {
             rpc: Rpc::new(http, settings.url, settings.auth),
             files: settings.blocks_dir.map(|folder| Arc::new(BlockFiles::new(folder))),
             route: AtomicUsize::new(0),
@@ -75,40 +76,8 @@ impl Ledger {
         self.rpc.call("getblockchaininfo", json!([])).await
     }
 
-    /// How many other nodes it is connected to.
-    pub async fn peers(&self) -> Result<u32, Error> {
-        self.rpc.call("getconnectioncount", json!([])).await
-    }
-
-    pub async fn hash_at(&self, height: Height) -> Result<LedgerHash, Error> {
+    pub(super) async fn block_hash(&self, height: Height) -> Result<LedgerHash, Error> {
         self.rpc.call("getblockhash", json!([height])).await.map(|HexHash(hash)| hash)
-    }
-
-    /// The best chain's hashes from `first` to `last`.
-    pub async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error> {
-        let hashes = self.rpc.batch("getblockhash", (first.0..=last.0).map(|height| json!([height]))).await?;
-        Ok(hashes.into_iter().map(|HexHash(hash)| hash).collect())
-    }
-
-    /// The last block of each branch that the node holds invalid, as after `invalidateblock`.
-    pub async fn invalid_tips(&self) -> Result<Vec<(Height, LedgerHash)>, Error> {
-        #[derive(Deserialize)]
-        struct Tip {
-            height: Height,
-            hash: HexHash,
-            status: String,
-        }
-        let tips: Vec<Tip> = self.rpc.call("getchaintips", json!([])).await?;
-        Ok(tips.into_iter().filter(|tip| tip.status == "invalid").map(|tip| (tip.height, tip.hash.0)).collect())
-    }
-
-    pub async fn parent(&self, hash: LedgerHash) -> Result<LedgerHash, Error> {
-        #[derive(Deserialize)]
-        struct Described {
-            previousblockhash: HexHash,
-        }
-        let header: Described = self.rpc.call("getblockheader", json!([hash.to_string()])).await?;
-        Ok(header.previousblockhash.0)
     }
 
     /// Whether the node serves REST. It may be restarted with other settings, so this also renews the choice.
@@ -121,23 +90,6 @@ impl Ledger {
     /// Whether `blocks_dir` holds this block, if it is set.
     pub async fn probe_files(&self, hash: LedgerHash) -> Option<Result<bool, Error>> {
         Some(self.block_from_files(self.files.clone()?, hash, Keep::Txid(hash)).await.map(|block| block.is_some()))
-    }
-
-    /// A block, checked against its header, with the spent outputs of every transaction that may be an anchor.
-    pub async fn scan(&self, height: Height, hash: LedgerHash, prefix: &str) -> Result<Block, Error> {
-        let mut block = self.block(height, hash, Keep::Prefix(prefix.to_owned())).await?;
-        self.fill_in_spent(height, &mut block).await?;
-        Ok(block)
-    }
-
-    /// A block, and in it the transaction `txid` with its Merkle path.
-    pub async fn inclusion(
-        &self,
-        height: Height,
-        hash: LedgerHash,
-        txid: LedgerHash,
-    ) -> Result<Option<Inclusion>, Error> {
-        Ok(self.block(height, hash, Keep::Txid(txid)).await?.marked.pop().map(|found| found.inclusion))
     }
 
     pub(crate) async fn block(&self, height: Height, hash: LedgerHash, keep: Keep) -> Result<Block, Error> {
@@ -166,7 +118,7 @@ impl Ledger {
                 bytes
             }
         };
-        on_a_core(move || Block::read(&bytes, hash, &keep)).await
+        spawn_cpu(move || Block::read(&bytes, hash, &keep)).await
     }
 
     async fn block_from_files(
@@ -178,7 +130,7 @@ impl Ledger {
         thread_local! {
             static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
-        on_a_core(move || {
+        spawn_cpu(move || {
             BUFFER.with_borrow_mut(|buffer| match files.block(hash, buffer) {
                 // A record that is damaged or still being written is one that the files lack.
                 Ok(bytes) => Ok(bytes.and_then(|bytes| Block::read(bytes, hash, &keep).ok())),
@@ -187,15 +139,4 @@ impl Ledger {
         })
         .await
     }
-}
-
-/// Runs `work` on the CPU pool, which has one thread for each core.
-pub async fn on_a_core<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let (sender, receiver) = tokio::sync::oneshot::channel();
-    rayon::spawn_fifo(move || {
-        if !sender.is_closed() {
-            _ = sender.send(work());
-        }
-    });
-    receiver.await.expect("the pool ends the process if its work panics")
 }

@@ -7,9 +7,9 @@ use serde::de::IgnoredAny;
 use serde_json::json;
 use sidelight_protocol::LedgerHash;
 
-use crate::node::{UNKNOWN, from_hex};
-use crate::spent::satoshis;
-use crate::{Coin, Error, Ledger};
+use super::client::{UNKNOWN, from_hex};
+use super::spent::satoshis;
+use crate::{BitcoinCore, Coin, Error};
 
 /// Reading mainnet's whole set of unspent outputs takes minutes.
 const SCAN_TIMEOUT: Duration = Duration::from_secs(1800);
@@ -23,7 +23,7 @@ pub struct Unspent {
     pub spendable: bool,
 }
 
-impl Ledger {
+impl BitcoinCore {
     /// The confirmed outputs that pay `script`.
     pub async fn find_coins(&self, script: &[u8]) -> Result<Vec<Coin>, Error> {
         #[derive(Deserialize)]

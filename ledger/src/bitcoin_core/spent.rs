@@ -7,12 +7,14 @@ use bitcoin::{OutPoint, Transaction, TxOut};
 use futures::future::try_join_all;
 use serde::Deserialize;
 use serde_json::{Value, json};
+use sidelight_base::spawn_cpu;
 use sidelight_protocol::{Height, LedgerHash};
 
+use super::client::HexBytes;
+use super::undo;
 use crate::block::Keep;
 use crate::evidence::{fee, may_have_writer};
-use crate::node::{HexBytes, on_a_core};
-use crate::{Block, Error, Ledger, Spent, undo};
+use crate::{BitcoinCore, Block, Error, Spent};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
@@ -94,7 +96,7 @@ fn plain(output: &TxOut) -> (u64, Vec<u8>) {
     (output.value.to_sat(), output.script_pubkey.to_bytes())
 }
 
-impl Ledger {
+impl BitcoinCore {
     pub(crate) async fn fill_in_spent(&self, height: Height, block: &mut Block) -> Result<(), Error> {
         let spenders: Vec<Spender> = (block.marked.iter())
             .filter_map(|marked| Some((marked.inclusion.index, marked.inclusion.decode()?)))
@@ -188,7 +190,7 @@ impl Ledger {
         let Some(files) = self.files.clone() else { return Ok(None) };
         let (header, transactions) = (block.header, block.transactions);
         let indexes: Vec<u32> = spenders.iter().map(|(index, _)| *index).collect();
-        let mut candidates: Vec<_> = on_a_core(move || {
+        let mut candidates: Vec<_> = spawn_cpu(move || {
             let records = files.undo(&header, transactions).unwrap_or_default();
             records.iter().filter_map(|record| undo::coins(record, &indexes)).collect()
         })
@@ -210,7 +212,7 @@ impl Ledger {
         if !coins.iter().map(Vec::len).eq(spenders.iter().map(|(_, spender)| spender.input.len())) {
             return Ok(false);
         }
-        let blocks = try_join_all(coins.iter().flatten().map(|coin| self.hash_at(Height(coin.height)))).await?;
+        let blocks = try_join_all(coins.iter().flatten().map(|coin| self.block_hash(Height(coin.height)))).await?;
         let inputs = spenders.iter().flat_map(|(_, spender)| &spender.input);
         let wanted: Vec<_> = inputs.zip(blocks).map(|(input, block)| (input.previous_output, Some(block))).collect();
         match self.outputs(&wanted).await {

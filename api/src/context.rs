@@ -1,0 +1,72 @@
+//! What the routes work with: a node's index, or a fleet's buckets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
+use prometheus::Registry;
+use sidelight_feed::nats::{Fleet, Publisher};
+use sidelight_index::{Index, View};
+use sidelight_resolver::check_staleness;
+use sidelight_writer::Writer;
+use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
+use url::Url;
+
+use crate::freshness::dated;
+use crate::limits::Lane;
+use crate::reply::{Problem, Reply};
+
+pub struct NodeApi {
+    pub index: Index,
+    pub registry: Registry,
+    pub writer: Option<Arc<Writer>>,
+    /// The bearer token that `POST /operations` needs, if any.
+    pub token: Option<String>,
+    pub publisher: Option<Arc<Publisher>>,
+    pub max_staleness: Option<Duration>,
+}
+
+pub struct FleetApi {
+    pub fleet: Arc<Fleet>,
+    pub http: reqwest::Client,
+    /// A node that answers requests for the past.
+    pub history: Option<Url>,
+    pub max_age: Duration,
+    pub max_staleness: Option<Duration>,
+}
+
+pub(crate) struct Node {
+    pub api: NodeApi,
+    pub costly: Lane,
+    /// Writes and the feed have lanes of their own, so that slow queries cannot crowd them out.
+    pub writes: Lane,
+    pub feed: Lane,
+    pub streams: Arc<Semaphore>,
+    pub stop: CancellationToken,
+}
+
+impl Node {
+    /// Reads from one snapshot, off the threads that resolve.
+    pub async fn query(&self, read: impl FnOnce(&View<'_>) -> Reply + Send + 'static) -> Reply {
+        self.query_within(None, read).await
+    }
+
+    /// The same, but it refuses if the node has not been current for `max_staleness`.
+    pub async fn query_within(
+        &self,
+        max_staleness: Option<Duration>,
+        read: impl FnOnce(&View<'_>) -> Reply + Send + 'static,
+    ) -> Reply {
+        let index = self.api.index.clone();
+        let work = move || {
+            let (view, freshness) = index.dated_view()?;
+            let reply = check_staleness(freshness.stale.as_ref(), max_staleness)
+                .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))
+                .and_then(|()| read(&view));
+            Ok(dated(reply.into_response(), Some(&freshness)))
+        };
+        self.costly.run(work).await?
+    }
+}

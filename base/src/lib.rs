@@ -1,0 +1,11 @@
+//! What every part of sidelight needs: the clock, thread pools, locks and throttled warnings.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
+
+mod clock;
+mod log;
+mod threads;
+
+pub use clock::now;
+pub use log::ThrottledLog;
+pub use threads::{lock, spawn_blocking, spawn_cpu, task_output};

@@ -1,0 +1,57 @@
+//! What the observer's loops share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sidelight_base::spawn_blocking;
+use sidelight_cas::{Inbox, Kubo, Sources};
+use sidelight_index::{Committer, Index};
+use sidelight_ledger::BlockSource;
+use tokio::sync::{Notify, broadcast, watch};
+
+use sidelight_protocol::AnchorNumber;
+
+use crate::error::Error;
+use crate::metrics::Stages;
+
+/// The settings of the same names. `docs/configuration.md` describes them.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub poll_interval: Duration,
+    pub ipfs_timeout: Duration,
+    pub retry_after: Duration,
+    pub max_retry_after: Duration,
+    /// Where to pin what is read.
+    pub pin: Option<Kubo>,
+}
+
+pub(crate) struct Context {
+    pub index: Index,
+    pub ledger: Arc<dyn BlockSource>,
+    pub sources: Arc<Sources>,
+    pub inbox: Inbox,
+    pub settings: Settings,
+    pub stages: Stages,
+    /// Told of each fork, since anchor numbers mean something else after one.
+    pub forks: watch::Sender<()>,
+    /// Told of each try that no source answered.
+    pub unanswered: Notify,
+    /// Pending anchors to try at once, whatever their schedule.
+    pub retry_now: broadcast::Sender<Arc<[AnchorNumber]>>,
+}
+
+impl Context {
+    /// Makes one commit, off the threads that serve requests. It ends even if the future is dropped.
+    pub fn commit<T, F>(&self, make: F) -> impl Future<Output = Result<T, Error>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce(Committer<'_>) -> sidelight_index::Result<T> + Send + 'static,
+    {
+        let index = self.index.clone();
+        let timer = self.stages.commit.start_timer();
+        spawn_blocking(move || {
+            let _timer = timer;
+            Ok(make(index.committer()?)?)
+        })
+    }
+}

@@ -1,0 +1,34 @@
+//! What stops one of the loops.
+
+use sidelight_index::StaleReason;
+use sidelight_protocol::Height;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Ledger(#[from] sidelight_ledger::Error),
+    #[error(transparent)]
+    Index(#[from] sidelight_index::Error),
+    #[error("the Bitcoin node is still syncing (block {height} of {headers})")]
+    NodeSyncing { height: Height, headers: Height },
+    #[error("the Bitcoin node is at block {node}, behind this index at {tip}; waiting for it to catch up")]
+    NodeBehind { node: Height, tip: Height },
+    #[error("block {0} is not what it should be: {1}")]
+    BadBlock(Height, &'static str),
+}
+
+impl Error {
+    /// What it means for answers when this stops the scan.
+    pub(crate) fn stale_reason(&self) -> StaleReason {
+        match self {
+            Error::NodeSyncing { .. } | Error::NodeBehind { .. } => StaleReason::LedgerBehind,
+            Error::Ledger(error) if error.is_outage() => StaleReason::LedgerUnreachable,
+            _ => StaleReason::ScanFailed,
+        }
+    }
+
+    /// Whether the scan should wait, and ask its source again.
+    pub(crate) fn can_pass(&self) -> bool {
+        !matches!(self, Error::Ledger(sidelight_ledger::Error::WrongChain { .. }) | Error::Index(_))
+    }
+}

@@ -1,0 +1,79 @@
+//! The one budget of memory for reading batches.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use sidelight_base::lock;
+use sidelight_cas::Priority;
+use tokio::sync::oneshot;
+
+/// What a reading claims before its size is known, which is about what a full batch takes. Nothing waits for more while
+/// it holds a claim, so a larger batch counts as this too, and the files' own limits bound it.
+const READING_BYTES: usize = 8 << 20;
+
+/// The bytes that batches may take, from when their reading starts until they are committed.
+#[derive(Debug)]
+pub(super) struct Budget(Mutex<Balance>);
+
+#[derive(Debug)]
+struct Balance {
+    free: usize,
+    /// Each anchor has one try at most, so no two have the same priority.
+    waiting: BTreeMap<Priority, oneshot::Sender<Claim>>,
+}
+
+/// A share of the budget. Dropping it gives it back.
+#[derive(Debug)]
+pub(super) struct Claim {
+    budget: Arc<Budget>,
+    bytes: usize,
+}
+
+impl Budget {
+    /// Enough for a full batch on each core, one being committed, and many small ones beside them.
+    pub fn new() -> Arc<Budget> {
+        let cores = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
+        let free = (cores + 1) * READING_BYTES + READING_BYTES / 2;
+        Arc::new(Budget(Mutex::new(Balance { free, waiting: BTreeMap::new() })))
+    }
+
+    /// Waits until a full batch fits.
+    pub async fn claim(self: &Arc<Self>, priority: Priority) -> Claim {
+        let (sender, granted) = oneshot::channel();
+        lock(&self.0).waiting.insert(priority, sender);
+        self.give_back(0);
+        granted.await.expect("a request leaves the line only with its claim")
+    }
+
+    /// Frees `bytes`, and grants as many claims as then fit.
+    fn give_back(self: &Arc<Self>, bytes: usize) {
+        let mut balance = lock(&self.0);
+        balance.free += bytes;
+        while balance.free >= READING_BYTES
+            && let Some((_, waiter)) = balance.waiting.pop_first()
+        {
+            match waiter.send(Claim { budget: self.clone(), bytes: READING_BYTES }) {
+                Ok(()) => balance.free -= READING_BYTES,
+                // Its try was cancelled. An empty claim is dropped without the lock that we hold.
+                Err(mut unwanted) => unwanted.bytes = 0,
+            }
+        }
+    }
+}
+
+impl Claim {
+    /// Gives back what is more than `bytes`.
+    pub fn shrink_to(&mut self, bytes: usize) {
+        let spare = self.bytes.saturating_sub(bytes);
+        self.bytes -= spare;
+        self.budget.give_back(spare);
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if self.bytes > 0 {
+            self.budget.give_back(self.bytes);
+        }
+    }
+}

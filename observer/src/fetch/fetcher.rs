@@ -1,0 +1,337 @@
+//! Starts the tries that the queue names, and commits what they give in groups.
+
+use std::collections::{BTreeMap, HashSet};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, OptionFuture};
+use sidelight_base::{now, spawn_blocking, task_output};
+use sidelight_cas::{Inbox, Priority, Progress, Urgency, Walk};
+use sidelight_index::{Anchor, Index, Pending, Settlement};
+use sidelight_protocol::AnchorNumber;
+use tokio::task::JoinSet;
+use tokio::time::MissedTickBehavior;
+
+use super::attempt::{Ending, attempt, first_missing_file};
+use super::budget::{Budget, Claim};
+use super::download::{Downloader, Downloads};
+use super::queue::{Queue, timeout_factor};
+use super::read::ReadBatch;
+use crate::context::{Context, Settings};
+use crate::error::Error;
+
+/// No more tries start while this many wait to be committed.
+const MAX_UNCOMMITTED: usize = 256;
+/// A commit takes no further batch once it has this many operations.
+const COMMIT_OPERATIONS: usize = 10_000;
+/// The longest wait after a try that no source answered.
+const OUTAGE_RETRY: Duration = Duration::from_secs(1);
+const CHECK_INBOX_EVERY: Duration = Duration::from_millis(500);
+/// How often the queue's commit barrier is looked at while it holds something back.
+const CHECK_BARRIER_EVERY: Duration = Duration::from_millis(25);
+
+/// Fetches until the index fails. After a fork it starts over, since anchor numbers then mean something else.
+pub(crate) async fn run(context: &Arc<Context>) -> Result<Infallible, Error> {
+    let mut forks = context.forks.subscribe();
+    loop {
+        tokio::select! {
+            stopped = Fetcher::new(context).run() => return stopped,
+            // A commit that is under way still ends, and drops the tries whose anchors have gone.
+            _ = forks.changed() => {}
+        }
+    }
+}
+
+/// When an anchor's next try is due. Its wait may have been set under a greater limit, or before the clock was put back.
+pub(crate) fn due_time(pending: Pending, settings: &Settings, now: u64) -> u64 {
+    pending.next_try.min(now.saturating_add(settings.max_retry_after.as_millis() as u64))
+}
+
+/// An anchor's schedule after a try that left a file missing.
+fn next_schedule(before: Pending, ending: Ending, settings: &Settings, now: u64) -> Pending {
+    let back_off = settings.retry_after.saturating_mul(2u32.saturating_pow(before.attempts));
+    let (attempts, wait) = match ending {
+        Ending::Answered => (before.attempts.saturating_add(1), back_off),
+        Ending::OutOfTime => (before.attempts.saturating_add(1), settings.retry_after),
+        // An outage earns no back-off. A first try that a source took counts, so that the node can call itself synced.
+        Ending::Unanswered => (before.attempts.max(1), back_off.min(OUTAGE_RETRY)),
+        Ending::Unreached => (before.attempts, back_off.min(OUTAGE_RETRY)),
+    };
+    Pending { attempts, next_try: now.saturating_add(wait.min(settings.max_retry_after).as_millis() as u64) }
+}
+
+/// A try that has ended.
+struct Tried {
+    anchor: Anchor,
+    /// The schedule that it had before.
+    pending: Pending,
+    ending: Ending,
+    read: Option<ReadBatch>,
+}
+
+/// A commit under way. It gives the anchors that it settled.
+type Commit = BoxFuture<'static, Result<Vec<AnchorNumber>, Error>>;
+
+struct Fetcher<'a> {
+    context: &'a Arc<Context>,
+    queue: Queue,
+    downloads: Arc<Downloads>,
+    budget: Arc<Budget>,
+    /// Pending anchors below this one are in the queue, under way or being committed.
+    first_unseen: AnchorNumber,
+    tries: JoinSet<Result<Tried, Error>>,
+    uncommitted: BTreeMap<AnchorNumber, (Settlement, Option<Claim>)>,
+    /// The anchors whose only tries went to sources that serve nothing. The node is not current while there are any.
+    missed: HashSet<AnchorNumber>,
+    inbox_notified: Option<SystemTime>,
+    /// Looks for the anchors that want the inbox's blocks.
+    inbox_search: JoinSet<Result<Vec<AnchorNumber>, Error>>,
+}
+
+impl<'a> Fetcher<'a> {
+    fn new(context: &'a Arc<Context>) -> Fetcher<'a> {
+        Fetcher {
+            context,
+            queue: Queue::default(),
+            downloads: Downloads::new(),
+            budget: Budget::new(),
+            first_unseen: AnchorNumber::FIRST,
+            tries: JoinSet::new(),
+            uncommitted: BTreeMap::new(),
+            missed: HashSet::new(),
+            inbox_notified: None,
+            inbox_search: JoinSet::new(),
+        }
+    }
+
+    async fn run(mut self) -> Result<Infallible, Error> {
+        let Context { index, inbox, .. } = &**self.context;
+        let mut progress = index.watch();
+        let mut retry_now = self.context.retry_now.subscribe();
+        let mut inbox_timer = tokio::time::interval(CHECK_INBOX_EVERY);
+        inbox_timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut commit: Option<Commit> = None;
+        inbox.remove_used(|multihash| index.view().is_file_block_used(multihash), || index.sync())?;
+        self.queue_new_anchors()?;
+        self.recall_missed()?;
+        loop {
+            while self.uncommitted.len() < MAX_UNCOMMITTED
+                && let Some((number, urgency)) = self.queue.start_next(now())
+            {
+                self.start(number, urgency)?;
+            }
+            if commit.is_none() {
+                commit = self.commit_next();
+            }
+            tokio::select! {
+                Some(tried) = self.tries.join_next() => self.finish(task_output(tried)?),
+                Some(settled) = OptionFuture::from(commit.as_mut()) => {
+                    commit = None;
+                    self.requeue(settled?)?;
+                }
+                _ = progress.changed() => self.queue_new_anchors()?,
+                Ok(numbers) = retry_now.recv() => self.wake(&numbers),
+                _ = inbox_timer.tick() => self.check_inbox(),
+                Some(numbers) = self.inbox_search.join_next() => self.wake(&task_output(numbers)?),
+                () = tokio::time::sleep(idle_time(&self.queue, !self.uncommitted.is_empty())) => {}
+            }
+        }
+    }
+
+    fn queue_new_anchors(&mut self) -> Result<(), Error> {
+        let status = self.context.index.status();
+        let Some(tip) = status.totals.tip else { return Ok(()) };
+        if status.scanned {
+            self.queue.scan_caught_up(tip.height);
+        }
+        if tip.height < self.first_unseen.height() {
+            return Ok(());
+        }
+        let end = AnchorNumber::new(tip.height.plus(1), 0);
+        for row in self.context.index.view().all_pending(self.first_unseen) {
+            let (number, pending) = row?;
+            if number >= end {
+                break;
+            }
+            let next_try = due_time(pending, &self.context.settings, now());
+            self.queue.add(number, Pending { next_try, ..pending });
+        }
+        self.first_unseen = end;
+        Ok(())
+    }
+
+    /// The report says only that some anchors were missed, so each that has had one try is taken for one of them.
+    fn recall_missed(&mut self) -> Result<(), Error> {
+        let index = &self.context.index;
+        if index.watch().borrow().report.missed_files {
+            for row in index.view().all_pending(AnchorNumber::FIRST) {
+                let (number, pending) = row?;
+                if pending.attempts == 1 {
+                    self.missed.insert(number);
+                }
+            }
+            index.report(|report| report.missed_files = !self.missed.is_empty());
+        }
+        Ok(())
+    }
+
+    fn check_inbox(&mut self) {
+        let notified = self.context.inbox.last_notified();
+        if notified == self.inbox_notified || !self.inbox_search.is_empty() {
+            return;
+        }
+        self.inbox_notified = notified;
+        self.downloads.inbox_news.send_replace(());
+        let (index, inbox) = (self.context.index.clone(), self.context.inbox.clone());
+        let end = self.first_unseen;
+        self.inbox_search.spawn(spawn_blocking(move || anchors_waiting_for(&inbox, &index, end)));
+    }
+
+    fn wake(&mut self, numbers: &[AnchorNumber]) {
+        for number in numbers {
+            self.queue.wake(*number);
+        }
+    }
+
+    fn start(&mut self, number: AnchorNumber, urgency: Urgency) -> Result<(), Error> {
+        let view = self.context.index.view();
+        let (Some(anchor), Some(pending)) = (view.anchor(number)?, view.pending(number)?) else {
+            self.queue.ended(number, false, now());
+            return Ok(());
+        };
+        let (context, budget) = (self.context.clone(), self.budget.clone());
+        let priority = Priority { urgency, order: number.0 };
+        let timeout = context.settings.ipfs_timeout * timeout_factor(pending.attempts);
+        let downloader = Downloader::new(context.clone(), self.downloads.clone(), priority, timeout);
+        self.tries.spawn(async move {
+            let (ending, read) = attempt(&context, &budget, downloader, priority, &anchor).await?;
+            Ok(Tried { anchor, pending, ending, read })
+        });
+        Ok(())
+    }
+
+    fn finish(&mut self, Tried { anchor, pending, ending, read }: Tried) {
+        let number = anchor.number();
+        let is_outage = matches!(ending, Ending::Unanswered | Ending::Unreached);
+        self.queue.ended(number, is_outage, now());
+        if is_outage {
+            self.context.unanswered.notify_one();
+        }
+        if ending == Ending::Unanswered && pending.attempts == 0 {
+            self.missed.insert(number);
+            self.context.index.report(|report| report.missed_files = true);
+        }
+        let pending = next_schedule(pending, ending, &self.context.settings, now());
+        if ending == Ending::Unreached && read.is_none() {
+            self.queue.add(number, pending);
+            return;
+        }
+        let (read, claim) = read.map(|read| ((read.batch, read.blocks), read.claim)).unzip();
+        self.uncommitted.insert(number, (Settlement { anchor, read, pending }, claim));
+    }
+
+    fn commit_next(&mut self) -> Option<Commit> {
+        self.uncommitted.first_key_value()?;
+        let barrier = self.queue.commit_barrier(now());
+        let (mut numbers, mut settlements, mut claims) = (Vec::new(), Vec::new(), Vec::new());
+        let mut operations = 0;
+        while operations < COMMIT_OPERATIONS
+            && let Some(next) = self.uncommitted.first_entry()
+            && barrier.is_none_or(|barrier| *next.key() < barrier)
+        {
+            let (number, (settlement, claim)) = next.remove_entry();
+            operations += settlement.read.as_ref().map_or(0, |(batch, _)| batch.operations.len());
+            numbers.push(number);
+            settlements.push(settlement);
+            claims.push(claim);
+        }
+        numbers.first()?;
+        let commit = self.context.commit(move |committer| {
+            committer.settle(settlements)?;
+            drop(claims);
+            Ok(numbers)
+        });
+        Some(commit.boxed())
+    }
+
+    /// Queues those of the committed anchors that still lack a file.
+    fn requeue(&mut self, numbers: Vec<AnchorNumber>) -> Result<(), Error> {
+        let view = self.context.index.view();
+        for number in numbers {
+            let pending = view.pending(number)?;
+            if pending.is_none_or(|pending| pending.attempts > 1) {
+                self.missed.remove(&number);
+            }
+            if let Some(pending) = pending {
+                self.queue.add(number, pending);
+            }
+        }
+        self.context.index.report(|report| report.missed_files = !self.missed.is_empty());
+        Ok(())
+    }
+}
+
+/// How long it may be until time alone changes what to do.
+fn idle_time(queue: &Queue, has_uncommitted: bool) -> Duration {
+    let until_due = queue.next_due().map_or(Duration::MAX, |due| Duration::from_millis(due.saturating_sub(now())));
+    if has_uncommitted { CHECK_BARRIER_EVERY } else { until_due.min(CHECK_INBOX_EVERY) }
+}
+
+/// The anchors below `end` that have been tried, and whose next missing block is in the inbox.
+fn anchors_waiting_for(inbox: &Inbox, index: &Index, end: AnchorNumber) -> Result<Vec<AnchorNumber>, Error> {
+    let view = index.view();
+    let offered: HashSet<Vec<u8>> = inbox.list().collect();
+    let mut numbers = Vec::new();
+    for row in view.all_pending(AnchorNumber::FIRST) {
+        let (number, pending) = row?;
+        if number >= end || offered.is_empty() {
+            break;
+        }
+        if pending == Pending::default() {
+            continue;
+        }
+        let (kind, uri) = first_missing_file(&view.existing_anchor(number)?);
+        let is_waiting = match Walk::new(&uri, kind.limit()).advance(|multihash| view.file_block(multihash))? {
+            Progress::Needs(cids) => offered.contains(&cids[0].hash().to_bytes()),
+            // Another anchor that wants the same blocks has taken them in already.
+            Progress::Whole | Progress::Invalid(_) => true,
+            Progress::Beyond => false,
+        };
+        if is_waiting {
+            numbers.push(number);
+        }
+    }
+    Ok(numbers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_wait_doubles_only_when_the_sources_have_had_their_chance() {
+        let settings = Settings {
+            poll_interval: Duration::ZERO,
+            ipfs_timeout: Duration::ZERO,
+            retry_after: Duration::from_secs(10),
+            max_retry_after: Duration::from_secs(500),
+            pin: None,
+        };
+        // The tries before, how this one ended, and then the tries and the wait in seconds.
+        for (attempts, ending, expected) in [
+            (0, Ending::Answered, (1, 10)),
+            (3, Ending::Answered, (4, 80)),
+            (6, Ending::Answered, (7, 500)),
+            (u32::MAX, Ending::Answered, (u32::MAX, 500)),
+            (3, Ending::OutOfTime, (4, 10)),
+            (0, Ending::Unanswered, (1, 1)),
+            (3, Ending::Unanswered, (3, 1)),
+            (0, Ending::Unreached, (0, 1)),
+        ] {
+            let after = next_schedule(Pending { attempts, next_try: 0 }, ending, &settings, 0);
+            assert_eq!((after.attempts, after.next_try / 1000), expected, "{attempts} {ending:?}");
+        }
+    }
+}
