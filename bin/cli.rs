@@ -9,8 +9,8 @@ use sidelight::Config;
 use sidelight::internal::Settings;
 
 use crate::commands::{
-    archive, config, demo, doctor, explain, export, files, manual, nats, proof, rebuild, resolve, run, serve, status,
-    tail, writer,
+    archive, config, demo, doctor, explain, export, files, manual, nats, proof, rebuild, resolve,
+    run, serve, status, tail, writer,
 };
 use crate::terminal;
 
@@ -28,7 +28,14 @@ pub struct Cli {
 #[command(next_help_heading = "Settings (the file, then SIDELIGHT_* variables, then these flags)")]
 struct Sources {
     /// A TOML file of settings
-    #[arg(long, short, global = true, value_name = "FILE", env = "SIDELIGHT_CONFIG", hide_env_values = true)]
+    #[arg(
+        long,
+        short,
+        global = true,
+        value_name = "FILE",
+        env = "SIDELIGHT_CONFIG",
+        hide_env_values = true
+    )]
     config: Option<PathBuf>,
     /// Where the index is kept
     #[arg(long, global = true, value_name = "DIR")]
@@ -96,10 +103,17 @@ enum Command {
 
 impl Sources {
     fn config(&self) -> Result<Config> {
-        let mut config = self.config.as_ref().map(Config::load).transpose()?.unwrap_or_default();
+        let mut config = self
+            .config
+            .as_ref()
+            .map(Config::load)
+            .transpose()?
+            .unwrap_or_default();
         config.read_environment()?;
         for assignment in &self.set {
-            let (key, value) = assignment.split_once('=').context("--set takes KEY=VALUE")?;
+            let (key, value) = assignment
+                .split_once('=')
+                .context("--set takes KEY=VALUE")?;
             config.set(key.trim(), value).context("--set")?;
         }
         for (flag, key, value) in [
@@ -107,7 +121,10 @@ impl Sources {
             ("--listen", "listen", &self.listen),
             ("--network", "network.preset", &self.network),
         ] {
-            value.iter().try_for_each(|value| config.set(key, value).map(drop)).context(flag)?;
+            value
+                .iter()
+                .try_for_each(|value| config.set(key, value).map(drop))
+                .context(flag)?;
         }
         Ok(config)
     }
@@ -122,7 +139,9 @@ impl Cli {
             Command::Completions { shell } => {
                 return manual::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS);
             }
-            Command::Man { folder } => return manual::pages(Cli::command(), &folder).map(|()| ExitCode::SUCCESS),
+            Command::Man { folder } => {
+                return manual::pages(Cli::command(), &folder).map(|()| ExitCode::SUCCESS);
+            }
             other => other,
         };
         let mut config = self.sources.config()?;
@@ -131,7 +150,11 @@ impl Cli {
         }
         let settings = &Settings::of(&config)?;
         // The demo tells its own story, and a line for every block would drown it.
-        terminal::start_log(if matches!(command, Command::Demo) { tracing::Level::WARN } else { settings.log });
+        terminal::start_log(if matches!(command, Command::Demo) {
+            tracing::Level::WARN
+        } else {
+            settings.log
+        });
         match command {
             Command::Run => run::run(config, settings).await,
             Command::Sync => run::sync(config).await,
@@ -149,7 +172,10 @@ impl Cli {
             Command::Writer(command) => writer::run(command, settings).await,
             Command::Serve(args) => serve::run(args, settings).await,
             Command::Nats(command) => nats::run(command, settings).await,
-            Command::Doctor | Command::Config(_) | Command::Completions { .. } | Command::Man { .. } => Ok(()),
+            Command::Doctor
+            | Command::Config(_)
+            | Command::Completions { .. }
+            | Command::Man { .. } => Ok(()),
         }
         .map(|()| ExitCode::SUCCESS)
     }

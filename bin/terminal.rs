@@ -24,20 +24,32 @@ pub fn line(text: &str) -> io::Result<()> {
     writeln!(io::stdout().lock(), "{text}")
 }
 
-/// Escapes what could move the cursor, start a line, or turn text around. Inside a JSON string the result is still JSON.
+/// Escapes what could move the cursor, start a line, or turn text around. Inside a JSON string the
+/// result is still JSON.
 pub fn plain(text: &str) -> String {
     let acts = |character: char| {
-        character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        character.is_control()
+            || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
     };
     text.chars()
-        .map(|character| if acts(character) { format!("\\u{:04x}", u32::from(character)) } else { character.into() })
+        .map(|character| {
+            if acts(character) {
+                format!("\\u{:04x}", u32::from(character))
+            } else {
+                character.into()
+            }
+        })
         .collect()
 }
 
 /// Says on standard error that what is printed may be out of date, if it may.
 pub fn warn_if_stale(stale: Option<&Stale>) {
     if let Some(stale) = stale {
-        _ = writeln!(io::stderr(), "warning: this may be stale: {}", plain(&stale.to_string()));
+        _ = writeln!(
+            io::stderr(),
+            "warning: this may be stale: {}",
+            plain(&stale.to_string())
+        );
     }
 }
 
@@ -69,16 +81,27 @@ impl Write for Log {
 pub fn start_log(level: tracing::Level) {
     // The libraries' own logs can hold URLs with credentials.
     let filter = Targets::new().with_target("sidelight", level);
-    let format =
-        tracing_subscriber::fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal()).with_writer(|| Log);
-    tracing_subscriber::registry().with(format).with(filter).init();
+    let format = tracing_subscriber::fmt::layer()
+        .with_target(false)
+        .with_ansi(io::stderr().is_terminal())
+        .with_writer(|| Log);
+    tracing_subscriber::registry()
+        .with(format)
+        .with(filter)
+        .init();
 }
 
 /// It shows only on a terminal, and goes when it is dropped.
 pub fn progress_bar(unit: &str, length: u64) -> ProgressBar {
-    let template = format!("{{wide_bar}} {{human_pos}} of {{human_len}} {unit}, {{eta}} left {{msg}}");
-    let style = ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    BARS.add(ProgressBar::new(length).with_style(style).with_finish(indicatif::ProgressFinish::AndClear))
+    let template =
+        format!("{{wide_bar}} {{human_pos}} of {{human_len}} {unit}, {{eta}} left {{msg}}");
+    let style =
+        ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    BARS.add(
+        ProgressBar::new(length)
+            .with_style(style)
+            .with_finish(indicatif::ProgressFinish::AndClear),
+    )
 }
 
 /// A progress bar over the blocks from `first` on, for work that stops at a signal.
@@ -91,9 +114,13 @@ pub fn block_progress(first: Height) -> io::Result<impl FnMut(Height, Height) ->
     })
 }
 
-/// Cancelled by SIGINT or SIGTERM. A second signal ends the process at once, which loses nothing either.
+/// Cancelled by SIGINT or SIGTERM. A second signal ends the process at once, which loses nothing
+/// either.
 pub fn stop_signal() -> io::Result<CancellationToken> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
     let stop = CancellationToken::new();
     let token = stop.clone();
     tokio::spawn(async move {

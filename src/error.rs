@@ -30,7 +30,8 @@ pub enum ErrorKind {
     Storage,
     /// The writer is off, or refuses the operation.
     Refused,
-    /// It may work later: the writer's queue is full, the node has stopped, or it is staler than `max_staleness`.
+    /// It may work later: the writer's queue is full, the node has stopped, or it is staler than
+    /// `max_staleness`.
     Unavailable,
     /// Anything else.
     Internal,
@@ -47,7 +48,11 @@ pub struct Error {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl ToString) -> Error {
-        Error { kind, message: message.to_string(), stale: None }
+        Error {
+            kind,
+            message: message.to_string(),
+            stale: None,
+        }
     }
 
     pub(crate) fn config(message: impl ToString) -> Error {
@@ -59,16 +64,21 @@ impl Error {
         self.kind
     }
 
-    /// Present if a resolution failed while the node was not current. A DID that was not found may then well exist.
+    /// Present if a resolution failed while the node was not current. A DID that was not found may
+    /// then well exist.
     pub fn stale(&self) -> Option<&Stale> {
         self.stale.as_deref()
     }
 
     pub(crate) fn while_stale(self, stale: Option<Stale>) -> Error {
-        Error { stale: stale.map(Box::new), ..self }
+        Error {
+            stale: stale.map(Box::new),
+            ..self
+        }
     }
 
-    // These are functions rather than `From`, which would make the internal crates' types part of the API.
+    // These are functions rather than `From`, which would make the internal crates' types part of
+    // the API.
     pub(crate) fn resolving(error: sidelight_resolver::Error) -> Error {
         let kind = match error.kind {
             Resolving::InvalidDid => ErrorKind::InvalidDid,
@@ -88,7 +98,14 @@ impl Error {
 
     pub(crate) fn storing(error: sidelight_index::Error) -> Error {
         let foreign = matches!(error, sidelight_index::Error::OtherNetwork { .. });
-        Error::new(if foreign { ErrorKind::Config } else { ErrorKind::Storage }, error)
+        Error::new(
+            if foreign {
+                ErrorKind::Config
+            } else {
+                ErrorKind::Storage
+            },
+            error,
+        )
     }
 
     pub(crate) fn observing(error: sidelight_observer::Error) -> Error {

@@ -1,6 +1,8 @@
-//! A light, fast node for [ION](https://identity.foundation/ion/) (`did:ion`) and other Sidetree networks on Bitcoin.
+//! A light, fast node for [ION](https://identity.foundation/ion/) (`did:ion`) and other Sidetree
+//! networks on Bitcoin.
 //!
-//! Run a [`Node`] inside your own Tokio runtime, or open the data folder of a running one with [`Resolver::open`].
+//! Run a [`Node`] inside your own Tokio runtime, or open the data folder of a running one with
+//! [`Resolver::open`].
 //!
 //! ```no_run
 //! use sidelight::{Config, Node, Options};
@@ -36,8 +38,8 @@ pub use config::Config;
 pub use error::{Error, ErrorKind};
 pub use node::{Node, Status};
 pub use resolution::{
-    Content, Dereferenced, Document, Metadata, Options, Relationship, Representation, Resolution, Service,
-    VerificationMethod,
+    Content, Dereferenced, Document, Metadata, Options, Relationship, Representation, Resolution,
+    Service, VerificationMethod,
 };
 pub use resolver::Resolver;
 pub use stale::Stale;
@@ -47,5 +49,7 @@ pub use stale::Stale;
 pub mod internal {
     pub use crate::config::{KEYS, Settings, WriterSettings};
     pub use crate::node::{index_of, make_due_retries};
-    pub use crate::wiring::{bind, check_network, http_client, ledger, open_beside, open_checked, sources, token};
+    pub use crate::wiring::{
+        bind, check_network, http_client, ledger, open_beside, open_checked, sources, token,
+    };
 }

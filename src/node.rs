@@ -53,39 +53,69 @@ pub struct Node {
     _stop_on_drop: DropGuard,
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Error> + Send + 'static) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Error::new(ErrorKind::Internal, error))?
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|error| Error::new(ErrorKind::Internal, error))?
 }
 
 impl Node {
-    /// Opens the data folder and starts to follow the network. It does not listen until [`Node::serve`] is called.
+    /// Opens the data folder and starts to follow the network. It does not listen until
+    /// [`Node::serve`] is called.
     pub async fn start(config: Config) -> Result<Node, Error> {
         let settings = Settings::of(&config)?;
         let (data_dir, network) = (settings.data_dir.clone(), settings.network.clone());
         let open = move || {
-            Folder::claim(&data_dir, &network).and_then(|folder| Index::open(Arc::new(folder))).map_err(Error::storing)
+            Folder::claim(&data_dir, &network)
+                .and_then(|folder| Index::open(Arc::new(folder)))
+                .map_err(Error::storing)
         };
         let index = blocking(open).await?;
         let http = wiring::http_client(&settings, None, true)?;
         let ledger = wiring::ledger(&settings, &http);
         let sources = wiring::sources(&settings)?;
         let registry = Registry::new();
-        let writer = settings.writer.as_ref().map(|own| wiring::writer(&settings, own, &index, &ledger)).transpose()?;
-        let publisher = settings.nats.clone().map(|nats| Publisher::new(index.clone(), nats));
+        let writer = settings
+            .writer
+            .as_ref()
+            .map(|own| wiring::writer(&settings, own, &index, &ledger))
+            .transpose()?;
+        let publisher = settings
+            .nats
+            .clone()
+            .map(|nats| Publisher::new(index.clone(), nats));
         if sources.all().is_empty() {
-            tracing::warn!("ipfs.api and ipfs.gateways are both empty, so no new batch can be read");
+            tracing::warn!(
+                "ipfs.api and ipfs.gateways are both empty, so no new batch can be read"
+            );
         }
         let following = sidelight_observer::Settings {
             poll_interval: settings.poll_interval,
             ipfs_timeout: settings.ipfs_timeout,
             retry_after: settings.retry_after,
             max_retry_after: settings.max_retry_after,
-            pin: sources.all().first().filter(|_| settings.pin).and_then(|source| source.daemon()),
+            pin: sources
+                .all()
+                .first()
+                .filter(|_| settings.pin)
+                .and_then(|source| source.daemon()),
         };
-        let observer =
-            Observer::new(index.clone(), ledger, sources, Inbox::of(&settings.data_dir), following, &registry);
+        let observer = Observer::new(
+            index.clone(),
+            ledger,
+            sources,
+            Inbox::of(&settings.data_dir),
+            following,
+            &registry,
+        );
 
-        let (tasks, stop, failure) = (TaskTracker::new(), CancellationToken::new(), watch::Sender::new(None));
+        let (tasks, stop, failure) = (
+            TaskTracker::new(),
+            CancellationToken::new(),
+            watch::Sender::new(None),
+        );
         let node = Node {
             index,
             observer: observer.clone(),
@@ -108,42 +138,83 @@ impl Node {
         Ok(node)
     }
 
-    /// Runs a part of the node until the node stops. If the part fails or panics, the whole node stops.
+    /// Runs a part of the node until the node stops. If the part fails or panics, the whole node
+    /// stops.
     fn keep(&self, part: impl Future<Output = Error> + Send + 'static) {
         let (stop, failure) = (self.stop.clone(), self.failure.clone());
-        let running = self.tasks.spawn(stop.clone().run_until_cancelled_owned(part));
+        let running = self
+            .tasks
+            .spawn(stop.clone().run_until_cancelled_owned(part));
         self.tasks.spawn(async move {
-            if let Some(error) = running.await.unwrap_or_else(|panic| Some(Error::new(ErrorKind::Internal, panic))) {
+            if let Some(error) = running
+                .await
+                .unwrap_or_else(|panic| Some(Error::new(ErrorKind::Internal, panic)))
+            {
                 failure.send_replace(Some(error));
                 stop.cancel();
             }
         });
     }
 
-    /// Starts to serve HTTP at the setting `listen`, and returns the address, which tells the port if that was 0.
+    /// Starts to serve HTTP at the setting `listen`, and returns the address, which tells the port
+    /// if that was 0.
     pub async fn serve(&self) -> Result<SocketAddr, Error> {
         let token = wiring::token(&self.settings)?;
         let listener = wiring::bind(self.settings.listen)?;
         let address = listener.local_addr().map_err(Error::config)?;
         let (index, registry) = (self.index.clone(), self.registry.clone());
         let (writer, publisher) = (self.writer.clone(), self.publisher.clone());
-        let api = NodeApi { index, registry, writer, token, publisher, max_staleness: self.settings.max_staleness };
-        self.tasks.spawn(sidelight_api::serve(listener, Service::node(api, self.stop.clone())));
+        let api = NodeApi {
+            index,
+            registry,
+            writer,
+            token,
+            publisher,
+            max_staleness: self.settings.max_staleness,
+        };
+        self.tasks.spawn(sidelight_api::serve(
+            listener,
+            Service::node(api, self.stop.clone()),
+        ));
         Ok(address)
     }
 
-    /// Resolves from this node's index. The data folder stays in use for as long as the resolver lives.
+    /// Resolves from this node's index. The data folder stays in use for as long as the resolver
+    /// lives.
     pub fn resolver(&self) -> Resolver {
         Resolver::of(self.index.clone(), self.settings.max_staleness)
     }
 
     /// How far the node has come.
     pub fn status(&self) -> Status {
-        let sidelight_index::Status { synced, totals, node_height, waiting, stale, .. } = self.index.status();
-        let (height, node_height) = (totals.tip.map(|tip| tip.height.0), node_height.map(|height| height.0));
-        let (stale, warnings) =
-            (stale.map(Stale::of), self.index.warnings().unwrap_or_else(|error| vec![error.to_string()]));
-        Status { synced, height, node_height, waiting, pending: totals.pending, dids: totals.dids, stale, warnings }
+        let sidelight_index::Status {
+            synced,
+            totals,
+            node_height,
+            waiting,
+            stale,
+            ..
+        } = self.index.status();
+        let (height, node_height) = (
+            totals.tip.map(|tip| tip.height.0),
+            node_height.map(|height| height.0),
+        );
+        let (stale, warnings) = (
+            stale.map(Stale::of),
+            self.index
+                .warnings()
+                .unwrap_or_else(|error| vec![error.to_string()]),
+        );
+        Status {
+            synced,
+            height,
+            node_height,
+            waiting,
+            pending: totals.pending,
+            dids: totals.dids,
+            stale,
+            warnings,
+        }
     }
 
     /// Waits until [`Status::synced`]. It fails only if the node does.
@@ -158,22 +229,36 @@ impl Node {
         Ok(())
     }
 
-    /// Waits for a fault that waiting cannot cure, such as a Bitcoin node on another chain. The node has then stopped.
+    /// Waits for a fault that waiting cannot cure, such as a Bitcoin node on another chain. The
+    /// node has then stopped.
     pub async fn failed(&self) -> Error {
-        let failure = self.failure.subscribe().wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone());
+        let failure = self
+            .failure
+            .subscribe()
+            .wait_for(Option::is_some)
+            .await
+            .ok()
+            .and_then(|failure| failure.clone());
         failure.unwrap_or_else(|| Error::new(ErrorKind::Unavailable, "the node has stopped"))
     }
 
-    /// Hands the writer one operation, in the JSON that `POST /operations` takes, and returns its DID in short form.
-    /// By then the operation is on the disk. Sending the same one again is harmless.
+    /// Hands the writer one operation, in the JSON that `POST /operations` takes, and returns its
+    /// DID in short form. By then the operation is on the disk. Sending the same one again is
+    /// harmless.
     pub async fn submit(&self, request: impl Into<Vec<u8>>) -> Result<String, Error> {
-        let off = || Error::new(ErrorKind::Refused, "the writer is off; set writer.key_file to turn it on");
+        let off = || {
+            Error::new(
+                ErrorKind::Refused,
+                "the writer is off; set writer.key_file to turn it on",
+            )
+        };
         let (writer, request) = (self.writer.clone().ok_or_else(off)?, request.into());
         let accepted = blocking(move || writer.submit(&request).map_err(Error::writing)).await?;
         Ok(self.index.network().did(accepted.suffix))
     }
 
-    /// Stops, with all that was committed on the disk. Returns the fault that stopped the node earlier, if one did.
+    /// Stops, with all that was committed on the disk. Returns the fault that stopped the node
+    /// earlier, if one did.
     pub async fn stop(self) -> Result<(), Error> {
         self.stop.cancel();
         self.tasks.close();

@@ -28,8 +28,14 @@ const RELATIONSHIPS: [(Relationship, Purpose); 5] = [
     (Relationship::Authentication, Purpose::Authentication),
     (Relationship::AssertionMethod, Purpose::AssertionMethod),
     (Relationship::KeyAgreement, Purpose::KeyAgreement),
-    (Relationship::CapabilityInvocation, Purpose::CapabilityInvocation),
-    (Relationship::CapabilityDelegation, Purpose::CapabilityDelegation),
+    (
+        Relationship::CapabilityInvocation,
+        Purpose::CapabilityInvocation,
+    ),
+    (
+        Relationship::CapabilityDelegation,
+        Purpose::CapabilityDelegation,
+    ),
 ];
 
 /// The options of W3C DID Resolution. With none, the current state is resolved.
@@ -54,8 +60,13 @@ impl Options {
 
     /// The state as it stood at this ledger time.
     pub fn version_time(self, at: SystemTime) -> Options {
-        let seconds = at.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_secs());
-        self.with("versionTime", time::format(seconds.min(u32::MAX.into()) as i64))
+        let seconds = at
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .map_or(0, |since| since.as_secs());
+        self.with(
+            "versionTime",
+            time::format(seconds.min(u32::MAX.into()) as i64),
+        )
     }
 
     /// Makes the ids of keys and services begin with the DID.
@@ -63,21 +74,28 @@ impl Options {
         self.with("expandRelativeUrls", true)
     }
 
-    /// The media type for [`crate::Resolver::resolve_representation`] and [`crate::Resolver::dereference`], written
-    /// as an `Accept` header.
+    /// The media type for [`crate::Resolver::resolve_representation`] and
+    /// [`crate::Resolver::dereference`], written as an `Accept` header.
     pub fn accept(self, media_types: &str) -> Options {
         self.with("accept", media_types)
     }
 
-    /// Makes [`crate::Resolver::dereference`] fail unless the DID URL names a key with this relationship.
+    /// Makes [`crate::Resolver::dereference`] fail unless the DID URL names a key with this
+    /// relationship.
     pub fn verification_relationship(self, relationship: Relationship) -> Options {
-        let purpose = RELATIONSHIPS.iter().find(|(known, _)| *known == relationship).map(|(_, purpose)| purpose.name());
+        let purpose = RELATIONSHIPS
+            .iter()
+            .find(|(known, _)| *known == relationship)
+            .map(|(_, purpose)| purpose.name());
         self.with("verificationRelationship", purpose.unwrap_or_default())
     }
 
     pub(crate) fn checked(&self) -> Result<sidelight_resolver::Options, Error> {
         let mut options = sidelight_resolver::Options::default();
-        self.0.iter().try_for_each(|(name, value)| options.set(name, value)).map_err(Error::resolving)?;
+        self.0
+            .iter()
+            .try_for_each(|(name, value)| options.set(name, value))
+            .map_err(Error::resolving)?;
         Ok(options)
     }
 }
@@ -132,7 +150,8 @@ pub struct Service {
     pub endpoint_json: String,
 }
 
-/// A document's metadata. Times are ledger times, and its id, times and versions are absent until it is published.
+/// A document's metadata. Times are ledger times, and its id, times and versions are absent until
+/// it is published.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metadata {
@@ -158,8 +177,8 @@ pub struct Metadata {
     pub next_version_id: Option<u64>,
     /// It changes whenever the state does, which a late file can do without changing the version.
     pub digest: Option<[u8; 32]>,
-    /// Present if the node was not current, whether or not the DID is published. A verifier should then not rely on
-    /// the document.
+    /// Present if the node was not current, whether or not the DID is published. A verifier should
+    /// then not rely on the document.
     pub stale: Option<Stale>,
 }
 
@@ -218,7 +237,16 @@ pub(crate) fn metadata(resolved: &Resolved<'_>, stale: Option<Stale>) -> Metadat
 }
 
 pub(crate) fn document(resolved: &Resolved<'_>, style: Style) -> Document {
-    let id = |id: &str| format!("{}#{id}", if style.absolute { resolved.did.text } else { "" });
+    let id = |id: &str| {
+        format!(
+            "{}#{id}",
+            if style.absolute {
+                resolved.did.text
+            } else {
+                ""
+            }
+        )
+    };
     let string = |json: &JsonText| json.json().string().ok().map(String::from);
     let document = &resolved.state.document;
     let keys = document.keys.iter().map(|key| VerificationMethod {
@@ -237,5 +265,9 @@ pub(crate) fn document(resolved: &Resolved<'_>, style: Style) -> Document {
         uri: string(&service.endpoint),
         endpoint_json: service.endpoint.to_string(),
     });
-    Document { id: resolved.did.text.to_owned(), verification_methods: keys.collect(), services: services.collect() }
+    Document {
+        id: resolved.did.text.to_owned(),
+        verification_methods: keys.collect(),
+        services: services.collect(),
+    }
 }

@@ -7,7 +7,8 @@ use std::time::{Duration, SystemTime};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stale {
-    /// The reason for programs, such as `ledger_unreachable`. Codes stay, and later releases may add more.
+    /// The reason for programs, such as `ledger_unreachable`. Codes stay, and later releases may
+    /// add more.
     pub code: &'static str,
     /// The reason for people.
     pub message: String,
@@ -17,8 +18,14 @@ pub struct Stale {
 
 impl Stale {
     pub(crate) fn of(stale: sidelight_index::Stale) -> Stale {
-        let last_current = stale.last_current.map(|at| SystemTime::UNIX_EPOCH + Duration::from_millis(at));
-        Stale { code: stale.reason.code(), message: stale.message, last_current }
+        let last_current = stale
+            .last_current
+            .map(|at| SystemTime::UNIX_EPOCH + Duration::from_millis(at));
+        Stale {
+            code: stale.reason.code(),
+            message: stale.message,
+            last_current,
+        }
     }
 }
 

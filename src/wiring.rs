@@ -32,18 +32,27 @@ fn install_tls() {
 }
 
 fn tls_failed(error: reqwest::Error) -> Error {
-    Error::config(format!("HTTPS cannot be set up; is the package ca-certificates installed? ({error})"))
+    Error::config(format!(
+        "HTTPS cannot be set up; is the package ca-certificates installed? ({error})"
+    ))
 }
 
 /// A client for the Bitcoin node, or for the server at `also`. With `follow` it follows redirects.
-pub fn http_client(settings: &Settings, also: Option<&url::Url>, follow: bool) -> Result<reqwest::Client, Error> {
+pub fn http_client(
+    settings: &Settings,
+    also: Option<&url::Url>,
+    follow: bool,
+) -> Result<reqwest::Client, Error> {
     install_tls();
     let mut builder = client_builder(connect_timeout(settings)).http1_only();
     if follow {
         builder = builder.redirect(reqwest::redirect::Policy::limited(REDIRECTS));
     }
     // Loading the system's certificates takes longer than all the rest of starting.
-    if std::iter::once(&settings.bitcoin.url).chain(also).all(|url| url.scheme() == "http") {
+    if std::iter::once(&settings.bitcoin.url)
+        .chain(also)
+        .all(|url| url.scheme() == "http")
+    {
         builder = builder.tls_certs_only([]);
     }
     builder.build().map_err(tls_failed)
@@ -66,12 +75,26 @@ fn sources_at<'a>(
 ) -> Result<Arc<Sources>, Error> {
     install_tls();
     let endpoint = |(protocol, url): (Protocol, &url::Url)| {
-        let own_headers = settings.ipfs_headers.iter().filter(|header| header.origin == url.origin());
-        let headers = own_headers.map(|header| (header.name.clone(), header.value.clone())).collect();
-        Endpoint { protocol, url: url.clone(), headers }
+        let own_headers = settings
+            .ipfs_headers
+            .iter()
+            .filter(|header| header.origin == url.origin());
+        let headers = own_headers
+            .map(|header| (header.name.clone(), header.value.clone()))
+            .collect();
+        Endpoint {
+            protocol,
+            url: url.clone(),
+            headers,
+        }
     };
-    let http = HttpSettings { connect_timeout: connect_timeout(settings), proxy: settings.proxy.clone() };
-    Sources::new(urls.map(endpoint).collect(), &http).map(Arc::new).map_err(tls_failed)
+    let http = HttpSettings {
+        connect_timeout: connect_timeout(settings),
+        proxy: settings.proxy.clone(),
+    };
+    Sources::new(urls.map(endpoint).collect(), &http)
+        .map(Arc::new)
+        .map_err(tls_failed)
 }
 
 pub(crate) fn writer(
@@ -81,7 +104,14 @@ pub(crate) fn writer(
     ledger: &Arc<BitcoinCore>,
 ) -> Result<Arc<Writer>, Error> {
     let key = read_key(&own.key_file, settings.network.preset).map_err(Error::writing)?;
-    let read_back = sources_at(settings, settings.ipfs_api.iter().take(1).map(|url| (Protocol::Kubo, url)))?;
+    let read_back = sources_at(
+        settings,
+        settings
+            .ipfs_api
+            .iter()
+            .take(1)
+            .map(|url| (Protocol::Kubo, url)),
+    )?;
     let kubo = read_back.all().first().and_then(|source| source.daemon());
     let kubo = kubo.ok_or_else(|| Error::config("[writer] needs an IPFS daemon in ipfs.api"))?;
     let parts = Parts {
@@ -95,14 +125,16 @@ pub(crate) fn writer(
     Writer::open(&settings.data_dir, own.batching.clone(), parts).map_err(Error::writing)
 }
 
-/// The bearer token that the writer asks for. Whoever can reach a writer spends its money, so it needs one, or the
-/// operator's word, to listen beyond loopback.
+/// The bearer token that the writer asks for. Whoever can reach a writer spends its money, so it
+/// needs one, or the operator's word, to listen beyond loopback.
 pub fn token(settings: &Settings) -> Result<Option<String>, Error> {
-    let Some(writer) = &settings.writer else { return Ok(None) };
+    let Some(writer) = &settings.writer else {
+        return Ok(None);
+    };
     match &writer.token_file {
-        Some(path) => read_token(path)
-            .map(Some)
-            .map_err(|cause| Error::config(format!("writer.token_file {}: {cause}", path.display()))),
+        Some(path) => read_token(path).map(Some).map_err(|cause| {
+            Error::config(format!("writer.token_file {}: {cause}", path.display()))
+        }),
         None if writer.allow_anonymous || settings.listen.ip().is_loopback() => Ok(None),
         None => Err(Error::config(format!(
             "the writer would take operations from anyone who can reach {}, and pay for them; \
@@ -115,24 +147,37 @@ pub fn token(settings: &Settings) -> Result<Option<String>, Error> {
 fn read_token(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
     let token = typed::saved(&std::fs::read(path)?)?.trim().to_owned();
     let usable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-    if usable { Ok(token) } else { Err("it must hold one token of visible ASCII characters".into()) }
+    if usable {
+        Ok(token)
+    } else {
+        Err("it must hold one token of visible ASCII characters".into())
+    }
 }
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
     let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        let socket = if address.is_ipv4() {
+            TcpSocket::new_v4()
+        } else {
+            TcpSocket::new_v6()
+        }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(4096)
     };
     listen().map_err(|error| {
-        Error::config(format!("cannot listen on {address}: {error}; choose another address with `listen` or --listen"))
+        Error::config(format!(
+            "cannot listen on {address}: {error}; choose another address with `listen` or --listen"
+        ))
     })
 }
 
-/// Opens the data folder for reading, and refuses it if it is of another network than the one given.
+/// Opens the data folder for reading, and refuses it if it is of another network than the one
+/// given.
 pub fn open_beside(settings: &Settings) -> Result<Index, Error> {
-    check_network(settings).and_then(|()| Index::open_beside(&settings.data_dir)).map_err(Error::storing)
+    check_network(settings)
+        .and_then(|()| Index::open_beside(&settings.data_dir))
+        .map_err(Error::storing)
 }
 
 /// The same, for work that relies on the whole store. It reads all of it, and fails at any damage.

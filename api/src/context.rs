@@ -63,7 +63,9 @@ impl Node {
         let work = move || {
             let (view, freshness) = index.dated_view()?;
             let reply = check_staleness(freshness.stale.as_ref(), max_staleness)
-                .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))
+                .map_err(|error| {
+                    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error)
+                })
                 .and_then(|()| read(&view));
             Ok(dated(reply.into_response(), Some(&freshness)))
         };

@@ -1,5 +1,5 @@
-//! The feed, as JSON Lines or as server-sent events. A consumer is given its next page only when it has taken the
-//! last, and all that is kept for it is a position.
+//! The feed, as JSON Lines or as server-sent events. A consumer is given its next page only when it
+//! has taken the last, and all that is kept for it is a position.
 
 use std::io;
 use std::sync::Arc;
@@ -38,32 +38,61 @@ struct Consumer {
 
 pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: HeaderMap) -> Reply {
     let index = node.api.index.clone();
-    let params = Params::of(&uri, &["after", "limit", "type", "did", "didType", "indexId"])?;
+    let params = Params::of(
+        &uri,
+        &["after", "limit", "type", "did", "didType", "indexId"],
+    )?;
     let mut filter = Filter::default();
     for name in ["type", "did", "didType"] {
-        params.all(name).try_for_each(|list| filter.add(name, list, index.network())).map_err(Problem::invalid)?;
+        params
+            .all(name)
+            .try_for_each(|list| filter.add(name, list, index.network()))
+            .map_err(Problem::invalid)?;
     }
-    let resumed = headers
-        .get("last-event-id")
-        .map(|id| id.to_str().ok().and_then(|id| id.parse().ok()).ok_or("Last-Event-ID must be a seq"));
-    let position = resumed.transpose().map_err(Problem::invalid)?.or(params.number("after")?).unwrap_or(0);
+    let resumed = headers.get("last-event-id").map(|id| {
+        id.to_str()
+            .ok()
+            .and_then(|id| id.parse().ok())
+            .ok_or("Last-Event-ID must be a seq")
+    });
+    let position = resumed
+        .transpose()
+        .map_err(Problem::invalid)?
+        .or(params.number("after")?)
+        .unwrap_or(0);
     if params.all("indexId").any(|id| id != index.id()) {
-        let message = format!("the index was rebuilt and is now {}; its feed starts again from 1", index.id());
+        let message = format!(
+            "the index was rebuilt and is now {}; its feed starts again from 1",
+            index.id()
+        );
         return Err(Problem::new(StatusCode::CONFLICT, "index_rebuilt", message));
     }
-    let live =
-        headers.get_all(ACCEPT).iter().any(|accept| accept.to_str().is_ok_and(|accept| accept.contains(EVENT_STREAM)));
+    let live = headers.get_all(ACCEPT).iter().any(|accept| {
+        accept
+            .to_str()
+            .is_ok_and(|accept| accept.contains(EVENT_STREAM))
+    });
     let consumer = Consumer {
         filter: Arc::new(filter),
         position,
-        wanted: params.limit()?.unwrap_or(if live { usize::MAX } else { PAGE }),
+        wanted: params
+            .limit()?
+            .unwrap_or(if live { usize::MAX } else { PAGE }),
         live,
         at_end: false,
         _place: live.then(|| stream_place(&node.streams)).transpose()?,
         node,
     };
     let headers = [
-        (CONTENT_TYPE.as_str(), if live { EVENT_STREAM } else { "application/x-ndjson" }.to_owned()),
+        (
+            CONTENT_TYPE.as_str(),
+            if live {
+                EVENT_STREAM
+            } else {
+                "application/x-ndjson"
+            }
+            .to_owned(),
+        ),
         ("sidelight-index-id", index.id()),
         ("sidelight-last-seq", index.totals().events.to_string()),
         // Keeps nginx from holding a live stream back.
@@ -71,8 +100,14 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
     ];
     // A browser cannot read a stream's headers, so the first comment names the index too.
     let greeting = stream::iter(live.then(|| Ok(format!(": index {}\n\n", index.id()))));
-    let body = Body::from_stream(futures::StreamExt::chain(greeting, stream::try_unfold(consumer, Consumer::next)));
-    Ok(dated(negotiated((headers, body).into_response()), Some(&index.freshness())))
+    let body = Body::from_stream(futures::StreamExt::chain(
+        greeting,
+        stream::try_unfold(consumer, Consumer::next),
+    ));
+    Ok(dated(
+        negotiated((headers, body).into_response()),
+        Some(&index.freshness()),
+    ))
 }
 
 impl Consumer {
@@ -84,7 +119,10 @@ impl Consumer {
             if self.at_end {
                 let (mut progress, position) = (self.node.api.index.watch(), self.position);
                 let news = tokio::time::timeout(KEEP_ALIVE, async move {
-                    progress.wait_for(|now| now.totals.events > position).await.is_ok()
+                    progress
+                        .wait_for(|now| now.totals.events > position)
+                        .await
+                        .is_ok()
                 });
                 match self.node.stop.run_until_cancelled(news).await {
                     Some(Ok(true)) => {}
@@ -92,14 +130,29 @@ impl Consumer {
                     _ => return Ok(None),
                 }
             }
-            let (index, filter, position, limit) =
-                (self.node.api.index.clone(), self.filter.clone(), self.position, self.wanted.min(PIECE));
-            let read = self.node.feed.run_patiently(move || page(&index, position, limit, &filter)).await;
-            let page = read.map_err(|problem| io::Error::other(problem.message))?.map_err(io::Error::other)?;
-            (self.position, self.at_end, self.wanted) = (page.position, page.at_end, self.wanted - page.lines.len());
+            let (index, filter, position, limit) = (
+                self.node.api.index.clone(),
+                self.filter.clone(),
+                self.position,
+                self.wanted.min(PIECE),
+            );
+            let read = self
+                .node
+                .feed
+                .run_patiently(move || page(&index, position, limit, &filter))
+                .await;
+            let page = read
+                .map_err(|problem| io::Error::other(problem.message))?
+                .map_err(io::Error::other)?;
+            (self.position, self.at_end, self.wanted) =
+                (page.position, page.at_end, self.wanted - page.lines.len());
             if !page.lines.is_empty() {
                 let frame = |Line { seq, json, .. }| {
-                    if self.live { format!("id: {seq}\ndata: {json}\n\n") } else { json + "\n" }
+                    if self.live {
+                        format!("id: {seq}\ndata: {json}\n\n")
+                    } else {
+                        json + "\n"
+                    }
                 };
                 return Ok(Some((page.lines.into_iter().map(frame).collect(), self)));
             }

@@ -29,12 +29,21 @@ const ASSETS: [(&str, &str); 10] = files![
 ];
 
 fn serve(media: &'static str, text: &'static str) -> Response {
-    ([(CONTENT_SECURITY_POLICY, POLICY), (REFERRER_POLICY, "no-referrer")], respond(StatusCode::OK, media, text))
+    (
+        [
+            (CONTENT_SECURITY_POLICY, POLICY),
+            (REFERRER_POLICY, "no-referrer"),
+        ],
+        respond(StatusCode::OK, media, text),
+    )
         .into_response()
 }
 
 pub(crate) async fn page() -> Response {
-    serve("text/html; charset=utf-8", include_str!("../explorer/index.html"))
+    serve(
+        "text/html; charset=utf-8",
+        include_str!("../explorer/index.html"),
+    )
 }
 
 pub(crate) async fn asset(uri: Uri) -> Reply {

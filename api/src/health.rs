@@ -18,7 +18,10 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// ION's clients look for these two names.
 pub(crate) async fn version() -> Reply {
-    json(&["core", "bitcoin"].map(|name| json!({"name": name, "version": VERSION, "implementation": "sidelight"})))
+    json(
+        &["core", "bitcoin"]
+            .map(|name| json!({"name": name, "version": VERSION, "implementation": "sidelight"})),
+    )
 }
 
 pub(crate) async fn alive() -> Reply {
@@ -27,7 +30,14 @@ pub(crate) async fn alive() -> Reply {
 
 /// The part of `/status` that the index alone can tell, which the command line prints too.
 pub fn node_status(index: &Index) -> Value {
-    let Status { synced, totals, node_height, waiting, stale, .. } = index.status();
+    let Status {
+        synced,
+        totals,
+        node_height,
+        waiting,
+        stale,
+        ..
+    } = index.status();
     json!({
         "current": stale.is_none(),
         "stale": stale.as_ref().map(describe_stale),
@@ -55,10 +65,16 @@ pub(crate) async fn status(State(node): State<Arc<Node>>) -> Reply {
     if let Some(publisher) = &node.api.publisher {
         let lags = publisher.lags();
         status["nats"] = json!({"lag": lags.iter().map(|(_, follower)| follower.lag).max()});
-        lags.into_iter().for_each(|(name, follower)| status["nats"][name] = json!(follower));
+        lags.into_iter()
+            .for_each(|(name, follower)| status["nats"][name] = json!(follower));
     }
     if let Some(writer) = node.api.writer.clone() {
-        status["writer"] = json!(node.writes.run_patiently(move || writer.status()).await?.map_err(Problem::internal)?);
+        status["writer"] = json!(
+            node.writes
+                .run_patiently(move || writer.status())
+                .await?
+                .map_err(Problem::internal)?
+        );
     }
     json(&status)
 }
@@ -98,12 +114,16 @@ pub(crate) async fn fleet_status(State(api): State<Arc<FleetApi>>) -> Reply {
     }))
 }
 
-/// An observer that falls silent is borne for `max_age`, so that its restart does not take a whole fleet out.
+/// An observer that falls silent is borne for `max_age`, so that its restart does not take a whole
+/// fleet out.
 pub(crate) async fn fleet_ready(State(api): State<Arc<FleetApi>>) -> Reply {
     let status = api.fleet.status().await.map_err(unready)?;
     let freshness = status.freshness(api.max_age);
     let reply = if status.fresh_at > 0 && status.age() > api.max_age {
-        Err(unready(format!("the states were last current {} s ago", status.age().as_secs())))
+        Err(unready(format!(
+            "the states were last current {} s ago",
+            status.age().as_secs()
+        )))
     } else if let Some(stale) = &status.stale {
         Err(unready(&stale.message))
     } else if status.fresh_at == 0 {

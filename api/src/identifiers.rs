@@ -12,8 +12,8 @@ use serde_json::{Map, Value};
 use sidelight_index::{Freshness, Stale};
 use sidelight_protocol::{Did, Suffix, typed};
 use sidelight_resolver::{
-    Answer, Error, ErrorKind, Lookup, Media, Options, Query, Resolved, When, check_staleness, decode, ion_error,
-    ion_result, parameters, w3c_error,
+    Answer, Error, ErrorKind, Lookup, Media, Options, Query, Resolved, When, check_staleness,
+    decode, ion_error, ion_result, parameters, w3c_error,
 };
 
 use crate::freshness::dated;
@@ -21,7 +21,8 @@ use crate::params;
 use crate::reply::{answer, negotiated};
 use crate::states::States;
 
-/// One request's use of the states. It remembers what they rested on, so that a refusal can say so too.
+/// One request's use of the states. It remembers what they rested on, so that a refusal can say so
+/// too.
 struct Reading<'a, S> {
     states: &'a S,
     freshness: Option<Freshness>,
@@ -29,7 +30,10 @@ struct Reading<'a, S> {
 
 impl<'a, S: States> Reading<'a, S> {
     fn of(states: &'a S) -> Self {
-        Reading { states, freshness: None }
+        Reading {
+            states,
+            freshness: None,
+        }
     }
 
     async fn look_up(&mut self, suffix: Option<Suffix>, when: When) -> Result<Lookup, Error> {
@@ -55,10 +59,18 @@ impl<'a, S: States> Reading<'a, S> {
 pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts) -> Response {
     let mut reading = Reading::of(&*states);
     let resolve = async {
-        let (text, mut options) =
-            (decode(request.uri.path().strip_prefix("/identifiers/").unwrap_or_default()), Options::default());
-        for (name, value) in
-            parameters(request.uri.query().unwrap_or_default()).filter(|(name, _)| name.starts_with("version"))
+        let (text, mut options) = (
+            decode(
+                request
+                    .uri
+                    .path()
+                    .strip_prefix("/identifiers/")
+                    .unwrap_or_default(),
+            ),
+            Options::default(),
+        );
+        for (name, value) in parameters(request.uri.query().unwrap_or_default())
+            .filter(|(name, _)| name.starts_with("version"))
         {
             options.set(&name, &value)?;
         }
@@ -69,20 +81,35 @@ pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts)
             return relayed;
         }
         let lookup = reading.look_up(did.suffix, options.when).await?;
-        Ok(reading.answer(ion_result(&Resolved::new(did, options.when, lookup)?, reading.stale())))
+        Ok(reading.answer(ion_result(
+            &Resolved::new(did, options.when, lookup)?,
+            reading.stale(),
+        )))
     };
     let resolved = resolve.await;
     resolved.unwrap_or_else(|error| reading.refuse(|stale| ion_error(&error, stale)))
 }
 
-/// The `did-ion` crate leaves the slash out after `/identifiers`, and takes the body for a bare document with absolute
-/// ids. No other client comes by this path, so it can get what it expects without changing ION's route.
-pub(crate) async fn for_did_ion<S: States>(states: State<Arc<S>>, mut request: Request) -> Response {
+/// The `did-ion` crate leaves the slash out after `/identifiers`, and takes the body for a bare
+/// document with absolute ids. No other client comes by this path, so it can get what it expects
+/// without changing ION's route.
+pub(crate) async fn for_did_ion<S: States>(
+    states: State<Arc<S>>,
+    mut request: Request,
+) -> Response {
     let did = request.uri().path().trim_start_matches("/identifiers");
     let query = request.uri().query().unwrap_or_default();
-    *request.uri_mut() = format!("/1.0/identifiers/{did}?expandRelativeUrls=true&{query}").parse().unwrap_or_default();
-    if request.headers().get(ACCEPT).is_none_or(|accept| accept == "*/*") {
-        request.headers_mut().insert(ACCEPT, HeaderValue::from_static(Media::DidLdJson.name()));
+    *request.uri_mut() = format!("/1.0/identifiers/{did}?expandRelativeUrls=true&{query}")
+        .parse()
+        .unwrap_or_default();
+    if request
+        .headers()
+        .get(ACCEPT)
+        .is_none_or(|accept| accept == "*/*")
+    {
+        request
+            .headers_mut()
+            .insert(ACCEPT, HeaderValue::from_static(Media::DidLdJson.name()));
     }
     w3c(states, request).await
 }
@@ -96,28 +123,45 @@ pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Reques
         },
         _ => Bytes::new(),
     };
-    let accept =
-        request.headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok()).collect::<Vec<_>>().join(",");
-    let path = request.uri.path().strip_prefix("/1.0/identifiers/").unwrap_or_default();
+    let accept = request
+        .headers
+        .get_all(ACCEPT)
+        .iter()
+        .filter_map(|value| value.to_str().ok())
+        .collect::<Vec<_>>()
+        .join(",");
+    let path = request
+        .uri
+        .path()
+        .strip_prefix("/1.0/identifiers/")
+        .unwrap_or_default();
     let mut did_url = decode(path).into_owned();
     let mut query = request.uri.query().unwrap_or_default();
-    // After a DID that is not encoded, a client that asks for dereferencing has written the DID URL's own query.
+    // After a DID that is not encoded, a client that asks for dereferencing has written the DID
+    // URL's own query.
     if path.starts_with("did:")
         && !path.contains('%')
         && !query.is_empty()
-        && Media::negotiate(Some(&accept), &[Media::Resolution, Media::Dereferencing]) == Some(Media::Dereferencing)
+        && Media::negotiate(Some(&accept), &[Media::Resolution, Media::Dereferencing])
+            == Some(Media::Dereferencing)
     {
         did_url.extend(["?", std::mem::take(&mut query)]);
     }
     let mut selects = did_url.contains(['#', '/'])
-        || [query, &did_url].iter().any(|text| text.contains("service=") || text.contains("serviceType="));
+        || [query, &did_url]
+            .iter()
+            .any(|text| text.contains("service=") || text.contains("serviceType="));
 
     let mut reading = Reading::of(&*states);
     let resolve = async {
         let options = options(query, &body);
         let method = states.method().await?;
         // The specification checks the DID before its options.
-        let query = Query::parse(&did_url, options.clone().unwrap_or_default(), method.as_ref())?;
+        let query = Query::parse(
+            &did_url,
+            options.clone().unwrap_or_default(),
+            method.as_ref(),
+        )?;
         options?;
         selects = query.selects();
         let media = query.negotiate(Some(&accept))?;
@@ -130,9 +174,9 @@ pub(crate) async fn w3c<S: States>(State(states): State<Arc<S>>, request: Reques
         Ok(reading.answer(query.answer(lookup, media, reading.stale())?))
     };
     let resolved = resolve.await;
-    negotiated(
-        resolved.unwrap_or_else(|error| reading.refuse(|stale| w3c_error(&error, Some(&accept), selects, stale))),
-    )
+    negotiated(resolved.unwrap_or_else(|error| {
+        reading.refuse(|stale| w3c_error(&error, Some(&accept), selects, stale))
+    }))
 }
 
 /// The options in the HTTP query, and those in the JSON body of a POST.
@@ -143,14 +187,21 @@ fn options(query: &str, body: &[u8]) -> Result<Options, Error> {
         return Ok(options);
     }
     let invalid = |fault: String| ErrorKind::InvalidOptions.because(fault);
-    let members: Map<String, Value> = serde_json::from_slice(body)
-        .map_err(|error| invalid(format!("the body must be a JSON object of options: {error}")))?;
+    let members: Map<String, Value> = serde_json::from_slice(body).map_err(|error| {
+        invalid(format!(
+            "the body must be a JSON object of options: {error}"
+        ))
+    })?;
     for (name, value) in members {
         match value {
             Value::String(text) => options.set(&name, &text)?,
             Value::Bool(_) | Value::Number(_) => options.set(&name, &value.to_string())?,
             Value::Null => {}
-            _ => return Err(invalid(format!("the option {name:?} must be a string or a boolean"))),
+            _ => {
+                return Err(invalid(format!(
+                    "the option {name:?} must be a string or a boolean"
+                )));
+            }
         }
     }
     Ok(options)

@@ -8,7 +8,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::reply::Problem;
 
-/// A long form at the delta's full size takes 1,700, and three times that if every character is percent-encoded.
+/// A long form at the delta's full size takes 1,700, and three times that if every character is
+/// percent-encoded.
 pub const URL_BYTES: usize = 8 << 10;
 pub const HEAD_BYTES: usize = 64 << 10;
 pub const BODY_BYTES: usize = 16 << 10;
@@ -39,14 +40,24 @@ pub(crate) struct Lane {
 
 impl Lane {
     pub fn new(what: &'static str) -> Lane {
-        Lane { what, working: Arc::new(Semaphore::new(COSTLY)), admitted: Semaphore::new(COSTLY + COSTLY_WAITING) }
+        Lane {
+            what,
+            working: Arc::new(Semaphore::new(COSTLY)),
+            admitted: Semaphore::new(COSTLY + COSTLY_WAITING),
+        }
     }
 
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Problem> {
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Problem> {
         let _admitted = self.admitted.try_acquire().map_err(|_| busy(self.what))?;
         tokio::time::timeout(COSTLY_WAIT, self.working.clone().acquire_owned())
             .await
-            .map_or_else(|_| Err(busy(self.what)), |place| Ok(Lane::spawn(place.ok(), work)))?
+            .map_or_else(
+                |_| Err(busy(self.what)),
+                |place| Ok(Lane::spawn(place.ok(), work)),
+            )?
             .await
     }
 
@@ -72,5 +83,8 @@ impl Lane {
 }
 
 pub(crate) fn stream_place(streams: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, Problem> {
-    streams.clone().try_acquire_owned().map_err(|_| busy("streams of events"))
+    streams
+        .clone()
+        .try_acquire_owned()
+        .map_err(|_| busy("streams of events"))
 }

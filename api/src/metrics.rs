@@ -13,7 +13,17 @@ use crate::context::Node;
 use crate::reply::{Problem, Reply, respond};
 
 /// A path counts under its first segment if that is one of these, so strangers cannot add labels.
-const ROUTES: [&str; 9] = ["identifiers", "1.0", "dids", "anchors", "events", "stats", "ipfs", "operations", "other"];
+const ROUTES: [&str; 9] = [
+    "identifiers",
+    "1.0",
+    "dids",
+    "anchors",
+    "events",
+    "stats",
+    "ipfs",
+    "operations",
+    "other",
+];
 
 pub(crate) struct Latency([Histogram; ROUTES.len()]);
 
@@ -31,7 +41,10 @@ impl Latency {
 
     pub fn of(&self, path: &str) -> &Histogram {
         let first = path.split('/').nth(1).unwrap_or_default();
-        &self.0[ROUTES.iter().position(|route| *route == first).unwrap_or(ROUTES.len() - 1)]
+        &self.0[ROUTES
+            .iter()
+            .position(|route| *route == first)
+            .unwrap_or(ROUTES.len() - 1)]
     }
 }
 
@@ -51,14 +64,18 @@ impl Gauges {
         labels: &[&str; N],
         values: impl IntoIterator<Item = ([&'static str; N], f64)>,
     ) {
-        let gauges = GaugeVec::new(Opts::new(format!("sidelight_{name}"), help), labels).expect("the names are valid");
-        values.into_iter().for_each(|(labels, value)| gauges.with_label_values(&labels).set(value));
+        let gauges = GaugeVec::new(Opts::new(format!("sidelight_{name}"), help), labels)
+            .expect("the names are valid");
+        values
+            .into_iter()
+            .for_each(|(labels, value)| gauges.with_label_values(&labels).set(value));
         _ = self.0.register(Box::new(gauges));
     }
 
     fn reply(self, registry: &Registry) -> Reply {
-        let text =
-            TextEncoder.encode_to_string(&[self.0.gather(), registry.gather()].concat()).map_err(Problem::internal)?;
+        let text = TextEncoder
+            .encode_to_string(&[self.0.gather(), registry.gather()].concat())
+            .map_err(Problem::internal)?;
         Ok(respond(StatusCode::OK, prometheus::TEXT_FORMAT, text))
     }
 }
@@ -71,8 +88,18 @@ pub(crate) async fn of_node(State(node): State<Arc<Node>>) -> Reply {
 
 fn read(node: &Node) -> Result<Gauges, Problem> {
     let (index, gauges) = (&node.api.index, Gauges::default());
-    let Status { synced, totals, node_height, waiting, stale, .. } = index.status();
-    let height = totals.tip.map_or(index.network().genesis_height.minus(1), |tip| tip.height).0;
+    let Status {
+        synced,
+        totals,
+        node_height,
+        waiting,
+        stale,
+        ..
+    } = index.status();
+    let height = totals
+        .tip
+        .map_or(index.network().genesis_height.minus(1), |tip| tip.height)
+        .0;
     let view = index.view();
     let oldest = view
         .all_pending(AnchorNumber::FIRST)
@@ -82,22 +109,44 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         .transpose()?;
     let now = sidelight_base::now() / 1000;
     for (name, help, value) in [
-        ("synced", "1 when the scan is at the node's tip and every anchor has been tried", synced.into()),
-        ("stale", "1 while answers may be out of date", stale.is_some().into()),
+        (
+            "synced",
+            "1 when the scan is at the node's tip and every anchor has been tried",
+            synced.into(),
+        ),
+        (
+            "stale",
+            "1 while answers may be out of date",
+            stale.is_some().into(),
+        ),
         (
             "waiting",
             "1 while the Bitcoin node, the file sources or the disk hold the node up",
             waiting.is_some().into(),
         ),
-        ("warnings", "Things that are amiss, and do not stop the node", index.warnings()?.len() as u64),
+        (
+            "warnings",
+            "Things that are amiss, and do not stop the node",
+            index.warnings()?.len() as u64,
+        ),
         ("tip_height", "The last block scanned", height.into()),
         (
             "lag_blocks",
             "Blocks that the Bitcoin node has and the scan has not",
-            node_height.map_or(0, |node| node.0.saturating_sub(height)).into(),
+            node_height
+                .map_or(0, |node| node.0.saturating_sub(height))
+                .into(),
         ),
-        ("pending_batches", "Anchors that lack a file", totals.pending),
-        ("untried_batches", "Pending anchors that no try has reached a source for", totals.untried),
+        (
+            "pending_batches",
+            "Anchors that lack a file",
+            totals.pending,
+        ),
+        (
+            "untried_batches",
+            "Pending anchors that no try has reached a source for",
+            totals.untried,
+        ),
         (
             "oldest_pending_age_seconds",
             "The age of the oldest pending anchor's block",
@@ -105,23 +154,63 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ),
         ("anchors", "Anchors on the chain", totals.anchors),
         ("operations", "Operations stored", totals.operations),
-        ("dids", "DIDs that resolve, deactivated ones included", totals.dids),
-        ("last_event", "The sequence number of the last event", totals.events),
-        ("store_bytes", "The size of the index on the disk", index.bytes_on_disk()),
-        ("store_buffer_bytes", "Memory for rows that are not yet in table files", index.bytes_in_buffers()),
-        ("store_cache_bytes", "Memory for cached parts of table files", index.bytes_in_cache()),
-        ("store_filter_bytes", "Memory for the filters and indexes of table files", index.bytes_in_filters()),
+        (
+            "dids",
+            "DIDs that resolve, deactivated ones included",
+            totals.dids,
+        ),
+        (
+            "last_event",
+            "The sequence number of the last event",
+            totals.events,
+        ),
+        (
+            "store_bytes",
+            "The size of the index on the disk",
+            index.bytes_on_disk(),
+        ),
+        (
+            "store_buffer_bytes",
+            "Memory for rows that are not yet in table files",
+            index.bytes_in_buffers(),
+        ),
+        (
+            "store_cache_bytes",
+            "Memory for cached parts of table files",
+            index.bytes_in_cache(),
+        ),
+        (
+            "store_filter_bytes",
+            "Memory for the filters and indexes of table files",
+            index.bytes_in_filters(),
+        ),
     ] {
         gauges.set(name, help, value as f64);
     }
     if let Some(publisher) = &node.api.publisher {
-        let lags = publisher.lags().map(|(name, follower)| ([name], follower.lag as f64));
-        gauges.set_each("nats_lag_events", "Events that NATS does not reflect yet", &["follower"], lags);
+        let lags = publisher
+            .lags()
+            .map(|(name, follower)| ([name], follower.lag as f64));
+        gauges.set_each(
+            "nats_lag_events",
+            "Events that NATS does not reflect yet",
+            &["follower"],
+            lags,
+        );
     }
-    if let Some(status) =
-        node.api.writer.as_ref().map(|writer| writer.status()).transpose().map_err(Problem::internal)?
+    if let Some(status) = node
+        .api
+        .writer
+        .as_ref()
+        .map(|writer| writer.status())
+        .transpose()
+        .map_err(Problem::internal)?
     {
-        gauges.set("writer_queued_operations", "Operations acknowledged and not yet indexed", status.queued as f64);
+        gauges.set(
+            "writer_queued_operations",
+            "Operations acknowledged and not yet indexed",
+            status.queued as f64,
+        );
         gauges.set(
             "writer_waiting",
             "1 while something keeps the writer from going on",
@@ -138,9 +227,17 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
 
 pub(crate) async fn of_fleet(State(api): State<Arc<FleetApi>>, registry: Registry) -> Reply {
     let (gauges, status) = (Gauges::default(), api.fleet.status().await);
-    gauges.set("nats_up", "1 when the buckets can be read", status.is_ok().into());
+    gauges.set(
+        "nats_up",
+        "1 when the buckets can be read",
+        status.is_ok().into(),
+    );
     if let Ok(status) = status {
-        gauges.set("stale", "1 while answers may be out of date", status.freshness(api.max_age).stale.is_some().into());
+        gauges.set(
+            "stale",
+            "1 while answers may be out of date",
+            status.freshness(api.max_age).stale.is_some().into(),
+        );
         gauges.set(
             "states_age_seconds",
             "Time since the states were last known to be current",

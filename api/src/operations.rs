@@ -18,17 +18,23 @@ use crate::reply::{Problem, Reply, answer, json};
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
         match error {
-            Error::Refused(refusal) => Problem::new(StatusCode::BAD_REQUEST, refusal.code, refusal.message),
-            Error::QueueFull(_) => Problem::new(StatusCode::SERVICE_UNAVAILABLE, "queue_full", error),
+            Error::Refused(refusal) => {
+                Problem::new(StatusCode::BAD_REQUEST, refusal.code, refusal.message)
+            }
+            Error::QueueFull(_) => {
+                Problem::new(StatusCode::SERVICE_UNAVAILABLE, "queue_full", error)
+            }
             other => Problem::internal(other),
         }
     }
 }
 
 fn writer(node: &Node) -> Result<Arc<Writer>, Problem> {
-    let off =
-        "this node's writer is off, so it takes no operations; its operator can turn it on with [writer] in the config";
-    node.api.writer.clone().ok_or_else(|| Problem::new(StatusCode::NOT_IMPLEMENTED, "writer_off", off))
+    let off = "this node's writer is off, so it takes no operations; its operator can turn it on with [writer] in the config";
+    node.api
+        .writer
+        .clone()
+        .ok_or_else(|| Problem::new(StatusCode::NOT_IMPLEMENTED, "writer_off", off))
 }
 
 async fn ask<T: Send + 'static>(
@@ -41,13 +47,22 @@ async fn ask<T: Send + 'static>(
 
 /// Hashes are compared, so that the time taken says nothing of the token.
 fn bears(headers: &HeaderMap, token: &str) -> bool {
-    let given = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    given.is_some_and(|(scheme, given)| scheme.eq_ignore_ascii_case("bearer") && sha256(given.trim()) == sha256(token))
+    let given = headers
+        .get(AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
+    given.is_some_and(|(scheme, given)| {
+        scheme.eq_ignore_ascii_case("bearer") && sha256(given.trim()) == sha256(token)
+    })
 }
 
 pub(crate) async fn submit(State(node): State<Arc<Node>>, request: Request) -> Reply {
     writer(&node)?;
-    if node.api.token.as_ref().is_some_and(|token| !bears(request.headers(), token)) {
+    if node
+        .api
+        .token
+        .as_ref()
+        .is_some_and(|token| !bears(request.headers(), token))
+    {
         let problem = Problem::new(
             StatusCode::UNAUTHORIZED,
             "unauthorized",
@@ -56,18 +71,37 @@ pub(crate) async fn submit(State(node): State<Arc<Node>>, request: Request) -> R
         return Ok(([(WWW_AUTHENTICATE, "Bearer")], problem).into_response());
     }
     let body = body(request.into_body()).await?;
-    let Accepted { suffix, unpublished: Some(state) } = ask(&node, move |writer| writer.submit(&body)).await? else {
+    let Accepted {
+        suffix,
+        unpublished: Some(state),
+    } = ask(&node, move |writer| writer.submit(&body)).await?
+    else {
         return Ok(StatusCode::OK.into_response());
     };
-    let (network, text) = (node.api.index.network(), node.api.index.network().did(suffix));
+    let (network, text) = (
+        node.api.index.network(),
+        node.api.index.network().did(suffix),
+    );
     let did = Did::parse(&text, &network.method).map_err(Problem::internal)?;
-    Ok(answer(ion_result(&Resolved { did, state, digest: None, next: None }, None)))
+    Ok(answer(ion_result(
+        &Resolved {
+            did,
+            state,
+            digest: None,
+            next: None,
+        },
+        None,
+    )))
 }
 
 pub(crate) async fn report(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
     let suffix = suffix(&segment(&uri, 1), node.api.index.network())?;
     let gone = "the writer holds no operation for this DID: none was sent, or it is six blocks deep; /dids/{did}/operations lists those anchored";
-    json(&ask(&node, move |writer| writer.report(suffix)).await?.ok_or_else(|| Problem::not_found(gone))?)
+    json(
+        &ask(&node, move |writer| writer.report(suffix))
+            .await?
+            .ok_or_else(|| Problem::not_found(gone))?,
+    )
 }
 
 pub(crate) async fn queue_size(State(node): State<Arc<Node>>) -> Reply {

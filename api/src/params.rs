@@ -17,26 +17,39 @@ const DEFAULT_PAGE: usize = 100;
 pub(crate) struct Params<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Params<'a> {
-    /// A name that is not `known` is refused, since a misspelt filter would otherwise pass everything.
+    /// A name that is not `known` is refused, since a misspelt filter would otherwise pass
+    /// everything.
     pub fn of(uri: &'a Uri, known: &[&str]) -> Result<Params<'a>, Problem> {
         let pairs: Vec<_> = parameters(uri.query().unwrap_or_default()).collect();
         match pairs.iter().find(|(name, _)| !known.contains(&&**name)) {
-            Some((name, _)) => {
-                Err(Problem::invalid(format!("unknown parameter {name:?}; this route takes {}", known.join(", "))))
-            }
+            Some((name, _)) => Err(Problem::invalid(format!(
+                "unknown parameter {name:?}; this route takes {}",
+                known.join(", ")
+            ))),
             None => Ok(Params(pairs)),
         }
     }
 
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
-        self.0.iter().filter(move |(given, _)| given == name).map(|(_, value)| &**value)
+        self.0
+            .iter()
+            .filter(move |(given, _)| given == name)
+            .map(|(_, value)| &**value)
     }
 
     /// `rule` says what the value must be.
-    pub fn read<T>(&self, name: &str, rule: &str, read: impl FnOnce(&str) -> Option<T>) -> Result<Option<T>, Problem> {
+    pub fn read<T>(
+        &self,
+        name: &str,
+        rule: &str,
+        read: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<Option<T>, Problem> {
         let value = self.all(name).last();
         value
-            .map(|value| read(typed::pasted(value)).ok_or_else(|| Problem::invalid(format!("{name} must be {rule}"))))
+            .map(|value| {
+                read(typed::pasted(value))
+                    .ok_or_else(|| Problem::invalid(format!("{name} must be {rule}")))
+            })
             .transpose()
     }
 
@@ -68,8 +81,13 @@ pub(crate) fn suffix(text: &str, network: &Network) -> Result<Suffix, Problem> {
     }
     let did = Did::parse(text, &network.method)
         .map_err(|error| Problem::new(StatusCode::BAD_REQUEST, error.code(), error))?;
-    did.suffix
-        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "did_not_found", "DID Not Found: its suffix is no hash"))
+    did.suffix.ok_or_else(|| {
+        Problem::new(
+            StatusCode::NOT_FOUND,
+            "did_not_found",
+            "DID Not Found: its suffix is no hash",
+        )
+    })
 }
 
 pub(crate) async fn body(body: Body) -> Result<Bytes, Problem> {
@@ -87,5 +105,8 @@ pub(crate) async fn body(body: Body) -> Result<Bytes, Problem> {
             format!("a body may have at most {BODY_BYTES} bytes"),
         )
     };
-    tokio::time::timeout(IDLE, axum::body::to_bytes(body, BODY_BYTES)).await.map_err(slow)?.map_err(large)
+    tokio::time::timeout(IDLE, axum::body::to_bytes(body, BODY_BYTES))
+        .await
+        .map_err(slow)?
+        .map_err(large)
 }

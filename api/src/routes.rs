@@ -10,7 +10,9 @@ use prometheus::Registry;
 use crate::context::Node;
 use crate::reply::{JSON, Problem, respond};
 use crate::states::States;
-use crate::{FleetApi, events, explorer, gateway, health, identifiers, listings, metrics, operations, stats};
+use crate::{
+    FleetApi, events, explorer, gateway, health, identifiers, listings, metrics, operations, stats,
+};
 
 const OPENAPI: &str = include_str!("../openapi.json");
 
@@ -19,11 +21,17 @@ type Routes<S> = Vec<(&'static str, MethodRouter<Arc<S>>)>;
 fn common<S: States>() -> Routes<S> {
     vec![
         ("/identifiers/{*did}", get(identifiers::ion::<S>)),
-        ("/1.0/identifiers/{*did}", get(identifiers::w3c::<S>).post(identifiers::w3c::<S>)),
+        (
+            "/1.0/identifiers/{*did}",
+            get(identifiers::w3c::<S>).post(identifiers::w3c::<S>),
+        ),
         ("/identifiersdid:{*did}", get(identifiers::for_did_ion::<S>)),
         ("/version", get(health::version)),
         ("/health", get(health::alive)),
-        ("/openapi.json", get(async || respond(StatusCode::OK, JSON, OPENAPI))),
+        (
+            "/openapi.json",
+            get(async || respond(StatusCode::OK, JSON, OPENAPI)),
+        ),
     ]
 }
 
@@ -47,7 +55,10 @@ pub(crate) fn of_node() -> Routes<Node> {
         ("/operations", post(operations::submit)),
         ("/operations/{did}", get(operations::report)),
         ("/monitor/operation-queue-size", get(operations::queue_size)),
-        ("/monitor/writer-max-batch-size", get(operations::max_batch_size)),
+        (
+            "/monitor/writer-max-batch-size",
+            get(operations::max_batch_size),
+        ),
     ]);
     routes
 }
@@ -57,24 +68,36 @@ pub(crate) fn of_fleet(registry: Registry) -> Routes<FleetApi> {
     routes.extend([
         ("/status", get(health::fleet_status)),
         ("/ready", get(health::fleet_ready)),
-        ("/metrics", get(move |state| metrics::of_fleet(state, registry.clone()))),
+        (
+            "/metrics",
+            get(move |state| metrics::of_fleet(state, registry.clone())),
+        ),
     ]);
     routes
 }
 
 pub(crate) fn router<S: Send + Sync + 'static>(routes: Routes<S>) -> Router<Arc<S>> {
-    let router = routes.into_iter().fold(Router::new(), |router, (path, handlers)| {
-        match path.strip_suffix("{*did}").filter(|bare| bare.ends_with('/')) {
-            // An empty DID is an invalid one, not an unknown route.
-            Some(bare) => router.route(bare, handlers.clone()).route(path, handlers),
-            None => router.route(path, handlers),
-        }
-    });
-    router.fallback(async || Problem::not_found("no such route; /openapi.json lists them")).method_not_allowed_fallback(
-        async || {
-            Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", "this route does not take that method")
-        },
-    )
+    let router = routes
+        .into_iter()
+        .fold(Router::new(), |router, (path, handlers)| {
+            match path
+                .strip_suffix("{*did}")
+                .filter(|bare| bare.ends_with('/'))
+            {
+                // An empty DID is an invalid one, not an unknown route.
+                Some(bare) => router.route(bare, handlers.clone()).route(path, handlers),
+                None => router.route(path, handlers),
+            }
+        });
+    router
+        .fallback(async || Problem::not_found("no such route; /openapi.json lists them"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method_not_allowed",
+                "this route does not take that method",
+            )
+        })
 }
 
 #[cfg(test)]
@@ -84,8 +107,16 @@ mod tests {
     #[test]
     fn openapi_describes_exactly_the_routes() {
         let document: serde_json::Value = serde_json::from_str(super::OPENAPI).unwrap();
-        let described: BTreeSet<_> = document["paths"].as_object().unwrap().keys().cloned().collect();
-        let served: BTreeSet<_> = super::of_node().iter().map(|(path, _)| path.replace('*', "")).collect();
+        let described: BTreeSet<_> = document["paths"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .cloned()
+            .collect();
+        let served: BTreeSet<_> = super::of_node()
+            .iter()
+            .map(|(path, _)| path.replace('*', ""))
+            .collect();
         assert_eq!(described, served);
     }
 }

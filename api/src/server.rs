@@ -33,11 +33,18 @@ const REFUSALS: usize = 256;
 
 /// Serves until the service's token is cancelled.
 pub async fn serve(listener: TcpListener, service: Service) {
-    let (places, refusals) = (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(REFUSALS)));
+    let (places, refusals) = (
+        Arc::new(Semaphore::new(CONNECTIONS)),
+        Arc::new(Semaphore::new(REFUSALS)),
+    );
     let (mut tasks, mut log) = (JoinSet::new(), ThrottledLog::default());
     while let Some(accepted) = service.stop.run_until_cancelled(listener.accept()).await {
         while tasks.try_join_next().is_some() {}
-        match (accepted, places.clone().try_acquire_owned(), service.clone()) {
+        match (
+            accepted,
+            places.clone().try_acquire_owned(),
+            service.clone(),
+        ) {
             (Ok((stream, _)), Ok(place), service) => {
                 _ = tasks.spawn(async move { (converse(stream, service).await, drop(place)).0 })
             }
@@ -47,7 +54,10 @@ pub async fn serve(listener: TcpListener, service: Service) {
                 }
             }
             (Err(error), ..) => {
-                log.warn_on("accept", format_args!("cannot accept a connection: {error}"));
+                log.warn_on(
+                    "accept",
+                    format_args!("cannot accept a connection: {error}"),
+                );
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
         }
@@ -61,12 +71,17 @@ async fn turn_away(mut stream: TcpStream) {
     let body = format!(
         r#"{{"code":"busy","message":"the node has its limit of {CONNECTIONS} connections; try again shortly"}}"#
     );
-    let head =
-        "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\nconnection: close";
+    let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1\r\nconnection: close";
     let exchange = async {
-        stream.write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes()).await?;
+        stream
+            .write_all(format!("{head}\r\ncontent-length: {}\r\n\r\n{body}", body.len()).as_bytes())
+            .await?;
         stream.shutdown().await?;
-        tokio::io::copy(&mut (&mut stream).take(HEAD_BYTES as u64), &mut tokio::io::sink()).await
+        tokio::io::copy(
+            &mut (&mut stream).take(HEAD_BYTES as u64),
+            &mut tokio::io::sink(),
+        )
+        .await
     };
     _ = tokio::time::timeout(Duration::from_secs(1), exchange).await;
 }
@@ -78,11 +93,20 @@ async fn converse(stream: TcpStream, service: Service) {
     let with_cors = cors().layer(service_fn(|request| handle(&service, request)));
     let handler = TowerToHyperService::new(with_cors.map_response(mark_preflight));
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(IDLE).max_buf_size(HEAD_BYTES);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(IDLE)
+        .max_buf_size(HEAD_BYTES);
     // Most answers are small, and copying one behind its head costs less than a vectored write.
     builder.writev(false);
-    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(Box::pin(stream)), handler));
-    if service.stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+    let mut connection =
+        std::pin::pin!(builder.serve_connection(TokioIo::new(Box::pin(stream)), handler));
+    if service
+        .stop
+        .run_until_cancelled(connection.as_mut())
+        .await
+        .is_none()
+    {
         connection.as_mut().graceful_shutdown();
         _ = connection.await;
     }
@@ -90,10 +114,22 @@ async fn converse(stream: TcpStream, service: Service) {
 
 async fn handle(service: &Service, request: Request<Incoming>) -> Result<Response, Infallible> {
     let (started, latency) = (Instant::now(), service.latency.of(request.uri().path()));
-    let known = request.headers().get(IF_NONE_MATCH).filter(|_| request.method().is_safe()).cloned();
-    let mut response = if request.uri().path_and_query().is_some_and(|url| url.as_str().len() > URL_BYTES) {
-        Problem::new(StatusCode::URI_TOO_LONG, "url_too_long", format!("a URL may have at most {URL_BYTES} bytes"))
-            .into_response()
+    let known = request
+        .headers()
+        .get(IF_NONE_MATCH)
+        .filter(|_| request.method().is_safe())
+        .cloned();
+    let mut response = if request
+        .uri()
+        .path_and_query()
+        .is_some_and(|url| url.as_str().len() > URL_BYTES)
+    {
+        Problem::new(
+            StatusCode::URI_TOO_LONG,
+            "url_too_long",
+            format!("a URL may have at most {URL_BYTES} bytes"),
+        )
+        .into_response()
     } else {
         service.router.clone().oneshot(request).await?
     };
@@ -104,15 +140,24 @@ async fn handle(service: &Service, request: Request<Incoming>) -> Result<Respons
         response.headers_mut().remove(header::CONTENT_LENGTH);
     }
     let headers = response.headers_mut();
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(
+        header::X_CONTENT_TYPE_OPTIONS,
+        HeaderValue::from_static("nosniff"),
+    );
     // Even the past can change, by a fork or a late file, so a cache must ask before it answers.
-    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-cache"));
+    headers
+        .entry(header::CACHE_CONTROL)
+        .or_insert(HeaderValue::from_static("no-cache"));
     latency.observe(started.elapsed().as_secs_f64());
     Ok(response)
 }
 
 fn matches(known: &HeaderValue, tag: &HeaderValue) -> bool {
-    let mut tags = known.to_str().unwrap_or_default().split(',').map(|one| one.trim().trim_start_matches("W/"));
+    let mut tags = known
+        .to_str()
+        .unwrap_or_default()
+        .split(',')
+        .map(|one| one.trim().trim_start_matches("W/"));
     tags.any(|one| one == "*" || one.as_bytes() == tag.as_bytes())
 }
 
@@ -121,7 +166,13 @@ fn cors() -> CorsLayer {
     CorsLayer::new()
         .allow_origin(Any)
         .allow_methods([Method::GET, Method::HEAD, Method::POST])
-        .allow_headers([ACCEPT, AUTHORIZATION, CONTENT_TYPE, IF_NONE_MATCH, HeaderName::from_static("last-event-id")])
+        .allow_headers([
+            ACCEPT,
+            AUTHORIZATION,
+            CONTENT_TYPE,
+            IF_NONE_MATCH,
+            HeaderName::from_static("last-event-id"),
+        ])
         .expose_headers(Any)
         .max_age(Duration::from_secs(86_400))
         .vary([])
@@ -129,7 +180,10 @@ fn cors() -> CorsLayer {
 
 /// `tower-http` answers a preflight request with 200, and our clients have been promised 204.
 fn mark_preflight(mut response: Response) -> Response {
-    if response.headers().contains_key(header::ACCESS_CONTROL_ALLOW_METHODS) {
+    if response
+        .headers()
+        .contains_key(header::ACCESS_CONTROL_ALLOW_METHODS)
+    {
         *response.status_mut() = StatusCode::NO_CONTENT;
     }
     response

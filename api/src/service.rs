@@ -23,14 +23,30 @@ pub struct Service {
 impl Service {
     pub fn node(api: NodeApi, stop: CancellationToken) -> Service {
         let latency = Arc::new(Latency::new(&api.registry));
-        let [costly, writes, feed] = ["costly requests", "operations", "pages of events"].map(Lane::new);
-        let node = Node { api, costly, writes, feed, streams: Arc::new(Semaphore::new(STREAMS)), stop: stop.clone() };
-        Service { router: routes::router(routes::of_node()).with_state(Arc::new(node)), latency, stop }
+        let [costly, writes, feed] =
+            ["costly requests", "operations", "pages of events"].map(Lane::new);
+        let node = Node {
+            api,
+            costly,
+            writes,
+            feed,
+            streams: Arc::new(Semaphore::new(STREAMS)),
+            stop: stop.clone(),
+        };
+        Service {
+            router: routes::router(routes::of_node()).with_state(Arc::new(node)),
+            latency,
+            stop,
+        }
     }
 
     pub fn fleet(api: FleetApi, stop: CancellationToken) -> Service {
         let registry = Registry::new();
         let latency = Arc::new(Latency::new(&registry));
-        Service { router: routes::router(routes::of_fleet(registry)).with_state(Arc::new(api)), latency, stop }
+        Service {
+            router: routes::router(routes::of_fleet(registry)).with_state(Arc::new(api)),
+            latency,
+            stop,
+        }
     }
 }

@@ -30,7 +30,11 @@ pub(crate) trait States: Send + Sync + 'static {
     fn max_staleness(&self) -> Option<Duration>;
 
     /// Another node's answer to a request for the past, if such requests are passed on.
-    fn pass_on(&self, request: &Parts, body: Bytes) -> impl Future<Output = Option<Result<Response, Error>>> + Send;
+    fn pass_on(
+        &self,
+        request: &Parts,
+        body: Bytes,
+    ) -> impl Future<Output = Option<Result<Response, Error>>> + Send;
 }
 
 impl States for Node {
@@ -38,7 +42,11 @@ impl States for Node {
         Ok(&self.api.index.network().method)
     }
 
-    async fn look_up(&self, suffix: Option<Suffix>, when: When) -> Result<(Lookup, Freshness), Error> {
+    async fn look_up(
+        &self,
+        suffix: Option<Suffix>,
+        when: When,
+    ) -> Result<(Lookup, Freshness), Error> {
         if when == When::Now {
             return look_up(&self.api.index, suffix, when);
         }
@@ -68,17 +76,29 @@ fn unavailable(cause: impl ToString) -> Error {
 
 impl States for FleetApi {
     async fn method(&self) -> Result<impl AsRef<str> + Send, Error> {
-        Ok(self.fleet.layout().await.map_err(unavailable)?.network.method.clone())
+        Ok(self
+            .fleet
+            .layout()
+            .await
+            .map_err(unavailable)?
+            .network
+            .method
+            .clone())
     }
 
-    async fn look_up(&self, suffix: Option<Suffix>, when: When) -> Result<(Lookup, Freshness), Error> {
+    async fn look_up(
+        &self,
+        suffix: Option<Suffix>,
+        when: When,
+    ) -> Result<(Lookup, Freshness), Error> {
         match when {
             When::Now => {
                 let (lookup, status) = self.fleet.look_up(suffix).await.map_err(unavailable)?;
                 Ok((lookup, status.freshness(self.max_age)))
             }
-            _ => Err(ErrorKind::FeatureNotSupported
-                .because("this resolver holds only current states, so it takes no versionId or versionTime")),
+            _ => Err(ErrorKind::FeatureNotSupported.because(
+                "this resolver holds only current states, so it takes no versionId or versionTime",
+            )),
         }
     }
 
@@ -93,7 +113,11 @@ impl States for FleetApi {
     async fn pass_on(&self, request: &Parts, body: Bytes) -> Option<Result<Response, Error>> {
         let base = self.history.as_ref()?.as_str().trim_end_matches('/');
         let url = format!("{base}{}", request.uri.path_and_query()?);
-        let mut passed = self.http.request(request.method.clone(), url).body(body).timeout(crate::limits::IDLE);
+        let mut passed = self
+            .http
+            .request(request.method.clone(), url)
+            .body(body)
+            .timeout(crate::limits::IDLE);
         for accept in request.headers.get_all(ACCEPT) {
             passed = passed.header(ACCEPT, accept);
         }
@@ -109,6 +133,10 @@ impl States for FleetApi {
             );
             Ok::<_, reqwest::Error>(ours)
         };
-        Some(relay.await.map_err(|_| unavailable("the node that answers for history is out of reach")))
+        Some(
+            relay
+                .await
+                .map_err(|_| unavailable("the node that answers for history is out of reach")),
+        )
     }
 }

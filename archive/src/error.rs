@@ -25,7 +25,9 @@ pub enum Error {
     Interrupted,
     #[error("the proof does not hold: {0}")]
     BadProof(String),
-    #[error("the DID's batches hold more than {0} MiB of files, which is too much for one proof; use an archive")]
+    #[error(
+        "the DID's batches hold more than {0} MiB of files, which is too much for one proof; use an archive"
+    )]
     ProofTooLarge(usize),
     #[error(transparent)]
     Index(#[from] sidelight_index::Error),

@@ -1,4 +1,5 @@
-//! An archive as bytes: a signature, the format, records behind their lengths, and the SHA-256 of all that.
+//! An archive as bytes: a signature, the format, records behind their lengths, and the SHA-256 of
+//! all that.
 
 use std::fs;
 use std::io::{self, Read, Write};
@@ -17,13 +18,21 @@ use crate::replay::Replay;
 use crate::{Error, OnProgress, Summary, export};
 
 const SIGNATURE: &[u8; 18] = b"sidelight archive\n";
-/// The longest record lists the blocks of a batch's five files, each by a multihash of up to 140 bytes. A Bitcoin
-/// block's record is shorter, even if every transaction in it spends a script of the greatest size.
+/// The longest record lists the blocks of a batch's five files, each by a multihash of up to 140
+/// bytes. A Bitcoin block's record is shorter, even if every transaction in it spends a script of
+/// the greatest size.
 const MAX_RECORD: u32 = (5 * MAX_GRAPH_BLOCKS * 160) as u32;
 
 /// Writes all that the index is derived from. Returns the archive's checksum.
-pub fn create(view: &View<'_>, out: impl Write, on_progress: OnProgress<'_>) -> Result<[u8; 32], Error> {
-    let mut out = Hashed { inner: out, hasher: Sha256::new() };
+pub fn create(
+    view: &View<'_>,
+    out: impl Write,
+    on_progress: OnProgress<'_>,
+) -> Result<[u8; 32], Error> {
+    let mut out = Hashed {
+        inner: out,
+        hasher: Sha256::new(),
+    };
     out.write(SIGNATURE)?;
     out.write(&FORMAT.to_be_bytes())?;
     let head = export::head(view.network(), view.totals()?);
@@ -49,12 +58,18 @@ pub fn restore(
     network: &Network,
     on_progress: OnProgress<'_>,
 ) -> Result<Summary, Error> {
-    let mut archive = Hashed { inner: archive, hasher: Sha256::new() };
+    let mut archive = Hashed {
+        inner: archive,
+        hasher: Sha256::new(),
+    };
     let head = archive.head()?;
     if let Some(difference) = head.network.difference_from(network) {
         return Err(Error::OtherNetwork(difference));
     }
-    let made: Vec<&Path> = data_dir.ancestors().take_while(|folder| !folder.exists()).collect();
+    let made: Vec<&Path> = data_dir
+        .ancestors()
+        .take_while(|folder| !folder.exists())
+        .collect();
     let was_labelled = Folder::network_of(data_dir).is_ok();
     let folder = Folder::claim(data_dir, network)?;
     if Folder::has_index(data_dir) {
@@ -71,7 +86,8 @@ pub fn restore(
     });
     if restored.is_err() && !was_labelled {
         folder.abandon()?;
-        made.into_iter().for_each(|folder| _ = fs::remove_dir(folder));
+        made.into_iter()
+            .for_each(|folder| _ = fs::remove_dir(folder));
     }
     restored
 }
@@ -97,13 +113,23 @@ impl<W: Write> Hashed<W> {
 impl<R: Read> Hashed<R> {
     fn read(&mut self, length: usize) -> Result<Vec<u8>, Error> {
         let mut bytes = Vec::new();
-        self.inner.by_ref().take(length as u64).read_to_end(&mut bytes)?;
+        self.inner
+            .by_ref()
+            .take(length as u64)
+            .read_to_end(&mut bytes)?;
         self.hasher.update(&bytes);
-        if bytes.len() == length { Ok(bytes) } else { Err(Error::Cut) }
+        if bytes.len() == length {
+            Ok(bytes)
+        } else {
+            Err(Error::Cut)
+        }
     }
 
     fn number(&mut self) -> Result<u32, Error> {
-        Ok(self.read(4)?.into_iter().fold(0, |number, byte| number << 8 | u32::from(byte)))
+        Ok(self
+            .read(4)?
+            .into_iter()
+            .fold(0, |number, byte| number << 8 | u32::from(byte)))
     }
 
     fn head(&mut self) -> Result<Head, Error> {
@@ -121,7 +147,9 @@ impl<R: Read> Hashed<R> {
 
     fn take<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
         let unreadable = || Error::Damaged("a record is unreadable".into());
-        let length = Some(self.number()?).filter(|length| *length <= MAX_RECORD).ok_or_else(unreadable)?;
+        let length = Some(self.number()?)
+            .filter(|length| *length <= MAX_RECORD)
+            .ok_or_else(unreadable)?;
         postcard::from_bytes(&self.read(length as usize)?).map_err(|_| unreadable())
     }
 

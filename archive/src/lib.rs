@@ -1,4 +1,5 @@
-//! What can be done with an index's evidence and no network: archives, rebuilding, verifying, and proofs for one DID.
+//! What can be done with an index's evidence and no network: archives, rebuilding, verifying, and
+//! proofs for one DID.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
@@ -19,4 +20,5 @@ pub use reindex::{Losses, Reindexed, reindex};
 pub use replay::Summary;
 
 /// Is told each height as it is done, and the last. Returning `false` stops the work.
-pub type OnProgress<'a> = &'a mut dyn FnMut(sidelight_protocol::Height, sidelight_protocol::Height) -> bool;
+pub type OnProgress<'a> =
+    &'a mut dyn FnMut(sidelight_protocol::Height, sidelight_protocol::Height) -> bool;

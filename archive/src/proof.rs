@@ -9,8 +9,8 @@ use sidelight_index::View;
 use sidelight_ledger::{Evidence, Header, Inclusion};
 use sidelight_protocol::files::BatchReader;
 use sidelight_protocol::{
-    AnchorNumber, AnchorString, Anchored, Did, Fate, Height, InMemory, Kind, LedgerHash, Network, Preset, Stamp, State,
-    Story, Suffix, encoding, fold,
+    AnchorNumber, AnchorString, Anchored, Did, Fate, Height, InMemory, Kind, LedgerHash, Network,
+    Preset, Stamp, State, Story, Suffix, encoding, fold,
 };
 
 use crate::Error;
@@ -64,11 +64,28 @@ impl Proof {
     pub fn of(view: &View<'_>, suffix: Suffix) -> Result<Option<Proof>, Error> {
         let (mut anchors, mut blocks, mut size) = (Vec::new(), BTreeMap::new(), 0);
         for number in Story::of(&mut view.history(suffix))?.applied() {
-            let Evidence { inclusion: Inclusion { transaction, index, path }, .. } = stored(&view.evidence(number)?)?;
-            let merkle_path = path.into_iter().map(|node| LedgerHash::from_wire(node).to_string()).collect();
+            let Evidence {
+                inclusion:
+                    Inclusion {
+                        transaction,
+                        index,
+                        path,
+                    },
+                ..
+            } = stored(&view.evidence(number)?)?;
+            let merkle_path = path
+                .into_iter()
+                .map(|node| LedgerHash::from_wire(node).to_string())
+                .collect();
             let header = view.existing_block(number.height())?.header;
             size += transaction.len();
-            anchors.push(AnchorProof { height: number.height(), header, transaction, index, merkle_path });
+            anchors.push(AnchorProof {
+                height: number.height(),
+                header,
+                transaction,
+                index,
+                merkle_path,
+            });
             for multihash in view.file_blocks_of(number)? {
                 let (multihash, bytes) = file_block(view, &multihash)?.into_parts();
                 size += bytes.len();
@@ -79,7 +96,13 @@ impl Proof {
             }
         }
         let network = view.network().clone();
-        Ok((!anchors.is_empty()).then(|| Proof { format: FORMAT, did: network.did(suffix), network, anchors, blocks }))
+        Ok((!anchors.is_empty()).then(|| Proof {
+            format: FORMAT,
+            did: network.did(suffix),
+            network,
+            anchors,
+            blocks,
+        }))
     }
 
     pub fn parse(text: &str) -> Result<Proof, Error> {
@@ -90,14 +113,15 @@ impl Proof {
         let unreadable = |error| Error::BadProof(format!("it is no sidelight proof ({error})"));
         match serde_json::from_str(text).map_err(unreadable)? {
             Versioned { format: FORMAT } => serde_json::from_str(text).map_err(unreadable),
-            Versioned { format } => {
-                Err(Error::BadProof(format!("it is in format {format}, and this sidelight reads {FORMAT}")))
-            }
+            Versioned { format } => Err(Error::BadProof(format!(
+                "it is in format {format}, and this sidelight reads {FORMAT}"
+            ))),
         }
     }
 
-    /// The proof must be of the network `asked` for. If none is, it may be of a public preset as it is: with other
-    /// parameters it could pass off another protocol's anchors as ION's, and anyone can make a regtest chain.
+    /// The proof must be of the network `asked` for. If none is, it may be of a public preset as it
+    /// is: with other parameters it could pass off another protocol's anchors as ION's, and anyone
+    /// can make a regtest chain.
     fn check_network(&self, asked: Option<&Network>) -> Result<(), String> {
         let network = &self.network;
         match asked {
@@ -118,26 +142,42 @@ impl Proof {
         let network = &self.network;
         self.check_network(asked).map_err(bad)?;
         let did = Did::parse(&self.did, &network.method).map_err(|error| bad(error.to_string()))?;
-        let suffix = did.suffix.ok_or_else(|| bad("its DID has no valid suffix".into()))?;
+        let suffix = did
+            .suffix
+            .ok_or_else(|| bad("its DID has no valid suffix".into()))?;
         let mut blocks: HashMap<Vec<u8>, bytes::Bytes> = HashMap::new();
         for (multihash, bytes) in &self.blocks {
             let block = hex::decode(multihash)
                 .ok()
                 .and_then(|multihash| Block::verified(multihash, encoding::decode(bytes).into()));
-            blocks.extend([block.ok_or_else(|| bad("an IPFS block does not match its hash".into()))?.into_parts()]);
+            blocks.extend([block
+                .ok_or_else(|| bad("an IPFS block does not match its hash".into()))?
+                .into_parts()]);
         }
 
-        let (mut history, mut operations, mut anchors) = (InMemory::default(), Vec::<Anchored>::new(), Vec::new());
+        let (mut history, mut operations, mut anchors) =
+            (InMemory::default(), Vec::<Anchored>::new(), Vec::new());
         for anchor in &self.anchors {
-            let at = |fault: &str| bad(format!("transaction {} of block {} {fault}", anchor.index, anchor.height));
+            let at = |fault: &str| {
+                bad(format!(
+                    "transaction {} of block {} {fault}",
+                    anchor.index, anchor.height
+                ))
+            };
             let (header, inclusion) = anchor.verified(network).map_err(|fault| at(&fault))?;
             let text = inclusion.anchor_string(&network.prefix).unwrap_or_default();
-            let reader =
-                BatchReader::new(AnchorString::parse(&text).ok_or_else(|| at("carries no anchor string"))?, None);
-            let Ok((batch, _)) =
-                read_batch(reader, |multihash| Ok::<_, Infallible>(blocks.get(multihash).map(|bytes| bytes.to_vec())));
-            let (_, operation) = (batch.operations.into_iter().find(|(named, _)| *named == suffix))
-                .ok_or_else(|| at("anchors no operation on this DID in the files given"))?;
+            let reader = BatchReader::new(
+                AnchorString::parse(&text).ok_or_else(|| at("carries no anchor string"))?,
+                None,
+            );
+            let Ok((batch, _)) = read_batch(reader, |multihash| {
+                Ok::<_, Infallible>(blocks.get(multihash).map(|bytes| bytes.to_vec()))
+            });
+            let (_, operation) = (batch
+                .operations
+                .into_iter()
+                .find(|(named, _)| *named == suffix))
+            .ok_or_else(|| at("anchors no operation on this DID in the files given"))?;
             let number = AnchorNumber::new(anchor.height, anchor.index);
             let before = operations.last().map(|last| last.stamp);
             if before.is_some_and(|before| before.number >= number) {
@@ -151,13 +191,21 @@ impl Proof {
                 txid: inclusion.txid(),
                 complete,
             });
-            let stamp = Stamp { number, time: header.time().max(before.unwrap_or_default().time) };
-            history.insert(Anchored { stamp, operation: operation.clone() });
+            let stamp = Stamp {
+                number,
+                time: header.time().max(before.unwrap_or_default().time),
+            };
+            history.insert(Anchored {
+                stamp,
+                operation: operation.clone(),
+            });
             operations.push(Anchored { stamp, operation });
         }
         let (Ok(state), Ok(story)) = (fold(&mut history), Story::of(&mut history));
-        if let Some((operation, fate)) =
-            operations.iter().map(|one| (one, story.fate(one))).find(|(_, fate)| *fate != Fate::Applied)
+        if let Some((operation, fate)) = operations
+            .iter()
+            .map(|one| (one, story.fate(one)))
+            .find(|(_, fate)| *fate != Fate::Applied)
         {
             return Err(bad(format!(
                 "the operation at anchor {} does not apply: {}",
@@ -165,19 +213,36 @@ impl Proof {
                 fate.reason().unwrap_or_default()
             )));
         }
-        Ok(Proven { state: state.ok_or_else(|| bad("it has no create".into()))?, anchors })
+        Ok(Proven {
+            state: state.ok_or_else(|| bad("it has no create".into()))?,
+            anchors,
+        })
     }
 }
 
 impl AnchorProof {
     fn verified(&self, network: &Network) -> Result<(Header, Inclusion), String> {
-        let header = Header(self.header[..].try_into().map_err(|_| "has no block header")?);
-        header.check(network.preset, self.height).map_err(|fault| format!("has a header that {fault}"))?;
+        let header = Header(
+            self.header[..]
+                .try_into()
+                .map_err(|_| "has no block header")?,
+        );
+        header
+            .check(network.preset, self.height)
+            .map_err(|fault| format!("has a header that {fault}"))?;
         if self.height < network.genesis_height {
             return Err("is from before the network began".into());
         }
-        let path: Option<_> = self.merkle_path.iter().map(|node| Some(LedgerHash::parse(node)?.to_wire())).collect();
-        let inclusion = path.map(|path| Inclusion { transaction: self.transaction.clone(), index: self.index, path });
+        let path: Option<_> = self
+            .merkle_path
+            .iter()
+            .map(|node| Some(LedgerHash::parse(node)?.to_wire()))
+            .collect();
+        let inclusion = path.map(|path| Inclusion {
+            transaction: self.transaction.clone(),
+            index: self.index,
+            path,
+        });
         Ok((
             header,
             inclusion

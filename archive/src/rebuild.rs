@@ -8,7 +8,10 @@ use crate::replay::Replay;
 use crate::{Error, OnProgress, Summary, export};
 
 /// Has `fill` build an index beside the folder's own, and swaps it in only when it is whole.
-pub(crate) fn build_in<T>(folder: &Folder, fill: impl FnOnce(&Index) -> Result<T, Error>) -> Result<T, Error> {
+pub(crate) fn build_in<T>(
+    folder: &Folder,
+    fill: impl FnOnce(&Index) -> Result<T, Error>,
+) -> Result<T, Error> {
     let build = || {
         let index = Index::create_at(&folder.workshop(), folder.network())?;
         let outcome = fill(&index)?;
@@ -20,14 +23,18 @@ pub(crate) fn build_in<T>(folder: &Folder, fill: impl FnOnce(&Index) -> Result<T
     Ok(outcome)
 }
 
-/// Rebuilds the index in a temporary folder under `scratch`, and reports each row that comes out differently.
+/// Rebuilds the index in a temporary folder under `scratch`, and reports each row that comes out
+/// differently.
 pub fn verify(
     view: &View<'_>,
     scratch: &Path,
     on_progress: OnProgress<'_>,
     report: impl FnMut(Difference),
 ) -> Result<Summary, Error> {
-    let place = tempfile::Builder::new().prefix("verifying.").tempdir_in(scratch).or_else(|_| tempfile::tempdir())?;
+    let place = tempfile::Builder::new()
+        .prefix("verifying.")
+        .tempdir_in(scratch)
+        .or_else(|_| tempfile::tempdir())?;
     let rebuilt = Index::create_at(place.path(), view.network())?;
     let head = export::head(view.network(), view.totals()?);
     let mut replay = Replay::new(&rebuilt, &head, on_progress)?;

@@ -1,4 +1,5 @@
-//! The records of an archive. They are stored with `postcard`, so the order of fields and variants is the format.
+//! The records of an archive. They are stored with `postcard`, so the order of fields and variants
+//! is the format.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,8 @@ pub(crate) const FORMAT: u32 = 1;
 pub(crate) struct Head {
     pub network: Network,
     pub tip: Option<(Height, LedgerHash)>,
-    /// Blocks from here on list every output that could be a lock, so that the node can go on from the tip.
+    /// Blocks from here on list every output that could be a lock, so that the node can go on from
+    /// the tip.
     pub locks_from: Height,
 }
 

@@ -1,7 +1,8 @@
 //! Replaces an index with one made from its own evidence and files, which may be damaged.
 //!
-//! Every readable IPFS block is copied first. The ledger's blocks are then replayed for as long as each is certain to
-//! be whole, since one that lacks an anchor would give wrong answers, while one that is absent is scanned again.
+//! Every readable IPFS block is copied first. The ledger's blocks are then replayed for as long as
+//! each is certain to be whole, since one that lacks an anchor would give wrong answers, while one
+//! that is absent is scanned again.
 
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
@@ -51,24 +52,42 @@ impl Losses {
 impl fmt::Display for Losses {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let parts = [
-            (self.file_blocks > 0).then(|| format!("{} of the IPFS blocks that batches use", self.file_blocks)),
+            (self.file_blocks > 0)
+                .then(|| format!("{} of the IPFS blocks that batches use", self.file_blocks)),
             (self.file_blocks == 0 && self.unknown_file_blocks)
                 .then(|| "any IPFS blocks that stood in the damaged part".into()),
-            self.blocks_from.map(|height| format!("the scan from block {height} on")),
+            self.blocks_from
+                .map(|height| format!("the scan from block {height} on")),
             (self.operations > 0).then(|| format!("{} of its operations", self.operations)),
-            self.lock_candidates.then(|| "the list of outputs that could be locks".into()),
-            self.latest_commits.then(|| "what may have been its latest commits".into()),
+            self.lock_candidates
+                .then(|| "the list of outputs that could be locks".into()),
+            self.latest_commits
+                .then(|| "what may have been its latest commits".into()),
         ];
-        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(", and "))
+        f.write_str(
+            &parts
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join(", and "),
+        )
     }
 }
 
-/// The new index has a new id and a new feed. Without `salvage`, it fails rather than lose anything.
-pub fn reindex(data_dir: &Path, salvage: bool, on_progress: OnProgress<'_>) -> Result<Reindexed, Error> {
+/// The new index has a new id and a new feed. Without `salvage`, it fails rather than lose
+/// anything.
+pub fn reindex(
+    data_dir: &Path,
+    salvage: bool,
+    on_progress: OnProgress<'_>,
+) -> Result<Reindexed, Error> {
     let folder = Folder::claim(data_dir, &Folder::network_of(data_dir)?)?;
     let old = Rescue::open(&folder)?;
     build_in(&folder, |new| {
-        let mut losses = Losses { latest_commits: old.may_lack_commits(), ..Losses::default() };
+        let mut losses = Losses {
+            latest_commits: old.may_lack_commits(),
+            ..Losses::default()
+        };
         let refuse = |losses: &Losses| match salvage || losses.is_empty() {
             true => Ok(()),
             false => Err(Error::WouldLose(losses.to_string())),
@@ -77,16 +96,32 @@ pub fn reindex(data_dir: &Path, salvage: bool, on_progress: OnProgress<'_>) -> R
         refuse(&losses)?;
         let summary = replay_ledger(&old, new, &mut losses, on_progress)?;
         refuse(&losses)?;
-        // `files prune` must know if the scan is short of the ledger, since anchors to come use blocks too.
+        // `files prune` must know if the scan is short of the ledger, since anchors to come use
+        // blocks too.
         let old_tip = old.totals().and_then(|totals| totals.tip);
-        let old_tip = old_tip.map(|Tip { height, hash, .. }| LedgerTip { height, hash, headers: height });
+        let old_tip = old_tip.map(|Tip { height, hash, .. }| LedgerTip {
+            height,
+            hash,
+            headers: height,
+        });
         new.report(|report| report.ledger = old.ledger().or(old_tip));
-        let set_aside = (!losses.is_empty()).then(|| folder.set_index_aside()).transpose()?;
-        Ok(Reindexed { summary, losses, set_aside })
+        let set_aside = (!losses.is_empty())
+            .then(|| folder.set_index_aside())
+            .transpose()?;
+        Ok(Reindexed {
+            summary,
+            losses,
+            set_aside,
+        })
     })
 }
 
-fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnProgress<'_>) -> Result<(), Error> {
+fn copy_files(
+    old: &Rescue,
+    new: &Index,
+    losses: &mut Losses,
+    on_progress: OnProgress<'_>,
+) -> Result<(), Error> {
     let before_first = new.network().genesis_height.minus(1);
     // It returns whether the block matches its hash.
     let mut keep = |multihash: &[u8], bytes: &[u8]| {
@@ -100,8 +135,9 @@ fn copy_files(old: &Rescue, new: &Index, losses: &mut Losses, on_progress: OnPro
         Ok(true)
     };
     let mut all_match = true;
-    let all_readable =
-        old.file_blocks(|multihash, bytes| keep(multihash, bytes).map(|matches| all_match &= matches))?;
+    let all_readable = old.file_blocks(|multihash, bytes| {
+        keep(multihash, bytes).map(|matches| all_match &= matches)
+    })?;
     losses.unknown_file_blocks = !(all_readable && all_match) && !old.may_lack_commits();
     if losses.unknown_file_blocks || old.may_lack_commits() {
         old.carve_file_blocks(|multihash, bytes| keep(multihash, bytes).map(drop))?;
@@ -135,54 +171,115 @@ impl<'a> OldLedger<'a> {
         let view = old.view();
         let (totals, (last_block, has_all_blocks)) = (old.totals(), old.last_block());
         let tip = totals.map_or(last_block, |totals| totals.tip);
-        let mut head = export::head(view.network(), Totals { tip, ..totals.unwrap_or_default() });
+        let mut head = export::head(
+            view.network(),
+            Totals {
+                tip,
+                ..totals.unwrap_or_default()
+            },
+        );
         losses.lock_candidates = !old.has_all_lock_candidates();
         if losses.lock_candidates {
             head.locks_from = tip.map_or(head.locks_from, |tip| tip.height.plus(1));
         }
         let (numbers, unsure_from) = old.marked_transactions();
         let end = tip.map_or(view.network().genesis_height, |tip| tip.height.plus(1));
-        if (totals.is_none() && !has_all_blocks) || numbers.last().is_some_and(|last| last.height() >= end) {
+        if (totals.is_none() && !has_all_blocks)
+            || numbers.last().is_some_and(|last| last.height() >= end)
+        {
             losses.blocks_from = Some(end);
         }
         let mut locks = LocksInUse::default();
-        for anchor in numbers.iter().filter_map(|number| view.anchor(*number).ok()?) {
+        for anchor in numbers
+            .iter()
+            .filter_map(|number| view.anchor(*number).ok()?)
+        {
             locks.add(&anchor);
         }
         for (height, bytes) in old.lock_transactions() {
-            if let Some(output) = stored::<Inclusion>(&bytes).ok().and_then(|lock| lock.script_output()) {
+            if let Some(output) = stored::<Inclusion>(&bytes)
+                .ok()
+                .and_then(|lock| lock.script_output())
+            {
                 locks.insert(height, output);
             }
         }
-        OldLedger { view, totals, head, numbers, locks, unsure_from }
+        OldLedger {
+            view,
+            totals,
+            head,
+            numbers,
+            locks,
+            unsure_from,
+        }
     }
 
     fn numbers_in(&self, height: Height) -> Vec<AnchorNumber> {
-        self.numbers.range(AnchorNumber::new(height, 0)..AnchorNumber::new(height.plus(1), 0)).copied().collect()
+        self.numbers
+            .range(AnchorNumber::new(height, 0)..AnchorNumber::new(height.plus(1), 0))
+            .copied()
+            .collect()
     }
 
     /// Nothing unless the block is whole.
     fn record(&mut self, height: Height) -> Option<Record> {
-        let block = self.view.block(height).ok()?.filter(|_| self.unsure_from.is_none_or(|unsure| height < unsure))?;
+        let block = self
+            .view
+            .block(height)
+            .ok()?
+            .filter(|_| self.unsure_from.is_none_or(|unsure| height < unsure))?;
         let evidence = |number| stored(&self.view.evidence(number).ok()?).ok();
-        let marked = self.numbers_in(height).into_iter().map(evidence).collect::<Option<_>>()?;
-        self.locks.block_record(&self.view, &self.head, (height, block), marked).ok()
+        let marked = self
+            .numbers_in(height)
+            .into_iter()
+            .map(evidence)
+            .collect::<Option<_>>()?;
+        self.locks
+            .block_record(&self.view, &self.head, (height, block), marked)
+            .ok()
     }
 
     /// Reads an anchor's files from all the blocks that the new index has.
     fn settle(&self, new: &Index, number: AnchorNumber) -> Result<(), Error> {
         let view = new.view();
-        let Some(anchor) = view.anchor(number)?.filter(|anchor| anchor.verdict.reason == Some(Reason::Unread)) else {
+        let Some(anchor) = view
+            .anchor(number)?
+            .filter(|anchor| anchor.verdict.reason == Some(Reason::Unread))
+        else {
             return Ok(());
         };
-        let (batch, blocks) = read_batch(anchor.batch_reader(new.network()), |multihash| view.file_block(multihash))?;
-        // One that has lost a file counts as untried, so the node is not current until it has looked for that.
-        let as_before = self.view.anchor(number).ok().flatten().is_some_and(|old| old.verdict == batch.verdict);
-        let tried = self.view.pending(number).ok().flatten().filter(|_| as_before);
-        let pending = Pending { attempts: tried.map_or(0, |tried| tried.attempts), next_try: 0 };
-        let is_unread = blocks.is_empty() && self.view.anchor(number).is_ok_and(|old| old == Some(anchor.clone()));
+        let (batch, blocks) = read_batch(anchor.batch_reader(new.network()), |multihash| {
+            view.file_block(multihash)
+        })?;
+        // One that has lost a file counts as untried, so the node is not current until it has
+        // looked for that.
+        let as_before = self
+            .view
+            .anchor(number)
+            .ok()
+            .flatten()
+            .is_some_and(|old| old.verdict == batch.verdict);
+        let tried = self
+            .view
+            .pending(number)
+            .ok()
+            .flatten()
+            .filter(|_| as_before);
+        let pending = Pending {
+            attempts: tried.map_or(0, |tried| tried.attempts),
+            next_try: 0,
+        };
+        let is_unread = blocks.is_empty()
+            && self
+                .view
+                .anchor(number)
+                .is_ok_and(|old| old == Some(anchor.clone()));
         if !is_unread {
-            new.committer()?.settle(vec![Settlement { anchor, read: Some((batch, blocks)), pending }])?;
+            new.committer()?.settle(vec![Settlement {
+                anchor,
+                read: Some((batch, blocks)),
+                pending,
+            }])?;
         }
         Ok(())
     }
@@ -194,13 +291,17 @@ impl<'a> OldLedger<'a> {
             // An anchor has left no trace, and nothing says where it was.
             return Some(new.network().genesis_height);
         }
-        self.first_without_its_locks(&new.view()).filter(|_| rebuilt.operations < old.operations)
+        self.first_without_its_locks(&new.view())
+            .filter(|_| rebuilt.operations < old.operations)
     }
 
-    /// A lock whose block was pruned is known only from the row of the anchor that uses it. This is the first anchor
-    /// that has no such row any more, and needs a lock.
+    /// A lock whose block was pruned is known only from the row of the anchor that uses it. This is
+    /// the first anchor that has no such row any more, and needs a lock.
     fn first_without_its_locks(&self, new: &View<'_>) -> Option<Height> {
-        let mut rebuilt = self.numbers.iter().filter_map(|number| new.anchor(*number).ok()?);
+        let mut rebuilt = self
+            .numbers
+            .iter()
+            .filter_map(|number| new.anchor(*number).ok()?);
         let unsure = rebuilt.find(|anchor| {
             AnchorString::parse(&anchor.text).is_some_and(|parsed| parsed.count > FREE_OPERATIONS)
                 && anchor.was_read()
@@ -222,7 +323,10 @@ fn replay_ledger(
     let mut replay = Replay::new(new, &head, on_progress)?;
     for height in (genesis.0..head.tip.map_or(0, |(tip, _)| tip.0 + 1)).map(Height) {
         match ledger.record(height).map(|record| replay.take(record)) {
-            Some(Ok(())) => ledger.numbers_in(height).into_iter().try_for_each(|number| ledger.settle(new, number))?,
+            Some(Ok(())) => ledger
+                .numbers_in(height)
+                .into_iter()
+                .try_for_each(|number| ledger.settle(new, number))?,
             None | Some(Err(Error::Damaged(_))) => {
                 losses.blocks_from = Some(height);
                 break;
@@ -237,8 +341,16 @@ fn replay_ledger(
     if let Some(old) = ledger.totals.filter(|_| losses.is_empty()) {
         losses.operations = old.operations.saturating_sub(new.totals().operations);
     }
-    // Only the totals say from where on the lock candidates are complete. The node reads the others again.
+    // Only the totals say from where on the lock candidates are complete. The node reads the others
+    // again.
     let end = new.totals().tip.map_or(genesis, |tip| tip.height.plus(1));
-    new.committer()?.complete_locks(if ledger.totals.is_some() { head.locks_from.min(end) } else { end }, &[])?;
+    new.committer()?.complete_locks(
+        if ledger.totals.is_some() {
+            head.locks_from.min(end)
+        } else {
+            end
+        },
+        &[],
+    )?;
     Ok(replay.summary())
 }

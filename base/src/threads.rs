@@ -12,11 +12,13 @@ pub async fn spawn_cpu<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'sta
             _ = sender.send(work());
         }
     });
-    receiver.await.expect("the pool ends the process if its work panics")
+    receiver
+        .await
+        .expect("the pool ends the process if its work panics")
 }
 
-/// Runs work that waits for the disk or a lock on a thread of its own. It starts at once, and goes on to its end even
-/// if the future is dropped.
+/// Runs work that waits for the disk or a lock on a thread of its own. It starts at once, and goes
+/// on to its end even if the future is dropped.
 pub fn spawn_blocking<T, F>(work: F) -> impl Future<Output = T> + use<T, F>
 where
     T: Send + 'static,

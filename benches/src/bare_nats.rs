@@ -1,4 +1,5 @@
-//! The floor for publishing: an index's events and states, ready in memory, sent by a client that does nothing else.
+//! The floor for publishing: an index's events and states, ready in memory, sent by a client that
+//! does nothing else.
 
 use std::time::Instant;
 
@@ -18,18 +19,30 @@ pub fn publish(data_dir: &str, url: &str) -> Result<Value> {
     for row in view.events_after(0) {
         let (seq, event) = row?;
         let line = Line::of(seq, &event, index.network());
-        events.push((format!("bare.events.{}.{}", line.kind, line.detail.unwrap_or("all")), line.json.into_bytes()));
+        events.push((
+            format!("bare.events.{}.{}", line.kind, line.detail.unwrap_or("all")),
+            line.json.into_bytes(),
+        ));
     }
     for row in view.states(None, None) {
         let (suffix, _) = row?;
-        states.push((format!("bare.{}.{suffix}", suffix.0[3] % SHARDS), view.state_bytes(suffix)?.unwrap_or_default()));
+        states.push((
+            format!("bare.{}.{suffix}", suffix.0[3] % SHARDS),
+            view.state_bytes(suffix)?.unwrap_or_default(),
+        ));
     }
     let messages = events.len() + states.len();
 
     tokio::runtime::Runtime::new()?.block_on(async {
-        let nats = async_nats::jetstream::new(async_nats::connect(url.split(',').collect::<Vec<_>>()).await?);
-        for name in (0..SHARDS).map(|shard| shard.to_string()).chain(["events".to_owned()]) {
-            let (subjects, max_messages_per_subject) = (vec![format!("bare.{name}.>")], i64::from(name != "events"));
+        let nats = async_nats::jetstream::new(
+            async_nats::connect(url.split(',').collect::<Vec<_>>()).await?,
+        );
+        for name in (0..SHARDS)
+            .map(|shard| shard.to_string())
+            .chain(["events".to_owned()])
+        {
+            let (subjects, max_messages_per_subject) =
+                (vec![format!("bare.{name}.>")], i64::from(name != "events"));
             nats.create_stream(Config {
                 name: format!("BARE_{name}"),
                 subjects,

@@ -24,7 +24,8 @@ pub struct Generator<'a> {
     owners: HashMap<String, Controller>,
 }
 
-/// A create whose commitments are to no key, which is much quicker to make and no different to store.
+/// A create whose commitments are to no key, which is much quicker to make and no different to
+/// store.
 fn keyless(name: &str) -> Request {
     Controller::creating(
         None,
@@ -35,36 +36,64 @@ fn keyless(name: &str) -> Request {
 
 impl<'a> Generator<'a> {
     pub fn new(devnet: &'a Devnet) -> Generator<'a> {
-        let lock =
-            |at| devnet.chain().lock(&Devnet::key(&format!("bulk {at}")), devnet.network.lock_duration, 2_000_000_000);
+        let lock = |at| {
+            devnet.chain().lock(
+                &Devnet::key(&format!("bulk {at}")),
+                devnet.network.lock_duration,
+                2_000_000_000,
+            )
+        };
         let locks = (0..FULL_BLOCK_BATCHES).map(lock).collect();
         devnet.mine();
-        Generator { devnet, locks, owners: HashMap::new() }
+        Generator {
+            devnet,
+            locks,
+            owners: HashMap::new(),
+        }
     }
 
     fn write(&self, anchor: &str, writer: usize) {
         self.devnet.write(
             anchor,
-            &Anchoring { writer: Some(&format!("bulk {writer}")), fee: Some(100_000), ..Anchoring::default() },
+            &Anchoring {
+                writer: Some(&format!("bulk {writer}")),
+                fee: Some(100_000),
+                ..Anchoring::default()
+            },
         );
     }
 
-    /// A batch in each block. Each signed operation is on a DID drawn evenly from all that came before.
+    /// A batch in each block. Each signed operation is on a DID drawn evenly from all that came
+    /// before.
     pub fn grow(&self, dids: usize, sample: &str) -> Result<Value> {
         let (mut random, mut touched) = (fastrand::Rng::with_seed(1), vec![false; dids]);
         let mut draw = |before: usize| {
-            std::iter::repeat_with(|| random.usize(..before)).find(|at| !std::mem::replace(&mut touched[*at], true))
+            std::iter::repeat_with(|| random.usize(..before))
+                .find(|at| !std::mem::replace(&mut touched[*at], true))
         };
         let plans: Vec<(usize, Vec<usize>)> = (0..dids)
             .step_by(CREATES)
-            .map(|first| (first, (CREATES..BATCH).filter(|_| first > 0).filter_map(|_| draw(first)).collect()))
+            .map(|first| {
+                (
+                    first,
+                    (CREATES..BATCH)
+                        .filter(|_| first > 0)
+                        .filter_map(|_| draw(first))
+                        .collect(),
+                )
+            })
             .collect();
         let batches: Vec<(String, usize, Vec<String>)> = plans
             .par_iter()
             .map(|(first, targets)| {
                 let name = |at: usize| format!("grown {at}");
-                let creates = (*first..dids.min(first + CREATES))
-                    .map(|at| if touched[at] { Controller::new(&name(at)).create() } else { keyless(&name(at)) });
+                let creates = (*first..dids.min(first + CREATES)).map(|at| {
+                    if touched[at] {
+                        Controller::new(&name(at)).create()
+                    } else {
+                        keyless(&name(at))
+                    }
+                });
                 let mut requests: Vec<Request> = creates.collect();
                 let sampled = requests
                     .iter()
@@ -74,12 +103,19 @@ impl<'a> Generator<'a> {
                 requests.extend(targets.iter().enumerate().map(|(slot, at)| {
                     match slot % 20 {
                         0 => Controller::new(&name(*at)).deactivate(),
-                        1..4 => Controller::new(&name(*at)).recover(&Controller::first_patch(&format!("{at} again"))),
-                        _ => Controller::new(&name(*at))
-                            .update(&add_service("second", &format!("https://{at}.example.com/"))),
+                        1..4 => Controller::new(&name(*at))
+                            .recover(&Controller::first_patch(&format!("{at} again"))),
+                        _ => Controller::new(&name(*at)).update(&add_service(
+                            "second",
+                            &format!("https://{at}.example.com/"),
+                        )),
                     }
                 }));
-                (self.devnet.store(&requests, Some(&self.locks[0])).anchor, requests.len(), sampled)
+                (
+                    self.devnet.store(&requests, Some(&self.locks[0])).anchor,
+                    requests.len(),
+                    sampled,
+                )
             })
             .collect();
         for (anchor, ..) in &batches {
@@ -88,7 +124,11 @@ impl<'a> Generator<'a> {
         }
         std::fs::write(
             sample,
-            batches.iter().flat_map(|(.., sampled)| sampled).map(String::as_str).collect::<String>(),
+            batches
+                .iter()
+                .flat_map(|(.., sampled)| sampled)
+                .map(String::as_str)
+                .collect::<String>(),
         )?;
         Ok(json!({"operations": batches.iter().map(|(_, count, _)| count).sum::<usize>()}))
     }
@@ -96,23 +136,37 @@ impl<'a> Generator<'a> {
     /// Anchors each in a batch of its own, as many in a block as count.
     fn one_by_one(&self, anchors: &[String]) {
         for block in anchors.chunks(ANCHORS_PER_BLOCK) {
-            block.iter().enumerate().for_each(|(writer, anchor)| self.write(anchor, writer));
+            block
+                .iter()
+                .enumerate()
+                .for_each(|(writer, anchor)| self.write(anchor, writer));
             self.devnet.mine();
         }
     }
 
     /// Creates the DID if it is new, and updates it `times` without making its document larger.
     pub fn update(&mut self, name: &str, times: usize) -> Value {
-        let mut requests = Vec::from_iter((!self.owners.contains_key(name)).then(|| Controller::new(name).create()));
-        let own = self.owners.entry(name.to_owned()).or_insert_with(|| Controller::new(name));
-        requests.extend((0..times).map(|_| own.update(&add_service("home", "https://home.example.com/"))));
+        let mut requests = Vec::from_iter(
+            (!self.owners.contains_key(name)).then(|| Controller::new(name).create()),
+        );
+        let own = self
+            .owners
+            .entry(name.to_owned())
+            .or_insert_with(|| Controller::new(name));
+        requests.extend(
+            (0..times).map(|_| own.update(&add_service("home", "https://home.example.com/"))),
+        );
         let did = own.did();
-        let anchors: Vec<_> = requests.into_iter().map(|request| self.devnet.store(&[request], None).anchor).collect();
+        let anchors: Vec<_> = requests
+            .into_iter()
+            .map(|request| self.devnet.store(&[request], None).anchor)
+            .collect();
         self.one_by_one(&anchors);
         json!({"did": did})
     }
 
-    /// What a stranger can anchor on a DID: its create again, its last update again, and updates by other keys.
+    /// What a stranger can anchor on a DID: its create again, its last update again, and updates by
+    /// other keys.
     pub fn bury(&mut self, name: &str, times: usize) -> Value {
         let answer = self.update(name, 1);
         let mut stranger = Controller::new(name);
@@ -123,16 +177,25 @@ impl<'a> Generator<'a> {
             stranger.update(""),
         ];
         let anchors = junk.map(|request| self.devnet.store(&[request], None).anchor);
-        self.one_by_one(&anchors.iter().cycle().take(times).cloned().collect::<Vec<_>>());
+        self.one_by_one(
+            &anchors
+                .iter()
+                .cycle()
+                .take(times)
+                .cloned()
+                .collect::<Vec<_>>(),
+        );
         answer
     }
 
-    /// Anchors small batches as the public network has them: three in ten are lost, a block takes one to five seconds to
-    /// find, and the source takes 100 requests at once.
+    /// Anchors small batches as the public network has them: three in ten are lost, a block takes
+    /// one to five seconds to find, and the source takes 100 requests at once.
     pub fn strain(&self, count: usize) -> Value {
         let (mut anchors, mut blocks, mut lost) = (Vec::new(), 0, 0);
         for at in 0..count {
-            let batch = self.devnet.store(&[keyless(&format!("strained {at}"))], None);
+            let batch = self
+                .devnet
+                .store(&[keyless(&format!("strained {at}"))], None);
             if at % 10 < 3 {
                 self.devnet.withhold(batch.uri(FileKind::CoreIndex));
                 lost += 1;
@@ -143,7 +206,11 @@ impl<'a> Generator<'a> {
         }
         self.one_by_one(&anchors);
         let latency = Duration::from_secs(1)..=Duration::from_secs(5);
-        self.devnet.ipfs.link.set(Conditions { latency, max_open: Some(100), ..Conditions::default() });
+        self.devnet.ipfs.link.set(Conditions {
+            latency,
+            max_open: Some(100),
+            ..Conditions::default()
+        });
         self.devnet.ipfs.set_fault(Fault::Searching);
         json!({"blocks": blocks, "lost": lost})
     }
@@ -151,17 +218,28 @@ impl<'a> Generator<'a> {
     /// Puts 600,000 operations into the mempool: creates, and an update for each.
     pub fn fill_a_block(&self) -> Value {
         let pair = |pair: usize| {
-            let mut owners: Vec<_> = (0..BATCH).map(|at| Controller::new(&format!("full {pair} {at}"))).collect();
+            let mut owners: Vec<_> = (0..BATCH)
+                .map(|at| Controller::new(&format!("full {pair} {at}")))
+                .collect();
             let creates: Vec<_> = owners.iter().map(Controller::create).collect();
             let updates: Vec<_> = owners
                 .iter_mut()
                 .map(|own| own.update(&add_service("second", "https://second.example.com/")))
                 .collect();
-            [(creates, 2 * pair), (updates, 2 * pair + 1)]
-                .map(|(requests, writer)| self.devnet.store(&requests, Some(&self.locks[writer])).anchor)
+            [(creates, 2 * pair), (updates, 2 * pair + 1)].map(|(requests, writer)| {
+                self.devnet
+                    .store(&requests, Some(&self.locks[writer]))
+                    .anchor
+            })
         };
-        let anchors: Vec<String> = (0..FULL_BLOCK_BATCHES / 2).into_par_iter().flat_map_iter(pair).collect();
-        anchors.iter().enumerate().for_each(|(writer, anchor)| self.write(anchor, writer));
+        let anchors: Vec<String> = (0..FULL_BLOCK_BATCHES / 2)
+            .into_par_iter()
+            .flat_map_iter(pair)
+            .collect();
+        anchors
+            .iter()
+            .enumerate()
+            .for_each(|(writer, anchor)| self.write(anchor, writer));
         json!({"operations": FULL_BLOCK_BATCHES * BATCH})
     }
 }

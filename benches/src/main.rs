@@ -1,5 +1,6 @@
-//! A helper of `benches/run.mjs`. It serves a simulated network, and takes commands on standard input, one on each line.
-//! The first line that it prints holds the network's settings, and each later one answers a command.
+//! A helper of `benches/run.mjs`. It serves a simulated network, and takes commands on standard
+//! input, one on each line. The first line that it prints holds the network's settings, and each
+//! later one answers a command.
 
 mod bare_nats;
 mod generate;
@@ -22,7 +23,10 @@ fn main() -> Result<()> {
         ..Devnet::small_network()
     })?;
     let mut generator = Generator::new(&devnet);
-    let settings = devnet.settings().into_iter().chain([("ipfs.api".to_owned(), devnet.ipfs.url.clone())]);
+    let settings = devnet
+        .settings()
+        .into_iter()
+        .chain([("ipfs.api".to_owned(), devnet.ipfs.url.clone())]);
     println!("{}", settings.collect::<Value>());
     for line in std::io::stdin().lines() {
         let mut answer = match line?.split(' ').collect::<Vec<_>>()[..] {
@@ -30,7 +34,9 @@ fn main() -> Result<()> {
             ["update", name, times] => generator.update(name, times.parse()?),
             ["bury", name, times] => generator.bury(name, times.parse()?),
             ["strain", anchors] => generator.strain(anchors.parse()?),
-            ["traffic"] => json!({"requests": devnet.ipfs.requests(), "refused": devnet.ipfs.link.traffic().refused}),
+            ["traffic"] => {
+                json!({"requests": devnet.ipfs.requests(), "refused": devnet.ipfs.link.traffic().refused})
+            }
             ["fill"] => generator.fill_a_block(),
             ["mine"] => {
                 devnet.mine();

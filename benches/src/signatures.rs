@@ -14,7 +14,10 @@ const DISTINCT: usize = 1000;
 pub fn verify(count: usize) -> Result<Value> {
     let sign = |seed: usize| {
         let digest = sha256(seed.to_be_bytes());
-        let (key, message) = (SecretKey::from_secret_bytes(digest)?, Message::from_digest(digest));
+        let (key, message) = (
+            SecretKey::from_secret_bytes(digest)?,
+            Message::from_digest(digest),
+        );
         Ok((key.sign_ecdsa(message), message, key.public_key()))
     };
     let signed = (0..DISTINCT).map(sign).collect::<Result<Vec<_>>>()?;

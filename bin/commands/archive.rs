@@ -28,8 +28,12 @@ pub enum Command {
 
 pub fn run(command: Command, settings: &Settings) -> Result<()> {
     match command {
-        Command::Create { file } => create(&file, settings).with_context(|| format!("writing {}", file.display())),
-        Command::Restore { file } => restore(&file, settings).with_context(|| format!("restoring {}", file.display())),
+        Command::Create { file } => {
+            create(&file, settings).with_context(|| format!("writing {}", file.display()))
+        }
+        Command::Restore { file } => {
+            restore(&file, settings).with_context(|| format!("restoring {}", file.display()))
+        }
     }
 }
 
@@ -38,20 +42,38 @@ fn create(file: &Path, settings: &Settings) -> Result<()> {
     let mut progress = block_progress(index.network().genesis_height)?;
     // A pipe or a device cannot be replaced by a finished file.
     if file == "-" || file.metadata().is_ok_and(|file| !file.is_file()) {
-        let out: Box<dyn io::Write> =
-            if file == "-" { Box::new(io::stdout().lock()) } else { Box::new(File::create(file)?) };
-        return Ok(sidelight_archive::create(&index.view(), BufWriter::new(out), &mut progress).map(drop)?);
+        let out: Box<dyn io::Write> = if file == "-" {
+            Box::new(io::stdout().lock())
+        } else {
+            Box::new(File::create(file)?)
+        };
+        return Ok(
+            sidelight_archive::create(&index.view(), BufWriter::new(out), &mut progress)
+                .map(drop)?,
+        );
     }
-    let folder = file.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."));
+    let folder = file
+        .parent()
+        .filter(|folder| *folder != "")
+        .unwrap_or(Path::new("."));
     let draft = tempfile::Builder::new()
         .prefix(".archive.")
         .permissions(PermissionsExt::from_mode(0o666))
         .tempfile_in(folder)?;
-    let checksum = sidelight_archive::create(&index.view(), BufWriter::new(draft.as_file()), &mut progress)?;
+    let checksum = sidelight_archive::create(
+        &index.view(),
+        BufWriter::new(draft.as_file()),
+        &mut progress,
+    )?;
     drop(progress);
     draft.as_file().sync_all()?;
-    let (size, totals) = (indicatif::HumanBytes(draft.persist(file)?.metadata()?.len()), index.totals());
-    let tip = totals.tip.map_or("no block".into(), |tip| format!("block {}", tip.height));
+    let (size, totals) = (
+        indicatif::HumanBytes(draft.persist(file)?.metadata()?.len()),
+        index.totals(),
+    );
+    let tip = totals
+        .tip
+        .map_or("no block".into(), |tip| format!("block {}", tip.height));
     say!(
         "Wrote {} ({size}): {} up to {tip}, {} of them lacking a file.",
         file.display(),
@@ -63,7 +85,11 @@ fn create(file: &Path, settings: &Settings) -> Result<()> {
 }
 
 fn restore(file: &Path, settings: &Settings) -> Result<()> {
-    let source: Box<dyn Read> = if file == "-" { Box::new(io::stdin().lock()) } else { Box::new(File::open(file)?) };
+    let source: Box<dyn Read> = if file == "-" {
+        Box::new(io::stdin().lock())
+    } else {
+        Box::new(File::open(file)?)
+    };
     let (data_dir, network) = (&settings.data_dir, &settings.network);
     let summary = sidelight_archive::restore(
         BufReader::new(source),
@@ -77,7 +103,10 @@ fn restore(file: &Path, settings: &Settings) -> Result<()> {
         summary.work.max(1.0).log2()
     );
     if network.preset != Preset::Mainnet {
-        say!("Work on {} is cheap, so until then the headers prove nothing.", network.preset);
+        say!(
+            "Work on {} is cheap, so until then the headers prove nothing.",
+            network.preset
+        );
     }
     if summary.unproven_locks > 0 {
         say!(
@@ -89,7 +118,9 @@ fn restore(file: &Path, settings: &Settings) -> Result<()> {
 }
 
 pub fn describe(Summary { totals, .. }: &Summary) -> String {
-    let tip = totals.tip.map_or("no block".into(), |tip| format!("block {} ({})", tip.height, tip.hash));
+    let tip = totals.tip.map_or("no block".into(), |tip| {
+        format!("block {} ({})", tip.height, tip.hash)
+    });
     format!(
         "{}, {} and {} up to {tip}.",
         count(totals.anchors, "anchor"),

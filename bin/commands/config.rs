@@ -34,7 +34,10 @@ const SAME: [(&str, &str); 12] = [
     ("startingBlockchainTime", "network.genesis_height"),
     ("initialNormalizedFeeInSatoshis", "network.initial_fee"),
     ("feeLookBackWindowInBlocks", "network.fee_window"),
-    ("feeMaxFluctuationMultiplierPerBlock", "network.fee_max_change"),
+    (
+        "feeMaxFluctuationMultiplierPerBlock",
+        "network.fee_max_change",
+    ),
     ("valueTimeLockDurationInBlocks", "network.lock_duration"),
     ("bitcoinPeerUri", "bitcoin.url"),
     ("bitcoinRpcUsername", "bitcoin.user"),
@@ -44,7 +47,9 @@ const SAME: [(&str, &str); 12] = [
 
 fn why_dropped(name: &str) -> &'static str {
     match name {
-        "mongoDbConnectionString" | "databaseName" => "there is no MongoDB; the index is in data_dir",
+        "mongoDbConnectionString" | "databaseName" => {
+            "there is no MongoDB; the index is in data_dir"
+        }
         "blockchainServiceUri" | "port" => "there is no separate Bitcoin service",
         "bitcoinWalletOrImportString" => {
             "a key is never copied into a config; to write, put it in a file and set writer.key_file"
@@ -52,7 +57,9 @@ fn why_dropped(name: &str) -> &'static str {
         "observingIntervalInSeconds" | "transactionPollPeriodInSeconds" => {
             "polling is cheap here, so new blocks are seen within a second"
         }
-        "batchingIntervalInSeconds" => "the writer is off until you turn it on; then this is writer.batch_timeout",
+        "batchingIntervalInSeconds" => {
+            "the writer is off until you turn it on; then this is writer.batch_timeout"
+        }
         "bitcoinFeeSpendingCutoff" | "bitcoinFeeSpendingCutoffPeriodInBlocks" => {
             "the writer's limits are writer.max_fee and writer.daily_budget, in satoshis"
         }
@@ -77,33 +84,43 @@ struct Import {
 
 impl Import {
     fn file(&mut self, path: &Path) -> Result<()> {
-        let members = match serde_json::from_str(&typed::saved(&std::fs::read(path)?)?).context("it is not JSON")? {
+        let members = match serde_json::from_str(&typed::saved(&std::fs::read(path)?)?)
+            .context("it is not JSON")?
+        {
             Value::Object(members) => members,
             Value::Array(versions) => versioning(versions)?,
             _ => bail!("it is neither a config nor a versioning file of ION"),
         };
-        let is_core = members.contains_key("didMethodName") || members.contains_key("blockchainServiceUri");
+        let is_core =
+            members.contains_key("didMethodName") || members.contains_key("blockchainServiceUri");
         if !is_core && !SAME.iter().any(|(name, _)| members.contains_key(*name)) {
             bail!("it has none of ION's settings");
         }
         for (name, value) in members {
             let unfilled = value.as_str().is_some_and(|text| {
                 text.trim().is_empty()
-                    || ["[]", "<>"].iter().any(|marks| text.starts_with(&marks[..1]) && text.ends_with(&marks[1..]))
+                    || ["[]", "<>"]
+                        .iter()
+                        .any(|marks| text.starts_with(&marks[..1]) && text.ends_with(&marks[1..]))
             });
             let carried = match (&*name, SAME.iter().find(|(theirs, _)| *theirs == name)) {
                 _ if unfilled || value.is_null() => Err("it was not filled in"),
                 (_, Some((_, "ipfs.api"))) => Ok(("ipfs.api", json!([value]))),
                 (_, Some((_, key))) => Ok((*key, value)),
-                ("port", _) if is_core => Ok(("listen", json!(format!("127.0.0.1:{}", text(&value))))),
-                ("bitcoinDataDirectory", _) => {
-                    Ok(("bitcoin.blocks_dir", json!(Path::new(&text(&value)).join("blocks"))))
+                ("port", _) if is_core => {
+                    Ok(("listen", json!(format!("127.0.0.1:{}", text(&value)))))
                 }
+                ("bitcoinDataDirectory", _) => Ok((
+                    "bitcoin.blocks_dir",
+                    json!(Path::new(&text(&value)).join("blocks")),
+                )),
                 _ => Err(why_dropped(&name)),
             };
             match carried {
                 Ok((key, value)) => self.carry(key, value).with_context(|| name.clone())?,
-                Err(why) => self.dropped.push(format!("{name} in {}: {why}", path.display())),
+                Err(why) => self
+                    .dropped
+                    .push(format!("{name} in {}: {why}", path.display())),
             }
         }
         Ok(())
@@ -113,24 +130,36 @@ impl Import {
         Config::default().set(key, text(value.get(0).unwrap_or(&value)))?;
         match self.settings.insert(key, value.clone()) {
             Some(other) if other != value => {
-                bail!("it differs from what another file gives for {key}; are they all of one network?")
+                bail!(
+                    "it differs from what another file gives for {key}; are they all of one network?"
+                )
             }
             _ => Ok(()),
         }
     }
 
     fn preset(&self) -> Preset {
-        let by_genesis = [Preset::Mainnet, Preset::Testnet3, Preset::Testnet4].into_iter().find(|preset| {
-            self.settings.get("network.genesis_height") == Some(&json!(preset.network().genesis_height))
-        });
-        let url = self.settings.get("bitcoin.url").map(text).unwrap_or_default();
+        let by_genesis = [Preset::Mainnet, Preset::Testnet3, Preset::Testnet4]
+            .into_iter()
+            .find(|preset| {
+                self.settings.get("network.genesis_height")
+                    == Some(&json!(preset.network().genesis_height))
+            });
+        let url = self
+            .settings
+            .get("bitcoin.url")
+            .map(text)
+            .unwrap_or_default();
         let ports = [
             (":8332", Preset::Mainnet),
             (":18332", Preset::Testnet3),
             (":48332", Preset::Testnet4),
             (":18443", Preset::Regtest),
         ];
-        let by_port = ports.into_iter().find(|(port, _)| url.contains(port)).map(|(_, preset)| preset);
+        let by_port = ports
+            .into_iter()
+            .find(|(port, _)| url.contains(port))
+            .map(|(_, preset)| preset);
         let by_method = match self.settings.get("network.method").map(text).as_deref() {
             _ if self.settings.contains_key("network.genesis_height") => Preset::Regtest,
             Some("ion:test") => Preset::Testnet3,
@@ -146,7 +175,10 @@ impl Import {
             self.settings.insert("ipfs.pin", json!(true));
         }
         let (mut toml, mut open) = (String::new(), "");
-        for (key, value) in KEYS.iter().filter_map(|key| Some((key, self.settings.get(key)?))) {
+        for (key, value) in KEYS
+            .iter()
+            .filter_map(|key| Some((key, self.settings.get(key)?)))
+        {
             let (section, name) = key.split_once('.').unwrap_or(("", key));
             if std::mem::replace(&mut open, section) != section {
                 toml += &format!("\n[{section}]\n");
@@ -159,17 +191,23 @@ impl Import {
 }
 
 fn text(value: &Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_owned())
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), |text| text.trim().to_owned())
 }
 
-/// The settings in a versioning file. Only a network that has been Sidetree 1.0 from its first block can carry over.
+/// The settings in a versioning file. Only a network that has been Sidetree 1.0 from its first
+/// block can carry over.
 fn versioning(versions: Vec<Value>) -> Result<Map<String, Value>> {
     let Ok([Value::Object(mut only)]) = <[Value; 1]>::try_from(versions) else {
         bail!(
             "it must list exactly one protocol version, since sidelight runs Sidetree 1.0 with one set of parameters"
         );
     };
-    if !only.remove("version").is_some_and(|version| ["1.0", "latest"].contains(&&*text(&version))) {
+    if !only
+        .remove("version")
+        .is_some_and(|version| ["1.0", "latest"].contains(&&*text(&version)))
+    {
         bail!("its protocol version is not 1.0, the only one that sidelight runs");
     }
     if let Some(Value::Object(parameters)) = only.remove("protocolParameters") {
@@ -181,14 +219,24 @@ fn versioning(versions: Vec<Value>) -> Result<Map<String, Value>> {
 pub fn run(Command::ImportIon { files, out }: Command) -> Result<()> {
     let mut import = Import::default();
     for path in &files {
-        import.file(path).with_context(|| path.display().to_string())?;
+        import
+            .file(path)
+            .with_context(|| path.display().to_string())?;
     }
-    for (key, other) in [("bitcoin.user", "bitcoin.password"), ("bitcoin.password", "bitcoin.user")] {
+    for (key, other) in [
+        ("bitcoin.user", "bitcoin.password"),
+        ("bitcoin.password", "bitcoin.user"),
+    ] {
         if !import.settings.contains_key(other) && import.settings.remove(key).is_some() {
-            import.dropped.push(format!("{key}: it is no use without {other}, so the node's cookie file is used"));
+            import.dropped.push(format!(
+                "{key}: it is no use without {other}, so the node's cookie file is used"
+            ));
         }
     }
-    import.dropped.iter().for_each(|dropped| eprintln!("dropped {}", plain(dropped)));
+    import
+        .dropped
+        .iter()
+        .for_each(|dropped| eprintln!("dropped {}", plain(dropped)));
     if import.settings.contains_key("listen") {
         eprintln!(
             "note: ION listens on every interface, and this config on loopback; change `listen` to serve other machines"
@@ -198,8 +246,13 @@ pub fn run(Command::ImportIon { files, out }: Command) -> Result<()> {
     match out {
         None => Ok(std::io::stdout().write_all(toml.as_bytes())?),
         Some(path) => {
-            let file = std::fs::File::options().write(true).create_new(true).mode(0o600).open(&path);
-            file.and_then(|mut file| file.write_all(toml.as_bytes())).with_context(|| path.display().to_string())
+            let file = std::fs::File::options()
+                .write(true)
+                .create_new(true)
+                .mode(0o600)
+                .open(&path);
+            file.and_then(|mut file| file.write_all(toml.as_bytes()))
+                .with_context(|| path.display().to_string())
         }
     }
 }

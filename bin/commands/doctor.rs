@@ -63,15 +63,19 @@ impl Report {
 pub async fn run(config: Result<Config>) -> Result<ExitCode> {
     let mut report = Report::default();
     match config.and_then(|config| Ok(Settings::of(&config)?)) {
-        Err(error) => {
-            report.fault("config", format!("{error:#}"), "correct that setting; docs/configuration.md lists them all")
-        }
+        Err(error) => report.fault(
+            "config",
+            format!("{error:#}"),
+            "correct that setting; docs/configuration.md lists them all",
+        ),
         Ok(settings) => {
             report.ok(
                 "config",
                 format!(
                     "{} (did:{}), from block {}",
-                    settings.network.preset, settings.network.method, settings.network.genesis_height
+                    settings.network.preset,
+                    settings.network.method,
+                    settings.network.genesis_height
                 ),
             );
             let http = http_client(&settings, None, true)?;
@@ -94,10 +98,17 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
     }
     line(&match (report.faults, report.warnings) {
         (0, 0) => "No faults.".to_owned(),
-        (0, warnings) => format!("Nothing stops the node, but see the {}.", count(warnings.into(), "warning")),
+        (0, warnings) => format!(
+            "Nothing stops the node, but see the {}.",
+            count(warnings.into(), "warning")
+        ),
         (faults, _) => format!("{} to fix.", count(faults.into(), "fault")),
     })?;
-    Ok(if report.faults == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if report.faults == 0 {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 /// Returns the next block that the scan needs.
@@ -125,18 +136,36 @@ fn data(report: &mut Report, settings: &Settings) -> Height {
 fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Height>, StoreError> {
     index.view().check()?;
     let tip = index.totals().tip.map(|tip| tip.height);
-    report.ok("data", format!("{} is {}", path.display(), tip.map_or("new".into(), |tip| format!("at block {tip}"))));
+    report.ok(
+        "data",
+        format!(
+            "{} is {}",
+            path.display(),
+            tip.map_or("new".into(), |tip| format!("at block {tip}"))
+        ),
+    );
     match index.status().stale {
         None => report.ok("answers", "the running node is current"),
-        Some(stale) if stale.reason == StaleReason::NodeStopped => report.note("answers", format!("stale: {stale}")),
-        Some(stale) if matches!(stale.reason, StaleReason::FirstSync | StaleReason::CatchingUp) => report.fault(
+        Some(stale) if stale.reason == StaleReason::NodeStopped => {
+            report.note("answers", format!("stale: {stale}"))
+        }
+        Some(stale)
+            if matches!(
+                stale.reason,
+                StaleReason::FirstSync | StaleReason::CatchingUp
+            ) =>
+        {
+            report.fault(
+                "answers",
+                format!("stale: {stale}"),
+                "wait until `sidelight status` says that they are current",
+            )
+        }
+        Some(stale) => report.fault(
             "answers",
             format!("stale: {stale}"),
-            "wait until `sidelight status` says that they are current",
+            "remove that cause, and the node goes on by itself",
         ),
-        Some(stale) => {
-            report.fault("answers", format!("stale: {stale}"), "remove that cause, and the node goes on by itself")
-        }
     }
     match index.view().failing_tries()? {
         Some(failing) if failing.lacking == failing.tried => report.error("batches", failing, ""),
@@ -154,28 +183,59 @@ async fn bitcoin(
 ) -> Result<(), LedgerError> {
     let info = ledger.info().await?;
     ledger.connect(settings.network.preset).await?;
-    report.ok("Bitcoin node", format!("chain {:?} at block {}", info.chain, info.height));
+    report.ok(
+        "Bitcoin node",
+        format!("chain {:?} at block {}", info.chain, info.height),
+    );
     if info.syncing {
         let fix = if settings.network.preset == Preset::Regtest {
             "mine a block, since its tip is old"
         } else {
             "wait for it; sidelight does too"
         };
-        report.fault("sync", format!("the node is still syncing: block {} of {}", info.height, info.headers), fix);
-    } else if let Some(lag) = (LedgerTip { height: info.height, hash: info.hash, headers: info.headers }).lag() {
-        report.fault("sync", lag, "wait for it; until then answers are marked as stale");
+        report.fault(
+            "sync",
+            format!(
+                "the node is still syncing: block {} of {}",
+                info.height, info.headers
+            ),
+            fix,
+        );
+    } else if let Some(lag) = (LedgerTip {
+        height: info.height,
+        hash: info.hash,
+        headers: info.headers,
+    })
+    .lag()
+    {
+        report.fault(
+            "sync",
+            lag,
+            "wait for it; until then answers are marked as stale",
+        );
     }
     if let Some(kept) = info.pruned_below.filter(|kept| *kept > next) {
-        report.error("pruning", format!("it has only blocks from {kept} on: {}", LedgerError::Pruned(next)), "");
+        report.error(
+            "pruning",
+            format!(
+                "it has only blocks from {kept} on: {}",
+                LedgerError::Pruned(next)
+            ),
+            "",
+        );
     }
     match ledger.probe_rest().await? {
         true => report.ok("REST", "blocks come by REST"),
-        false => report.note("REST", "it is off, so blocks come by RPC; rest=1 in bitcoin.conf makes the scan faster"),
+        false => report.note(
+            "REST",
+            "it is off, so blocks come by RPC; rest=1 in bitcoin.conf makes the scan faster",
+        ),
     }
     match ledger.probe_files(info.hash).await {
-        None => {
-            report.note("block files", "on the node's machine, bitcoin.blocks_dir makes the first scan much faster")
-        }
+        None => report.note(
+            "block files",
+            "on the node's machine, bitcoin.blocks_dir makes the first scan much faster",
+        ),
         Some(Ok(true)) => report.ok("block files", "they hold the node's last block"),
         Some(Ok(false)) => report.fault(
             "block files",
@@ -191,17 +251,30 @@ async fn bitcoin(
     spent_outputs(report, ledger, &info).await
 }
 
-async fn spent_outputs(report: &mut Report, ledger: &BitcoinCore, info: &ChainInfo) -> Result<(), LedgerError> {
-    let lowest = info.height.minus(SEARCHED_BLOCKS).max(info.pruned_below.unwrap_or_default());
+async fn spent_outputs(
+    report: &mut Report,
+    ledger: &BitcoinCore,
+    info: &ChainInfo,
+) -> Result<(), LedgerError> {
+    let lowest = info
+        .height
+        .minus(SEARCHED_BLOCKS)
+        .max(info.pruned_below.unwrap_or_default());
     for height in (lowest.0.max(1)..=info.height.0).rev().map(Height) {
-        match ledger.probe_route(height, ledger.hash_at(height).await?).await {
+        match ledger
+            .probe_route(height, ledger.hash_at(height).await?)
+            .await
+        {
             Ok(None) => continue,
             Ok(Some(route)) => report.ok("spent outputs", format!("by {route}")),
             Err(error) => report.error("spent outputs", error, "check the Bitcoin node's log"),
         }
         return Ok(());
     }
-    report.note("spent outputs", "not tried, since no recent block spends anything");
+    report.note(
+        "spent outputs",
+        "not tried, since no recent block spends anything",
+    );
     Ok(())
 }
 
@@ -228,9 +301,10 @@ async fn files(report: &mut Report, sources: &Sources) {
         }
         match source.probe().await {
             Ok(()) => report.ok("gateway", format!("{name} answers")),
-            Err(Failure::Lacks) => {
-                report.warn("gateway", format!("{name} lacks even the empty file, so it may be no gateway at all"))
-            }
+            Err(Failure::Lacks) => report.warn(
+                "gateway",
+                format!("{name} lacks even the empty file, so it may be no gateway at all"),
+            ),
             Err(failure) => report.fault(
                 "gateway",
                 format!("{name} {failure}"),
@@ -252,17 +326,36 @@ async fn extras(report: &mut Report, settings: &Settings) {
         }
     }
     if let Some(writer) = &settings.writer {
-        match (sidelight_writer::read_key(&writer.key_file, settings.network.preset), token(settings)) {
+        match (
+            sidelight_writer::read_key(&writer.key_file, settings.network.preset),
+            token(settings),
+        ) {
             (Ok(key), Ok(_)) => report.ok("writer", format!("its address is {}", key.address())),
-            (Err(error), _) => report.error("writer", error, "set writer.key_file to a key of this network"),
-            (_, Err(error)) => report.error("writer", error, "set writer.token_file to a file that holds one token"),
+            (Err(error), _) => report.error(
+                "writer",
+                error,
+                "set writer.key_file to a key of this network",
+            ),
+            (_, Err(error)) => report.error(
+                "writer",
+                error,
+                "set writer.token_file to a file that holds one token",
+            ),
         }
     }
 }
 
 fn machine(report: &mut Report, settings: &Settings) {
-    let nearest = settings.data_dir.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."));
-    let needed: u64 = if settings.network.preset == Preset::Regtest { 100 << 20 } else { 1 << 30 };
+    let nearest = settings
+        .data_dir
+        .ancestors()
+        .find(|folder| folder.exists())
+        .unwrap_or(Path::new("."));
+    let needed: u64 = if settings.network.preset == Preset::Regtest {
+        100 << 20
+    } else {
+        1 << 30
+    };
     let free = rustix::fs::statvfs(nearest)
         .map(|disk| disk.f_bavail.saturating_mul(disk.f_frsize))
         .map_err(std::io::Error::from);
@@ -279,12 +372,17 @@ fn machine(report: &mut Report, settings: &Settings) {
         ),
         Ok(free) => report.ok("disk", format!("{} is free", HumanBytes(free))),
     }
-    match getrlimit(Resource::Nofile).current.filter(|limit| *limit < OPEN_FILES) {
+    match getrlimit(Resource::Nofile)
+        .current
+        .filter(|limit| *limit < OPEN_FILES)
+    {
         None => report.ok("open files", format!("the limit is at least {OPEN_FILES}")),
         Some(limit) => report.fault(
             "open files",
             format!("the limit is {limit}"),
-            &format!("raise it to {OPEN_FILES} or more: LimitNOFILE in the systemd unit, or `ulimit -n`"),
+            &format!(
+                "raise it to {OPEN_FILES} or more: LimitNOFILE in the systemd unit, or `ulimit -n`"
+            ),
         ),
     }
 }

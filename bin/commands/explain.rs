@@ -5,7 +5,8 @@ use sidelight::internal::{Settings, open_beside};
 use sidelight_index::Index;
 use sidelight_protocol::{AnchorNumber, Did, Kind, Outcome, Suffix, typed};
 use sidelight_resolver::{
-    AnchorReport, OperationReport, Resolved, TransactionReport, When, find_transaction, look_up, operations,
+    AnchorReport, OperationReport, Resolved, TransactionReport, When, find_transaction, look_up,
+    operations,
 };
 
 use crate::terminal::{count, say, warn_if_stale};
@@ -23,11 +24,15 @@ pub struct Args {
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, text) = (open_beside(settings)?, typed::pasted(&args.subject));
     warn_if_stale(index.status().stale.as_ref());
-    let Some(found) = find_transaction(&index.view(), text) else { return did(&index, text, args.json) };
+    let Some(found) = find_transaction(&index.view(), text) else {
+        return did(&index, text, args.json);
+    };
     let scanned = index
         .totals()
         .tip
-        .map_or("no block has been scanned yet".into(), |tip| format!("the scan is at block {}", tip.height));
+        .map_or("no block has been scanned yet".into(), |tip| {
+            format!("the scan is at block {}", tip.height)
+        });
     let report = found?.with_context(|| {
         format!("no transaction {text} with the prefix {:?} is in a scanned block: it is unconfirmed, forked away, or no anchor ({scanned})", index.network().prefix)
     })?;
@@ -35,7 +40,12 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         _ if args.json => say!("{}", serde_json::to_string(&report)?),
         TransactionReport::Anchor(anchor) => tell_anchor(&anchor)?,
         TransactionReport::Ignored(ignored) => {
-            say!("Transaction {} in block {} is ignored: {}.", ignored.txid, ignored.height, ignored.reason);
+            say!(
+                "Transaction {} in block {} is ignored: {}.",
+                ignored.txid,
+                ignored.height,
+                ignored.reason
+            );
             say!("  string    {}", ignored.anchor);
         }
     }
@@ -43,19 +53,27 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
 }
 
 fn did(index: &Index, text: &str, json: bool) -> Result<()> {
-    let whole = Suffix::parse(text).map_or_else(|| text.to_owned(), |suffix| index.network().did(suffix));
+    let whole =
+        Suffix::parse(text).map_or_else(|| text.to_owned(), |suffix| index.network().did(suffix));
     if !whole.starts_with("did:") {
         bail!("give a DID, a transaction id of 64 hex digits, or an anchor number");
     }
     let did = Did::parse(&whole, &index.network().method)?;
-    let (suffix, short_form) = (did.suffix.context("the DID's suffix is no hash, so it cannot exist")?, did.short_form);
+    let (suffix, short_form) = (
+        did.suffix
+            .context("the DID's suffix is no hash, so it cannot exist")?,
+        did.short_form,
+    );
     if !json {
         match Resolved::new(did, When::Now, look_up(index, Some(suffix), When::Now)?.0) {
             Ok(resolved) if !resolved.is_published() => {
                 say!("{short_form} is not published, and resolves from its long form.")
             }
             Ok(resolved) if resolved.state.is_deactivated() => say!("{short_form} is deactivated."),
-            Ok(resolved) => say!("{short_form} is active, at version {}.", resolved.state.version()),
+            Ok(resolved) => say!(
+                "{short_form} is active, at version {}.",
+                resolved.state.version()
+            ),
             Err(error) => say!("{short_form} does not resolve. {error}."),
         }
     }
@@ -84,16 +102,35 @@ fn did(index: &Index, text: &str, json: bool) -> Result<()> {
 
 fn tell_operation(operation: &OperationReport) -> Result<()> {
     say!();
-    say!("{} at anchor {} (block {}, {})", operation.kind.name(), operation.anchor, operation.height, operation.time);
+    say!(
+        "{} at anchor {} (block {}, {})",
+        operation.kind.name(),
+        operation.anchor,
+        operation.height,
+        operation.time
+    );
     say!("  transaction {}", operation.txid);
     match (operation.outcome, &operation.reason) {
         ("applied", None) => say!("  applied"),
         ("applied", Some(reason)) => say!("  applied, but {reason}"),
-        (code, reason) => say!("  not applied ({}): {}", code.replace('_', " "), reason.as_deref().unwrap_or_default()),
+        (code, reason) => say!(
+            "  not applied ({}): {}",
+            code.replace('_', " "),
+            reason.as_deref().unwrap_or_default()
+        ),
     }
     for change in &operation.changes {
-        let id = change.id.as_ref().map(|id| format!(" #{id}")).unwrap_or_default();
-        say!("    {} {}{id} {}", change.action, change.target, change.value.as_ref().map_or("", |value| value.get()));
+        let id = change
+            .id
+            .as_ref()
+            .map(|id| format!(" #{id}"))
+            .unwrap_or_default();
+        say!(
+            "    {} {}{id} {}",
+            change.action,
+            change.target,
+            change.value.as_ref().map_or("", |value| value.get())
+        );
     }
     Ok(())
 }
@@ -109,14 +146,25 @@ fn tell_anchor(anchor: &AnchorReport) -> Result<()> {
     say!(
         "Anchor {} {verdict}{}.",
         anchor.number,
-        anchor.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default()
+        anchor
+            .reason
+            .as_ref()
+            .map(|reason| format!(": {reason}"))
+            .unwrap_or_default()
     );
     say!("  transaction  {}", anchor.txid);
     say!("  block        {} of {}", anchor.height, anchor.time);
     say!("  string       {}", anchor.anchor);
     say!("  writer       {}", anchor.writer);
-    let required = anchor.required_fee.map(|fee| format!(", {fee} required")).unwrap_or_default();
-    say!("  fee          {} sat paid{required}; the normalized fee is {}", anchor.fee, anchor.normalized_fee);
+    let required = anchor
+        .required_fee
+        .map(|fee| format!(", {fee} required"))
+        .unwrap_or_default();
+    say!(
+        "  fee          {} sat paid{required}; the normalized fee is {}",
+        anchor.fee,
+        anchor.normalized_fee
+    );
     for lock in &anchor.locks {
         say!(
             "  lock         {} from block {}: {} sat, which buys {}",
@@ -126,7 +174,12 @@ fn tell_anchor(anchor: &AnchorReport) -> Result<()> {
             count(lock.buys, "operation")
         );
     }
-    say!("  yields       {}", Kind::ALL.map(|kind| count(anchor.counts.of(kind).into(), kind.name())).join(", "));
+    say!(
+        "  yields       {}",
+        Kind::ALL
+            .map(|kind| count(anchor.counts.of(kind).into(), kind.name()))
+            .join(", ")
+    );
     if let Some(missing) = &anchor.missing {
         say!(
             "  missing      {} ({}), after {}; the next try is at {}",

@@ -39,8 +39,8 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         bar.inc(1);
         !stop.is_cancelled()
     };
-    let manifest =
-        export(&index, &args.out, format, on_row).with_context(|| format!("exporting to {}", args.out.display()))?;
+    let manifest = export(&index, &args.out, format, on_row)
+        .with_context(|| format!("exporting to {}", args.out.display()))?;
     for (table, rows) in &manifest.rows {
         say!("{table:<11} {}", count(*rows, "row"));
     }

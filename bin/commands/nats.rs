@@ -15,8 +15,13 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, settings: &Settings) -> Result<()> {
-    let (nats, index) =
-        (settings.nats.as_ref().context("this needs nats.url in the settings")?, open_beside(settings)?);
+    let (nats, index) = (
+        settings
+            .nats
+            .as_ref()
+            .context("this needs nats.url in the settings")?,
+        open_beside(settings)?,
+    );
     match command {
         Command::TakeOver => {
             take_over(&index, nats).await?;

@@ -21,12 +21,19 @@ pub struct Args {
     json: bool,
 }
 
-/// The network that the settings ask for, if any. Regtest chains share no parameters, so there the proof's own stand
-/// in for the figures that are not given. None of them has a bearing on which DID is proven.
+/// The network that the settings ask for, if any. Regtest chains share no parameters, so there the
+/// proof's own stand in for the figures that are not given. None of them has a bearing on which DID
+/// is proven.
 fn asked_for(settings: &Settings, claimed: &Network) -> Option<Network> {
     let mut asked = Some(settings.network.clone()).filter(|_| settings.network_is_given)?;
     if asked.preset == Preset::Regtest {
-        let pick = |key: &str| if settings.network_keys.contains(&key) { &settings.network } else { claimed };
+        let pick = |key: &str| {
+            if settings.network_keys.contains(&key) {
+                &settings.network
+            } else {
+                claimed
+            }
+        };
         asked.genesis_height = pick("genesis_height").genesis_height;
         asked.initial_fee = pick("initial_fee").initial_fee;
         asked.fee_window = pick("fee_window").fee_window;
@@ -44,12 +51,21 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             _ => bytes = std::fs::read(&args.file)?,
         }
         let proof = Proof::parse(&typed::saved(&bytes)?)?;
-        anyhow::Ok((proof.check(asked_for(settings, &proof.network).as_ref())?, proof))
+        anyhow::Ok((
+            proof.check(asked_for(settings, &proof.network).as_ref())?,
+            proof,
+        ))
     };
-    let (Proven { state, anchors }, proof) = check().with_context(|| args.file.display().to_string())?;
+    let (Proven { state, anchors }, proof) =
+        check().with_context(|| args.file.display().to_string())?;
     let (deactivated, chain) = (state.is_deactivated(), proof.network.preset);
-    let document = Resolved { did: Did::parse(&proof.did, &proof.network.method)?, state, digest: None, next: None }
-        .document(Style::ION);
+    let document = Resolved {
+        did: Did::parse(&proof.did, &proof.network.method)?,
+        state,
+        digest: None,
+        next: None,
+    }
+    .document(Style::ION);
     if args.json {
         let blocks = anchors.iter().map(|anchor| {
             json!({"height": anchor.height, "hash": anchor.block.to_string(), "txid": anchor.txid.to_string(), "type": anchor.kind, "complete": anchor.complete})
@@ -60,13 +76,30 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         );
         return Ok(());
     }
-    say!("The proof holds. {} {}:", proof.did, if deactivated { "is deactivated" } else { "has this document" });
+    say!(
+        "The proof holds. {} {}:",
+        proof.did,
+        if deactivated {
+            "is deactivated"
+        } else {
+            "has this document"
+        }
+    );
     say!("{document}");
     say!();
     say!("Trust it only if these are blocks of the best {chain} chain, at these heights:");
     for anchor in &anchors {
-        let lack = if anchor.complete { "" } else { " (a file of its batch is not in the proof)" };
-        say!("  {:>8}  {}  {}{lack}", anchor.height.0, anchor.block, anchor.kind.name());
+        let lack = if anchor.complete {
+            ""
+        } else {
+            " (a file of its batch is not in the proof)"
+        };
+        say!(
+            "  {:>8}  {}  {}{lack}",
+            anchor.height.0,
+            anchor.block,
+            anchor.kind.name()
+        );
     }
     if chain != Preset::Mainnet {
         say!("Work on {chain} is cheap, so its headers prove nothing by themselves.");

@@ -48,7 +48,9 @@ pub fn verify(settings: &Settings) -> Result<()> {
     say!("digest {}", hex::encode(view.digest()?));
     say!("ledger digest {}", hex::encode(view.ledger_digest()?));
     if !view.has_locks_in_force()? {
-        say!("This index lacks some outputs that could be locks, so its ledger digest differs until it scans a block.");
+        say!(
+            "This index lacks some outputs that could be locks, so its ledger digest differs until it scans a block."
+        );
     }
     if differences > 0 {
         bail!(
@@ -67,8 +69,11 @@ pub fn verify(settings: &Settings) -> Result<()> {
 pub fn reindex(args: Args, settings: &Settings) -> Result<()> {
     check_network(settings)?;
     let mut progress = block_progress(Folder::network_of(&settings.data_dir)?.genesis_height)?;
-    let Reindexed { summary, losses, set_aside } =
-        sidelight_archive::reindex(&settings.data_dir, args.salvage, &mut progress)?;
+    let Reindexed {
+        summary,
+        losses,
+        set_aside,
+    } = sidelight_archive::reindex(&settings.data_dir, args.salvage, &mut progress)?;
     drop(progress);
     say!("Rebuilt {}", describe(&summary));
     say!("The index has a new id, and its feed starts again from 1.");
@@ -77,7 +82,10 @@ pub fn reindex(args: Args, settings: &Settings) -> Result<()> {
         say!(
             "Run the node: it scans and fetches again what it can, and `sidelight files missing` then lists the rest."
         );
-        say!("The damaged index is kept in {}. Delete it when you no longer need it.", folder.display());
+        say!(
+            "The damaged index is kept in {}. Delete it when you no longer need it.",
+            folder.display()
+        );
     }
     Ok(())
 }

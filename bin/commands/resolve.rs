@@ -4,7 +4,8 @@ use anyhow::{Result, bail};
 use sidelight::internal::{Settings, open_beside};
 use sidelight_protocol::{Did, Purpose, typed};
 use sidelight_resolver::{
-    Content, Error, Media, Options, Query, Resolved, check_staleness, ion_error, ion_result, look_up, time,
+    Content, Error, Media, Options, Query, Resolved, check_staleness, ion_error, ion_result,
+    look_up, time,
 };
 
 use crate::terminal::{say, warn_if_stale};
@@ -31,8 +32,13 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
     warn_if_stale(stale);
     let resolve = || {
         let mut options = Options::default();
-        for (name, value) in [("versionId", &args.version_id), ("versionTime", &args.version_time)] {
-            value.iter().try_for_each(|value| options.set(name, typed::pasted(value)))?;
+        for (name, value) in [
+            ("versionId", &args.version_id),
+            ("versionTime", &args.version_time),
+        ] {
+            value
+                .iter()
+                .try_for_each(|value| options.set(name, typed::pasted(value)))?;
         }
         // A plain DID is refused in ION's words.
         if !text.contains(['?', '#', '/']) {
@@ -41,8 +47,8 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         let query = Query::parse(text, options, &index.network().method)?;
         check_staleness(stale, settings.max_staleness)?;
         let resolved = query.resolve(look_up(&index, query.suffix(), query.when())?.0)?;
-        let part =
-            (query.selects() && !resolved.state.is_deactivated()).then(|| query.dereference(&resolved, Media::Did));
+        let part = (query.selects() && !resolved.state.is_deactivated())
+            .then(|| query.dereference(&resolved, Media::Did));
         Ok::<_, Error>((part.transpose()?, resolved))
     };
     match resolve() {
@@ -68,11 +74,23 @@ pub fn describe(resolved: &Resolved<'_>) -> Result<()> {
         (_, false) => say!("  status    active"),
     }
     if resolved.is_published() {
-        say!("  created   {} in block {}", time::format(state.created.time), state.created.number.height());
-        say!("  version   {} of {}", state.version(), time::format(state.updated.time));
+        say!(
+            "  created   {} in block {}",
+            time::format(state.created.time),
+            state.created.number.height()
+        );
+        say!(
+            "  version   {} of {}",
+            state.version(),
+            time::format(state.updated.time)
+        );
     }
     if let Some(next) = resolved.next {
-        say!("  followed  by {} of {}", next.number, time::format(next.time));
+        say!(
+            "  followed  by {} of {}",
+            next.number,
+            time::format(next.time)
+        );
     }
     if let Some(did_type) = &state.did_type {
         say!("  type      {did_type}");
@@ -83,12 +101,21 @@ pub fn describe(resolved: &Resolved<'_>) -> Result<()> {
             "  key       #{} {} for {}",
             key.id,
             key.kind,
-            if purposes.is_empty() { "no purpose".into() } else { purposes.join(", ") }
+            if purposes.is_empty() {
+                "no purpose".into()
+            } else {
+                purposes.join(", ")
+            }
         );
         say!("            {}", key.jwk);
     }
     for service in state.document.services() {
-        say!("  service   #{} {} {}", service.id, service.kind, service.endpoint);
+        say!(
+            "  service   #{} {} {}",
+            service.id,
+            service.kind,
+            service.endpoint
+        );
     }
     Ok(())
 }

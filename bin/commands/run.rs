@@ -63,18 +63,32 @@ pub async fn sync(config: Config) -> Result<()> {
 
 fn summary(index: &Index) -> String {
     let totals = index.totals();
-    let place = totals.tip.map_or("with a chain that has not reached the network's first block".into(), |tip| {
-        format!("to block {}", tip.height)
-    });
-    let counts =
-        [count(totals.anchors, "anchor"), count(totals.operations, "operation"), count(totals.dids, "DID")].join(", ");
-    format!("synced {place}: {counts}, {} waiting for a file", count(totals.pending, "batch"))
+    let place = totals.tip.map_or(
+        "with a chain that has not reached the network's first block".into(),
+        |tip| format!("to block {}", tip.height),
+    );
+    let counts = [
+        count(totals.anchors, "anchor"),
+        count(totals.operations, "operation"),
+        count(totals.dids, "DID"),
+    ]
+    .join(", ");
+    format!(
+        "synced {place}: {counts}, {} waiting for a file",
+        count(totals.pending, "batch")
+    )
 }
 
 /// Counts blocks while the scan runs, and then the batches that are left.
 async fn show_progress(index: &Index) {
     let height = |status: &Status| {
-        u64::from(status.totals.tip.map_or(index.network().genesis_height.minus(1), |tip| tip.height).0)
+        u64::from(
+            status
+                .totals
+                .tip
+                .map_or(index.network().genesis_height.minus(1), |tip| tip.height)
+                .0,
+        )
     };
     let (start, mut bar, mut scanning) = (height(&index.status()), progress_bar("blocks", 0), true);
     loop {
@@ -83,10 +97,18 @@ async fn show_progress(index: &Index) {
             (bar, scanning) = (progress_bar("batches", status.totals.untried), false);
         }
         if scanning {
-            bar.set_length(status.node_height.map_or(0, |node| u64::from(node.0).saturating_sub(start)));
+            bar.set_length(
+                status
+                    .node_height
+                    .map_or(0, |node| u64::from(node.0).saturating_sub(start)),
+            );
             bar.set_position(height(&status).saturating_sub(start));
         } else {
-            bar.set_position(bar.length().unwrap_or(0).saturating_sub(status.totals.untried));
+            bar.set_position(
+                bar.length()
+                    .unwrap_or(0)
+                    .saturating_sub(status.totals.untried),
+            );
         }
         bar.set_message(if status.waiting.is_some() {
             "(waiting)".to_owned()

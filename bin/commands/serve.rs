@@ -26,15 +26,35 @@ pub struct Args {
 
 impl Args {
     pub fn configure(&self, config: &mut Config) -> Result<()> {
-        self.nats.iter().try_for_each(|url| config.set("nats.url", url).map(drop)).context("--nats")
+        self.nats
+            .iter()
+            .try_for_each(|url| config.set("nats.url", url).map(drop))
+            .context("--nats")
     }
 }
 
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let stop = stop_signal()?;
-    let fleet = Fleet::new(settings.nats.clone().context("serve needs --nats URL, or nats.url in its settings")?);
-    let parse = |text: &str| Url::parse(&if text.contains("://") { text.to_owned() } else { format!("http://{text}") });
-    let history = args.history.as_deref().map(str::trim).map(parse).transpose().context("--history must be a URL")?;
+    let fleet = Fleet::new(
+        settings
+            .nats
+            .clone()
+            .context("serve needs --nats URL, or nats.url in its settings")?,
+    );
+    let parse = |text: &str| {
+        Url::parse(&if text.contains("://") {
+            text.to_owned()
+        } else {
+            format!("http://{text}")
+        })
+    };
+    let history = args
+        .history
+        .as_deref()
+        .map(str::trim)
+        .map(parse)
+        .transpose()
+        .context("--history must be a URL")?;
     let api = FleetApi {
         fleet: fleet.clone(),
         http: http_client(settings, history.as_ref(), false)?,
@@ -43,7 +63,10 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
         max_staleness: settings.max_staleness,
     };
     let listener = bind(settings.listen)?;
-    tracing::info!("resolving from NATS; serving http://{}", listener.local_addr()?);
+    tracing::info!(
+        "resolving from NATS; serving http://{}",
+        listener.local_addr()?
+    );
     tokio::select! {
         () = sidelight_api::serve(listener, Service::fleet(api, stop)) => Ok(()),
         never = fleet.run() => match never {},

@@ -16,38 +16,78 @@ pub struct Args {
 }
 
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
-    let (index, running) = (open_beside(settings)?, Folder::is_claimed(&settings.data_dir));
+    let (index, running) = (
+        open_beside(settings)?,
+        Folder::is_claimed(&settings.data_dir),
+    );
     if args.json {
         let mut status = sidelight_api::node_status(&index);
         status["running"] = running.into();
         say!("{status}");
         return Ok(());
     }
-    let Status { synced, totals, node_height, waiting, stale, .. } = index.status();
+    let Status {
+        synced,
+        totals,
+        node_height,
+        waiting,
+        stale,
+        ..
+    } = index.status();
     let state = match waiting {
         None if synced => "synced".to_owned(),
         Some(why) if synced => format!("synced, and waiting: {why}"),
         Some(why) => format!("waiting: {why}"),
         None => "syncing".to_owned(),
     };
-    say!("network     {} (did:{})", index.network().preset, index.network().method);
+    say!(
+        "network     {} (did:{})",
+        index.network().preset,
+        index.network().method
+    );
     say!(
         "node        {}",
-        if running { format!("running, {state}") } else { format!("not running; when it last ran, it was {state}") }
+        if running {
+            format!("running, {state}")
+        } else {
+            format!("not running; when it last ran, it was {state}")
+        }
     );
-    say!("answers     {}", stale.map_or("current".into(), |stale| format!("may be stale: {stale}")));
+    say!(
+        "answers     {}",
+        stale.map_or("current".into(), |stale| format!("may be stale: {stale}"))
+    );
     for warning in index.warnings()? {
         say!("warning     {warning}");
     }
     match totals.tip {
-        Some(tip) => say!("tip         block {} of {}, {}", tip.height, time::format(tip.time), tip.hash),
-        None => say!("tip         none yet; the network begins at block {}", index.network().genesis_height),
+        Some(tip) => say!(
+            "tip         block {} of {}, {}",
+            tip.height,
+            time::format(tip.time),
+            tip.hash
+        ),
+        None => say!(
+            "tip         none yet; the network begins at block {}",
+            index.network().genesis_height
+        ),
     }
-    say!("Bitcoin     {}", node_height.map_or("not seen".into(), |height| format!("block {height}")));
+    say!(
+        "Bitcoin     {}",
+        node_height.map_or("not seen".into(), |height| format!("block {height}"))
+    );
     say!("anchors     {}", HumanCount(totals.anchors));
-    say!("pending     {}, {} not tried yet", count(totals.pending, "batch"), HumanCount(totals.untried));
+    say!(
+        "pending     {}, {} not tried yet",
+        count(totals.pending, "batch"),
+        HumanCount(totals.untried)
+    );
     say!("operations  {}", HumanCount(totals.operations));
     say!("DIDs        {}", HumanCount(totals.dids));
-    say!("store       {} in {}", HumanBytes(index.bytes_on_disk()), settings.data_dir.display());
+    say!(
+        "store       {} in {}",
+        HumanBytes(index.bytes_on_disk()),
+        settings.data_dir.display()
+    );
     Ok(())
 }

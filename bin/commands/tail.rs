@@ -38,14 +38,24 @@ pub struct Args {
 
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, stop, mut filter) = (open_beside(settings)?, stop_signal()?, Filter::default());
-    for (name, list) in [("type", args.types), ("did", args.did), ("didType", args.did_type)] {
-        list.iter().try_for_each(|list| filter.add(name, list, index.network())).map_err(|fault| anyhow!(fault))?;
+    for (name, list) in [
+        ("type", args.types),
+        ("did", args.did),
+        ("didType", args.did_type),
+    ] {
+        list.iter()
+            .try_for_each(|list| filter.add(name, list, index.network()))
+            .map_err(|fault| anyhow!(fault))?;
     }
-    let (mut position, mut wanted, mut last_round) = (args.after, args.limit.unwrap_or(usize::MAX), args.no_follow);
+    let (mut position, mut wanted, mut last_round) =
+        (args.after, args.limit.unwrap_or(usize::MAX), args.no_follow);
     let (id, mut warned_of) = (index.id(), None);
     while wanted > 0 && !stop.is_cancelled() {
         if index.id() != id {
-            bail!("the index was rebuilt and is now {}; its feed starts again from 1", index.id());
+            bail!(
+                "the index was rebuilt and is now {}; its feed starts again from 1",
+                index.id()
+            );
         }
         let stale = index.status().stale;
         let reason = stale.as_ref().map(|stale| stale.reason);

@@ -49,7 +49,12 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, settings: &Settings) -> Result<()> {
-    let own = || settings.writer.as_ref().context("this needs [writer] with key_file in the settings");
+    let own = || {
+        settings
+            .writer
+            .as_ref()
+            .context("this needs [writer] with key_file in the settings")
+    };
     let key = || anyhow::Ok(read_key(&own()?.key_file, settings.network.preset)?);
     match command {
         Command::Keygen { file } => {
@@ -64,13 +69,27 @@ pub async fn run(command: Command, settings: &Settings) -> Result<()> {
         }
         Command::Address => say!("{}", key()?.address()),
         Command::Status { json } => status(settings, &key()?, json).await?,
-        Command::Lock { operations, amount } => make_lock(settings, own()?, &key()?, operations, amount).await?,
+        Command::Lock { operations, amount } => {
+            make_lock(settings, own()?, &key()?, operations, amount).await?
+        }
         Command::Unlock { id } => {
-            let given = id.map(|id| LockId::parse(typed::pasted(&id)).context("that is no lock id")).transpose()?;
-            let id = given.or(own()?.batching.lock_id.clone()).context("give the lock's id, or set writer.lock_id")?;
+            let given = id
+                .map(|id| LockId::parse(typed::pasted(&id)).context("that is no lock id"))
+                .transpose()?;
+            let id = given
+                .or(own()?.batching.lock_id.clone())
+                .context("give the lock's id, or set writer.lock_id")?;
             let ledger = ledger(settings, &http_client(settings, None, false)?);
-            let (txid, amount) = unlock(&ledger, &key()?, (&settings.network, own()?.batching.fees), &id).await?;
-            say!("Transaction {txid} returns {amount} sat to the key. Remove writer.lock_id from the settings.");
+            let (txid, amount) = unlock(
+                &ledger,
+                &key()?,
+                (&settings.network, own()?.batching.fees),
+                &id,
+            )
+            .await?;
+            say!(
+                "Transaction {txid} returns {amount} sat to the key. Remove writer.lock_id from the settings."
+            );
         }
     }
     Ok(())
@@ -84,7 +103,8 @@ async fn make_lock(
     amount: Option<u64>,
 ) -> Result<()> {
     let network = &settings.network;
-    let index = open_beside(settings).context("a lock's worth depends on the normalized fee, so sync first")?;
+    let index = open_beside(settings)
+        .context("a lock's worth depends on the normalized fee, so sync first")?;
     let ledger = ledger(settings, &http_client(settings, None, false)?);
     ledger.connect(network.preset).await?;
     let height = ledger.info().await?.height;
@@ -94,7 +114,8 @@ async fn make_lock(
         .filter(|tip| tip.height.plus(6) >= height)
         .context("the index is behind the Bitcoin node; sync first")?;
     let normalized = index.view().existing_block(tip.height)?.normalized_fee;
-    let amount = amount.unwrap_or_else(|| amount_for(operations.unwrap_or_default(), normalized, network));
+    let amount =
+        amount.unwrap_or_else(|| amount_for(operations.unwrap_or_default(), normalized, network));
     let bought = operations_bought(amount, normalized as u64);
     if bought <= FREE_OPERATIONS.into() {
         bail!(
@@ -106,7 +127,10 @@ async fn make_lock(
     // The id is all that leads back to the coins, so it is on the disk before they are sent.
     let record = settings.data_dir.join("locks.txt");
     let announce = |id: &LockId| {
-        let mut file = std::fs::File::options().create(true).append(true).open(&record)?;
+        let mut file = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(&record)?;
         writeln!(file, "{}", id.encode()).and_then(|()| file.sync_all())
     };
     let id = lock(&ledger, key, (network, own.batching.fees), amount, announce).await?;
@@ -114,7 +138,10 @@ async fn make_lock(
         "Transaction {} locks {amount} sat for {} blocks, which buys batches of about {bought}.",
         id.txid, network.lock_duration
     );
-    eprintln!("Its id is kept in {}. Put this under [writer], and restart the node:", record.display());
+    eprintln!(
+        "Its id is kept in {}. Put this under [writer], and restart the node:",
+        record.display()
+    );
     say!("lock_id = \"{}\"", id.encode());
     Ok(())
 }
@@ -126,8 +153,11 @@ async fn status(settings: &Settings, key: &Key, json: bool) -> Result<()> {
     // Only the running node can read its queue.
     if running {
         let listen = settings.listen;
-        let address =
-            if listen.ip().is_unspecified() { SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port())) } else { listen };
+        let address = if listen.ip().is_unspecified() {
+            SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port()))
+        } else {
+            listen
+        };
         let asked = async {
             http.get(format!("http://{address}/status"))
                 .timeout(Duration::from_secs(10))
@@ -136,8 +166,9 @@ async fn status(settings: &Settings, key: &Key, json: bool) -> Result<()> {
                 .json::<Value>()
                 .await
         };
-        let answer =
-            asked.await.with_context(|| format!("a node is running on this data, but does not answer at {address}"))?;
+        let answer = asked.await.with_context(|| {
+            format!("a node is running on this data, but does not answer at {address}")
+        })?;
         status = answer
             .get("writer")
             .filter(|writer| writer.is_object())
@@ -148,7 +179,11 @@ async fn status(settings: &Settings, key: &Key, json: bool) -> Result<()> {
     }
     status["running"] = running.into();
     let coins = ledger(settings, &http).find_coins(&key.script()).await;
-    status["balance"] = coins.as_ref().ok().map(|coins| coins.iter().map(|coin| coin.value).sum::<u64>()).into();
+    status["balance"] = coins
+        .as_ref()
+        .ok()
+        .map(|coins| coins.iter().map(|coin| coin.value).sum::<u64>())
+        .into();
     if json {
         say!("{status}");
         return Ok(());
@@ -159,14 +194,28 @@ async fn status(settings: &Settings, key: &Key, json: bool) -> Result<()> {
         Err(error) => say!("balance    unknown: {error}"),
     }
     if !running {
-        say!("queue      {} held, and no node is running to see them through", status["queued"]);
+        say!(
+            "queue      {} held, and no node is running to see them through",
+            status["queued"]
+        );
         return Ok(());
     }
-    say!("queue      {} of at most {}", status["queued"], status["queueLimit"]);
+    say!(
+        "queue      {} of at most {}",
+        status["queued"],
+        status["queueLimit"]
+    );
     say!("batches    up to {} operations", status["maxBatchSize"]);
-    say!("budget     {} of {} sat used in the last 24 hours", status["spentToday"], status["dailyBudget"]);
-    for (label, name) in [("lock ends  at block", "lockExpires"), ("in flight ", "inFlight"), ("waiting   ", "waiting")]
-    {
+    say!(
+        "budget     {} of {} sat used in the last 24 hours",
+        status["spentToday"],
+        status["dailyBudget"]
+    );
+    for (label, name) in [
+        ("lock ends  at block", "lockExpires"),
+        ("in flight ", "inFlight"),
+        ("waiting   ", "waiting"),
+    ] {
         match &status[name] {
             Value::Null => {}
             Value::String(text) => say!("{label} {text}"),

@@ -18,7 +18,9 @@ pub fn parse_cid(text: &str) -> Option<Cid> {
 }
 
 pub(crate) fn cid_from_bytes(mut bytes: &[u8]) -> Option<Cid> {
-    Cid::read_bytes(&mut bytes).ok().filter(|_| bytes.is_empty())
+    Cid::read_bytes(&mut bytes)
+        .ok()
+        .filter(|_| bytes.is_empty())
 }
 
 /// An IPFS block whose bytes match its multihash.
@@ -35,7 +37,10 @@ impl Block {
 
     /// The block under its SHA-256 multihash.
     pub fn hashed(bytes: Bytes) -> Block {
-        Block { multihash: multihash::sha2_256(&bytes), bytes }
+        Block {
+            multihash: multihash::sha2_256(&bytes),
+            bytes,
+        }
     }
 
     pub fn multihash(&self) -> &[u8] {

@@ -1,4 +1,5 @@
-//! Reads a batch from blocks that are at hand, with no network. Each `get` takes a multihash, and gives verified bytes.
+//! Reads a batch from blocks that are at hand, with no network. Each `get` takes a multihash, and
+//! gives verified bytes.
 
 use std::collections::BTreeSet;
 

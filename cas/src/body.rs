@@ -11,14 +11,17 @@ use crate::address::{Block, Cid};
 use crate::failure::Failure;
 use crate::http::cause;
 
-/// Past each of these sizes, a source may be sending only so many blocks at once. The others wait their turn, which
-/// bounds memory and keeps a thin line from being shared so widely that every block is late.
+/// Past each of these sizes, a source may be sending only so many blocks at once. The others wait
+/// their turn, which bounds memory and keeps a thin line from being shared so widely that every
+/// block is late.
 const SIZE_CLASSES: [(usize, usize); 2] = [(64 << 10, 16), ((1 << 20) + 1024, 2)];
-/// Each time that this much has arrived, a request gets its time-out once more, up to [`MAX_EXTENSIONS`] times.
+/// Each time that this much has arrived, a request gets its time-out once more, up to
+/// [`MAX_EXTENSIONS`] times.
 const EXTENSION_BYTES: usize = 32 << 10;
 const MAX_EXTENSIONS: usize = 3;
 
-/// A verified block. It counts against its source's memory until it is dropped, so store it at once.
+/// A verified block. It counts against its source's memory until it is dropped, so store it at
+/// once.
 #[derive(Debug)]
 pub struct Download {
     pub block: Block,
@@ -35,7 +38,9 @@ pub(crate) struct Receiver {
 
 impl Receiver {
     pub fn new() -> Receiver {
-        Receiver { permits: SIZE_CLASSES.map(|(_, at_once)| Arc::new(Semaphore::new(at_once))) }
+        Receiver {
+            permits: SIZE_CLASSES.map(|(_, at_once)| Arc::new(Semaphore::new(at_once))),
+        }
     }
 
     /// Reads the answer to a request that was sent at `sent`, and checks it against `cid`.
@@ -54,7 +59,10 @@ impl Receiver {
             if size > max_bytes {
                 return Err(Failure::Endless);
             }
-            while SIZE_CLASSES.get(permits.len()).is_some_and(|(class, _)| size > *class) {
+            while SIZE_CLASSES
+                .get(permits.len())
+                .is_some_and(|(class, _)| size > *class)
+            {
                 let waiting_since = Instant::now();
                 let permit = self.permits[permits.len()].clone().acquire_owned().await;
                 permits.push(permit.expect("the semaphore is never closed"));
@@ -70,8 +78,16 @@ impl Receiver {
             }
         }
         // Kubo reports a failure after its headers by ending the stream, which then holds nothing.
-        let failure = if bytes.is_empty() { Failure::Lacks } else { Failure::Lied };
+        let failure = if bytes.is_empty() {
+            Failure::Lacks
+        } else {
+            Failure::Lied
+        };
         let block = Block::verified(cid.hash().to_bytes(), bytes.into()).ok_or(failure)?;
-        Ok(Download { block, waited, _permits: permits })
+        Ok(Download {
+            block,
+            waited,
+            _permits: permits,
+        })
     }
 }

@@ -21,17 +21,24 @@ fn malformed(what: &str) -> io::Error {
 
 impl<R: BufRead> CarReader<R> {
     pub fn new(source: R) -> io::Result<CarReader<R>> {
-        let mut car = CarReader { source: source.take(u64::MAX) };
+        let mut car = CarReader {
+            source: source.take(u64::MAX),
+        };
         let mut header = car.section().ok().flatten().unwrap_or_default();
         if header == VERSION_2 {
             let mut fields = [[0; 8]; 5];
             car.source.read_exact(fields.as_flattened_mut())?;
             let [_, _, offset, size, _] = fields.map(u64::from_le_bytes);
-            io::copy(&mut car.source.by_ref().take(offset.saturating_sub(51)), &mut io::sink())?;
+            io::copy(
+                &mut car.source.by_ref().take(offset.saturating_sub(51)),
+                &mut io::sink(),
+            )?;
             car.source.set_limit(size);
             header = car.section()?.unwrap_or_default();
         }
-        match header.starts_with(b"\xa2") && header.windows(9).any(|text| text == b"\x67version\x01") {
+        match header.starts_with(b"\xa2")
+            && header.windows(9).any(|text| text == b"\x67version\x01")
+        {
             true => Ok(car),
             false => Err(malformed("it is no CAR file")),
         }
@@ -66,9 +73,14 @@ impl<R: BufRead> Iterator for CarReader<R> {
     fn next(&mut self) -> Option<Self::Item> {
         Some(self.section().transpose()?.and_then(|section| {
             let mut rest = section.as_slice();
-            let cid = Cid::read_bytes(&mut rest).map_err(|_| malformed("a block in it has no CID"))?;
+            let cid =
+                Cid::read_bytes(&mut rest).map_err(|_| malformed("a block in it has no CID"))?;
             let block = Block::verified(cid.hash().to_bytes(), Bytes::copy_from_slice(rest));
-            Ok((cid, block.ok_or_else(|| malformed(&format!("its block {cid} does not match its CID")))?))
+            Ok((
+                cid,
+                block
+                    .ok_or_else(|| malformed(&format!("its block {cid} does not match its CID")))?,
+            ))
         }))
     }
 }

@@ -49,7 +49,8 @@ pub struct HttpSettings {
     pub proxy: Option<Url>,
 }
 
-/// The settings that every HTTP client of the node starts from. It reads no proxy variable, and follows no redirect.
+/// The settings that every HTTP client of the node starts from. It reads no proxy variable, and
+/// follows no redirect.
 pub fn client_builder(connect_timeout: Duration) -> ClientBuilder {
     Client::builder()
         .user_agent(concat!("sidelight/", env!("CARGO_PKG_VERSION")))
@@ -64,7 +65,9 @@ pub fn client_builder(connect_timeout: Duration) -> ClientBuilder {
 /// The innermost cause, which unlike the error itself never holds the URL.
 pub fn cause(error: reqwest::Error) -> String {
     let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| {
+        cause.source()
+    });
     causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
@@ -74,8 +77,8 @@ pub(crate) struct Http {
     pub endpoint: Endpoint,
     settings: HttpSettings,
     own: Client,
-    /// For redirects, made when the first comes. Loading the system's certificates takes longer than all the rest of
-    /// starting, so a source on plain HTTP goes without them until then.
+    /// For redirects, made when the first comes. Loading the system's certificates takes longer
+    /// than all the rest of starting, so a source on plain HTTP goes without them until then.
     to_anywhere: OnceLock<reqwest::Result<Client>>,
     to_public_only: OnceLock<reqwest::Result<Client>>,
 }
@@ -88,7 +91,10 @@ impl Http {
             settings.proxy = None;
         }
         let mut own = source_client(&settings)?;
-        if std::iter::once(&endpoint.url).chain(&settings.proxy).all(|url| url.scheme() != "https") {
+        if std::iter::once(&endpoint.url)
+            .chain(&settings.proxy)
+            .all(|url| url.scheme() != "https")
+        {
             own = own.tls_certs_only([]);
         }
         Ok(Http {
@@ -101,21 +107,34 @@ impl Http {
     }
 
     fn url(&self, path: &str) -> String {
-        format!("{}/{path}", self.endpoint.url.as_str().trim_end_matches('/'))
+        format!(
+            "{}/{path}",
+            self.endpoint.url.as_str().trim_end_matches('/')
+        )
     }
 
     /// A call to a daemon. `command` may end in a query.
     pub fn rpc(&self, command: &str) -> RequestBuilder {
-        self.own.post(self.url(&format!("api/v0/{command}"))).headers(self.endpoint.headers.clone())
+        self.own
+            .post(self.url(&format!("api/v0/{command}")))
+            .headers(self.endpoint.headers.clone())
     }
 
     /// Asks a gateway for a block, and follows its redirects. An error is the cause in words.
     pub async fn get_block(&self, cid: &str) -> Result<Response, String> {
-        let mut request =
-            self.own.get(self.url(&format!("ipfs/{cid}?format=raw"))).headers(self.endpoint.headers.clone());
+        let mut request = self
+            .own
+            .get(self.url(&format!("ipfs/{cid}?format=raw")))
+            .headers(self.endpoint.headers.clone());
         for _ in 0..=MAX_REDIRECTS {
-            let response = request.header(ACCEPT, RAW_BLOCK).send().await.map_err(cause)?;
-            let Some(target) = redirect_target(&response) else { return Ok(response) };
+            let response = request
+                .header(ACCEPT, RAW_BLOCK)
+                .send()
+                .await
+                .map_err(cause)?;
+            let Some(target) = redirect_target(&response) else {
+                return Ok(response);
+            };
             // Behind a proxy, the address of the connection is the proxy's.
             let is_from_public = match response.remote_addr() {
                 Some(address) if self.settings.proxy.is_none() => !is_private(address.ip()),
@@ -132,11 +151,18 @@ impl Http {
             return Err("it redirects to a private address, which is not followed".into());
         }
         let client = if is_from_public && self.settings.proxy.is_none() {
-            self.to_public_only.get_or_init(|| source_client(&self.settings)?.dns_resolver(PublicOnly).build())
+            self.to_public_only.get_or_init(|| {
+                source_client(&self.settings)?
+                    .dns_resolver(PublicOnly)
+                    .build()
+            })
         } else {
-            self.to_anywhere.get_or_init(|| source_client(&self.settings)?.build())
+            self.to_anywhere
+                .get_or_init(|| source_client(&self.settings)?.build())
         };
-        let client = client.as_ref().map_err(|error| format!("HTTPS cannot be set up for its redirect ({error})"))?;
+        let client = client
+            .as_ref()
+            .map_err(|error| format!("HTTPS cannot be set up for its redirect ({error})"))?;
         let own = &self.endpoint.url;
         if !may_see_credentials(own, &target) {
             return Ok(client.get(target));
@@ -151,7 +177,8 @@ fn source_client(settings: &HttpSettings) -> reqwest::Result<ClientBuilder> {
     let builder = client_builder(settings.connect_timeout)
         .http2_initial_stream_window_size(STREAM_WINDOW)
         .http2_initial_connection_window_size(CONNECTION_WINDOW)
-        // Every request shares one connection, which must not stay in use after it has died in silence.
+        // Every request shares one connection, which must not stay in use after it has died in
+        // silence.
         .http2_keep_alive_interval(Duration::from_secs(10))
         .http2_keep_alive_timeout(Duration::from_secs(20));
     match &settings.proxy {
@@ -161,14 +188,20 @@ fn source_client(settings: &HttpSettings) -> reqwest::Result<ClientBuilder> {
 }
 
 fn redirect_target(response: &Response) -> Option<Url> {
-    let location = response.headers().get(LOCATION).filter(|_| response.status().is_redirection())?;
+    let location = response
+        .headers()
+        .get(LOCATION)
+        .filter(|_| response.status().is_redirection())?;
     let target = response.url().join(location.to_str().ok()?).ok()?;
-    ["http", "https"].contains(&target.scheme()).then_some(target)
+    ["http", "https"]
+        .contains(&target.scheme())
+        .then_some(target)
 }
 
 /// Credentials go only to the server that they were given for, or to its host's HTTPS.
 fn may_see_credentials(own: &Url, target: &Url) -> bool {
-    let is_upgrade = (own.scheme(), target.scheme()) == ("http", "https") && own.host() == target.host();
+    let is_upgrade =
+        (own.scheme(), target.scheme()) == ("http", "https") && own.host() == target.host();
     own.origin() == target.origin() || is_upgrade
 }
 
@@ -178,7 +211,9 @@ fn has_private_host(url: &Url) -> bool {
         Some(Host::Ipv4(address)) => is_private(address.into()),
         Some(Host::Ipv6(address)) => is_private(address.into()),
         Some(Host::Domain(name)) => match name.trim_end_matches('.').rsplit_once('.') {
-            Some((_, last_label)) => ["localhost", "local", "internal", "lan", "arpa"].contains(&last_label),
+            Some((_, last_label)) => {
+                ["localhost", "local", "internal", "lan", "arpa"].contains(&last_label)
+            }
             None => true,
         },
         None => true,
@@ -192,7 +227,11 @@ fn is_private(address: IpAddr) -> bool {
             let [first, second, ..] = address.octets();
             let is_carrier_nat = first == 100 && (64..128).contains(&second);
             let is_reserved = first == 0 || first >= 224;
-            address.is_loopback() || address.is_private() || address.is_link_local() || is_carrier_nat || is_reserved
+            address.is_loopback()
+                || address.is_private()
+                || address.is_link_local()
+                || is_carrier_nat
+                || is_reserved
         }
         IpAddr::V6(address) => match address.octets() {
             // NAT64 leads to the IPv4 address in the last four bytes.
@@ -203,15 +242,16 @@ fn is_private(address: IpAddr) -> bool {
     }
 }
 
-/// Resolves a name to its public addresses alone. The connection is made to one of those, so the name cannot change
-/// its meaning after the check.
+/// Resolves a name to its public addresses alone. The connection is made to one of those, so the
+/// name cannot change its meaning after the check.
 struct PublicOnly;
 
 impl Resolve for PublicOnly {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
             let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let public: Vec<SocketAddr> = found.filter(|address| !is_private(address.ip())).collect();
+            let public: Vec<SocketAddr> =
+                found.filter(|address| !is_private(address.ip())).collect();
             if public.is_empty() {
                 return Err("it redirects to a private address, which is not followed".into());
             }
@@ -235,14 +275,27 @@ mod tests {
         for host in private.split_whitespace() {
             assert!(has_private_host(&url(&format!("http://{host}/"))), "{host}");
         }
-        for host in ["203.0.113.1", "172.32.0.1", "[2001:db8::1]", "[64:ff9b::cb00:7101]", "localhost.example"] {
-            assert!(!has_private_host(&url(&format!("http://{host}/"))), "{host}");
+        for host in [
+            "203.0.113.1",
+            "172.32.0.1",
+            "[2001:db8::1]",
+            "[64:ff9b::cb00:7101]",
+            "localhost.example",
+        ] {
+            assert!(
+                !has_private_host(&url(&format!("http://{host}/"))),
+                "{host}"
+            );
         }
     }
 
     #[tokio::test]
     async fn a_name_of_a_private_address_does_not_resolve() {
-        let refusal = PublicOnly.resolve("localhost".parse().unwrap()).await.err().unwrap();
+        let refusal = PublicOnly
+            .resolve("localhost".parse().unwrap())
+            .await
+            .err()
+            .unwrap();
         assert!(refusal.to_string().contains("private address"));
     }
 
@@ -255,7 +308,11 @@ mod tests {
             ("https://a.example/", "https://a.example:8443/", false),
             ("https://a.example/", "https://cid.ipfs.a.example/", false),
         ] {
-            assert_eq!(may_see_credentials(&url(own), &url(target)), expected, "{own} to {target}");
+            assert_eq!(
+                may_see_credentials(&url(own), &url(target)),
+                expected,
+                "{own} to {target}"
+            );
         }
     }
 }

@@ -1,5 +1,5 @@
-//! IPFS blocks that a person or the writer has supplied. They wait in a folder, since only the node may write to the
-//! index.
+//! IPFS blocks that a person or the writer has supplied. They wait in a folder, since only the node
+//! may write to the index.
 
 use std::fs;
 use std::io;
@@ -21,7 +21,9 @@ pub struct Inbox {
 
 impl Inbox {
     pub fn of(data_dir: &Path) -> Inbox {
-        Inbox { folder: data_dir.join("inbox") }
+        Inbox {
+            folder: data_dir.join("inbox"),
+        }
     }
 
     fn path(&self, multihash: &[u8]) -> PathBuf {
@@ -38,7 +40,9 @@ impl Inbox {
 
     /// A block, if it is here and matches its multihash.
     pub fn get(&self, multihash: &[u8]) -> Option<Vec<u8>> {
-        fs::read(self.path(multihash)).ok().filter(|bytes| hashes_to(multihash, bytes))
+        fs::read(self.path(multihash))
+            .ok()
+            .filter(|bytes| hashes_to(multihash, bytes))
     }
 
     /// The multihashes of all the blocks here.

@@ -36,33 +36,48 @@ impl Kubo {
     /// The daemon's version.
     pub async fn version(&self) -> Result<String, KuboError> {
         let answer = self.call("version", String::new(), None).await?;
-        Ok(answer.get("Version").and_then(|version| version.as_str()).unwrap_or("unknown").to_owned())
+        Ok(answer
+            .get("Version")
+            .and_then(|version| version.as_str())
+            .unwrap_or("unknown")
+            .to_owned())
     }
 
     /// How many other IPFS nodes it is connected to, if it says.
     pub async fn peers(&self) -> Result<Option<usize>, KuboError> {
         match self.call("swarm/peers", String::new(), None).await {
-            Ok(answer) => Ok(answer.get("Peers").map(|peers| peers.as_array().map_or(0, Vec::len))),
+            Ok(answer) => Ok(answer
+                .get("Peers")
+                .map(|peers| peers.as_array().map_or(0, Vec::len))),
             // It was started with --offline.
             Err(error) if error.refused && error.cause.contains("online mode") => Ok(Some(0)),
             Err(error) => Err(error),
         }
     }
 
-    /// Puts a block under its own hash, and with `pin` pins that block alone. The daemon keys blocks by their hash,
-    /// whatever codec it assumes.
+    /// Puts a block under its own hash, and with `pin` pins that block alone. The daemon keys
+    /// blocks by their hash, whatever codec it assumes.
     pub async fn put(&self, block: &Block, pin: bool) -> Result<(), KuboError> {
-        let multihash = Multihash::from_bytes(block.multihash()).expect("a block's multihash has been checked");
+        let multihash =
+            Multihash::from_bytes(block.multihash()).expect("a block's multihash has been checked");
         let (function, length) = (hash_name(multihash.code()), multihash.size());
         let query = format!("?allow-big-block=true&pin={pin}&mhtype={function}&mhlen={length}");
-        let part = Part::stream_with_length(block.bytes().clone(), block.bytes().len() as u64).file_name("block");
-        let part = part.mime_str("application/octet-stream").expect("the media type is valid");
-        self.call("block/put", query, Some(Form::new().part("file", part))).await.map(drop)
+        let part = Part::stream_with_length(block.bytes().clone(), block.bytes().len() as u64)
+            .file_name("block");
+        let part = part
+            .mime_str("application/octet-stream")
+            .expect("the media type is valid");
+        self.call("block/put", query, Some(Form::new().part("file", part)))
+            .await
+            .map(drop)
     }
 
-    /// Pins a graph whose blocks have all been put. If one is missing after all, the daemon fails and does not search.
+    /// Pins a graph whose blocks have all been put. If one is missing after all, the daemon fails
+    /// and does not search.
     pub async fn pin(&self, root: &Cid) -> Result<(), KuboError> {
-        self.call("pin/add", format!("?arg={root}&offline=true"), None).await.map(drop)
+        self.call("pin/add", format!("?arg={root}&offline=true"), None)
+            .await
+            .map(drop)
     }
 
     async fn call(
@@ -77,12 +92,20 @@ impl Kubo {
             message: String,
         }
         let daemon = self.http.endpoint.to_string();
-        let failed = |cause, refused| KuboError { daemon: daemon.clone(), command, cause, refused };
+        let failed = |cause, refused| KuboError {
+            daemon: daemon.clone(),
+            command,
+            cause,
+            refused,
+        };
         let mut request = self.http.rpc(&format!("{command}{query}")).timeout(TIMEOUT);
         if let Some(form) = form {
             request = request.multipart(form);
         }
-        let response = request.send().await.map_err(|error| failed(cause(error), false))?;
+        let response = request
+            .send()
+            .await
+            .map_err(|error| failed(cause(error), false))?;
         let status = response.status();
         if !status.is_success() {
             return Err(match response.json::<Refusal>().await {
@@ -90,7 +113,10 @@ impl Kubo {
                 Err(_) => failed(format!("HTTP {status}"), false),
             });
         }
-        response.json().await.map_err(|error| failed(cause(error), false))
+        response
+            .json()
+            .await
+            .map_err(|error| failed(cause(error), false))
     }
 }
 
@@ -125,7 +151,9 @@ mod tests {
 
     #[test]
     fn every_hash_that_can_be_verified_has_a_name() {
-        for code in (0..=0xffff).filter(|code| can_verify(&Multihash::wrap(*code, &[0; 20]).unwrap())) {
+        for code in
+            (0..=0xffff).filter(|code| can_verify(&Multihash::wrap(*code, &[0; 20]).unwrap()))
+        {
             assert_ne!(hash_name(code), "unknown", "{code:#x}");
         }
     }

@@ -1,8 +1,10 @@
-//! IPFS for sidelight: verified blocks from Kubo's RPC or trustless gateways, and the files that they make up.
+//! IPFS for sidelight: verified blocks from Kubo's RPC or trustless gateways, and the files that
+//! they make up.
 //!
-//! [`Sources`] asks each [`Source`] in turn for one block. A source speaks through `http.rs`, at the pace that `pace.rs`
-//! has found it to bear, and checks the bytes against their CID. A [`Walk`] puts a file together from blocks that are at
-//! hand, and names those that are not. Nothing here decides which file is fetched first, or stores a block.
+//! [`Sources`] asks each [`Source`] in turn for one block. A source speaks through `http.rs`, at
+//! the pace that `pace.rs` has found it to bear, and checks the bytes against their CID. A [`Walk`]
+//! puts a file together from blocks that are at hand, and names those that are not. Nothing here
+//! decides which file is fetched first, or stores a block.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

@@ -1,7 +1,8 @@
 //! How many requests one source gets at once, and which request goes next.
 //!
-//! The window is the number that may be open. It grows while the source takes what it is given. A refusal makes the
-//! source rest for as long as it asks, and shrinks the window to what it was seen to bear.
+//! The window is the number that may be open. It grows while the source takes what it is given. A
+//! refusal makes the source rest for as long as it asks, and shrinks the window to what it was seen
+//! to bear.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard};
@@ -14,9 +15,11 @@ use tokio::time::Instant;
 
 const FIRST_WINDOW: usize = 32;
 const MAX_WINDOW: usize = 1024;
-/// What HTTP/2 servers commonly allow on one connection. Further requests would wait unseen, with their time running.
+/// What HTTP/2 servers commonly allow on one connection. Further requests would wait unseen, with
+/// their time running.
 const MAX_HTTP2_WINDOW: usize = 100;
-/// After a refusal the window stays as it is for this many times the rest, so finding the limit again costs little.
+/// After a refusal the window stays as it is for this many times the rest, so finding the limit
+/// again costs little.
 const HOLD_FACTOR: u32 = 10;
 const MAX_HOLD: Duration = Duration::from_secs(3600);
 /// The rest of a source that names none, and the least that one gets.
@@ -35,7 +38,8 @@ pub enum Urgency {
     Live,
     /// For any other first try.
     Backlog,
-    /// After this many tries. Such requests last long, so together they get half of the window at most.
+    /// After this many tries. Such requests last long, so together they get half of the window at
+    /// most.
     Retry(u32),
 }
 
@@ -84,7 +88,9 @@ impl Window {
             && match urgency {
                 Urgency::Live => self.open < self.size,
                 Urgency::Backlog => self.open < shared,
-                Urgency::Retry(_) => self.open < shared && self.open_retries < self.size.div_ceil(2),
+                Urgency::Retry(_) => {
+                    self.open < shared && self.open_retries < self.size.div_ceil(2)
+                }
             }
     }
 
@@ -112,7 +118,8 @@ impl Window {
 
     /// Whether it is resting, and not worth waiting for.
     fn is_out_of_order(&self, now: Instant) -> bool {
-        let only_refuses = self.rests_in_a_row >= MAX_RESTS_IN_A_ROW && now - self.refusing_since >= MAX_REFUSING;
+        let only_refuses =
+            self.rests_in_a_row >= MAX_RESTS_IN_A_ROW && now - self.refusing_since >= MAX_REFUSING;
         now < self.resting_until && (only_refuses || self.resting_until - now > LONGEST_WAIT)
     }
 }
@@ -120,7 +127,8 @@ impl Window {
 #[derive(Debug)]
 struct Line {
     window: Window,
-    /// Each under its priority and a serial number. Dropping its sender tells it that it has been admitted.
+    /// Each under its priority and a serial number. Dropping its sender tells it that it has been
+    /// admitted.
     waiting: BTreeMap<(Priority, u64), oneshot::Sender<()>>,
     next_serial: u64,
 }
@@ -148,7 +156,8 @@ pub(crate) struct Pace {
     refusals: watch::Sender<()>,
 }
 
-/// A request's place, first in the line and then in the window. Dropping it lets the next request in.
+/// A request's place, first in the line and then in the window. Dropping it lets the next request
+/// in.
 #[derive(Debug)]
 pub(crate) struct Slot<'a> {
     pace: &'a Pace,
@@ -157,16 +166,23 @@ pub(crate) struct Slot<'a> {
 
 impl Pace {
     pub fn new() -> Pace {
-        let line = Line { window: Window::new(Instant::now()), waiting: BTreeMap::new(), next_serial: 0 };
-        Pace { line: Mutex::new(line), refusals: watch::Sender::new(()) }
+        let line = Line {
+            window: Window::new(Instant::now()),
+            waiting: BTreeMap::new(),
+            next_serial: 0,
+        };
+        Pace {
+            line: Mutex::new(line),
+            refusals: watch::Sender::new(()),
+        }
     }
 
     fn line(&self) -> MutexGuard<'_, Line> {
         lock(&self.line)
     }
 
-    /// Waits for a place in the window. It gives up if the source is resting, unless `wait_for_rest` is set and the
-    /// source is worth waiting for.
+    /// Waits for a place in the window. It gives up if the source is resting, unless
+    /// `wait_for_rest` is set and the source is worth waiting for.
     pub async fn admit(&self, priority: Priority, wait_for_rest: bool) -> Option<Slot<'_>> {
         let mut refusals = self.refusals.subscribe();
         let (sender, mut admitted) = oneshot::channel();
@@ -181,7 +197,11 @@ impl Pace {
             let (now, resting_until, is_out_of_order) = {
                 let (mut line, now) = (self.line(), Instant::now());
                 line.admit_waiting();
-                (now, line.window.resting_until, line.window.is_out_of_order(now))
+                (
+                    now,
+                    line.window.resting_until,
+                    line.window.is_out_of_order(now),
+                )
             };
             let is_resting = now < resting_until;
             if is_out_of_order || (is_resting && !wait_for_rest) {
@@ -233,7 +253,8 @@ impl Drop for Slot<'_> {
         let was_admitted = line.waiting.remove(&self.key).is_none();
         if was_admitted {
             line.window.open -= 1;
-            line.window.open_retries -= usize::from(matches!(self.key.0.urgency, Urgency::Retry(_)));
+            line.window.open_retries -=
+                usize::from(matches!(self.key.0.urgency, Urgency::Retry(_)));
         }
         line.admit_waiting();
     }
@@ -247,7 +268,8 @@ mod tests {
 
     #[test]
     fn retries_get_half_of_the_window_and_new_blocks_all_of_it() {
-        // The window, its open requests and retries, and whether it admits a live request, a first try and a retry.
+        // The window, its open requests and retries, and whether it admits a live request, a first
+        // try and a retry.
         for (size, open, open_retries, expected) in [
             (100, 96, 49, [true, true, true]),
             (100, 50, 50, [true, true, false]),
@@ -257,8 +279,14 @@ mod tests {
             (1, 0, 0, [true, true, true]),
         ] {
             let now = Instant::now();
-            let window = Window { size, open, open_retries, ..Window::new(now) };
-            let admitted = [Urgency::Live, Urgency::Backlog, Urgency::Retry(1)].map(|one| window.admits(one, now));
+            let window = Window {
+                size,
+                open,
+                open_retries,
+                ..Window::new(now)
+            };
+            let admitted = [Urgency::Live, Urgency::Backlog, Urgency::Retry(1)]
+                .map(|one| window.admits(one, now));
             assert_eq!(admitted, expected, "{size} {open} {open_retries}");
         }
     }
@@ -267,7 +295,11 @@ mod tests {
     fn a_run_of_refusals_shrinks_the_window_to_what_stays_open_and_by_half_at_most() {
         for (size, refusals, expected) in [(128, 28, 100), (128, 128, 64), (1, 1, 1)] {
             let now = Instant::now();
-            let mut window = Window { size, open: size, ..Window::new(now) };
+            let mut window = Window {
+                size,
+                open: size,
+                ..Window::new(now)
+            };
             for _ in 0..refusals {
                 window.refused(Some(2 * SECOND), now);
                 window.open -= 1;
@@ -276,23 +308,35 @@ mod tests {
             assert_eq!(window.size, expected);
             window.grow(now + 22 * SECOND);
             assert_eq!(window.size, expected + 1);
-            assert_eq!([1, 2].map(|seconds| window.admits(Urgency::Live, now + seconds * SECOND)), [false, true]);
+            assert_eq!(
+                [1, 2].map(|seconds| window.admits(Urgency::Live, now + seconds * SECOND)),
+                [false, true]
+            );
         }
     }
 
     #[test]
     fn a_source_is_waited_for_until_it_has_only_refused_for_long() {
         // The rest that it asks for, how often in a row, and whether it is then out of order.
-        for (rest, times, expected) in
-            [(1, 30, false), (1, 31, true), (60, 2, false), (60, 3, true), (600, 1, false), (601, 1, true)]
-        {
+        for (rest, times, expected) in [
+            (1, 30, false),
+            (1, 31, true),
+            (60, 2, false),
+            (60, 3, true),
+            (600, 1, false),
+            (601, 1, true),
+        ] {
             let start = Instant::now();
             let (mut window, mut now) = (Window::new(start), start);
             for time in 0..times {
                 now = start + time * rest * SECOND;
                 window.refused(Some(rest * SECOND), now);
             }
-            assert_eq!(window.is_out_of_order(now), expected, "{rest} s, {times} times");
+            assert_eq!(
+                window.is_out_of_order(now),
+                expected,
+                "{rest} s, {times} times"
+            );
         }
     }
 }

@@ -60,7 +60,9 @@ impl Source {
     pub(crate) fn new(http: Http, errors: IntCounterVec) -> Source {
         // A series that starts at zero shows its first error as an increase.
         for kind in ["down", "lied"] {
-            errors.with_label_values(&[&http.endpoint.to_string(), kind]).reset();
+            errors
+                .with_label_values(&[&http.endpoint.to_string(), kind])
+                .reset();
         }
         Source {
             http: Arc::new(http),
@@ -82,15 +84,18 @@ impl Source {
     }
 
     pub(crate) fn is_distrusted(&self) -> bool {
-        lock(&self.record).distrusted_until.is_some_and(|until| Instant::now() < until)
+        lock(&self.record)
+            .distrusted_until
+            .is_some_and(|until| Instant::now() < until)
     }
 
     pub(crate) fn is_resting(&self) -> bool {
         self.pace.is_resting()
     }
 
-    /// Asks for a block, and tells a fault of the block from a fault of the source. [`Failure::Limited`] means that
-    /// the source is resting and was not waited for. The time that requests were open is added to `busy`.
+    /// Asks for a block, and tells a fault of the block from a fault of the source.
+    /// [`Failure::Limited`] means that the source is resting and was not waited for. The time that
+    /// requests were open is added to `busy`.
     pub(crate) async fn block(
         &self,
         want: &Want,
@@ -99,16 +104,23 @@ impl Source {
     ) -> Result<Download, Failure> {
         let (mut refusals, mut has_failed) = (0, false);
         let answer = loop {
-            let Some(slot) = self.pace.admit(want.priority, wait_for_rest).await else { return Err(Failure::Limited) };
-            // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced. An outage must not.
+            let Some(slot) = self.pace.admit(want.priority, wait_for_rest).await else {
+                return Err(Failure::Limited);
+            };
+            // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced.
+            // An outage must not.
             let takes_others = refusals >= MAX_REFUSALS && self.outage().await.is_none();
             let sent = Instant::now();
             let answer = self.request(want, sent).await;
             drop(slot);
-            let waited = answer.as_ref().map_or(Duration::ZERO, |download| download.waited);
+            let waited = answer
+                .as_ref()
+                .map_or(Duration::ZERO, |download| download.waited);
             *busy += sent.elapsed().saturating_sub(waited);
             match answer {
-                Err(Failure::Limited) if takes_others => break Err(Failure::Refused("it always turns it away".into())),
+                Err(Failure::Limited) if takes_others => {
+                    break Err(Failure::Refused("it always turns it away".into()));
+                }
                 Err(Failure::Limited) => {
                     refusals += 1;
                     self.note(want, &Failure::Limited);
@@ -131,7 +143,9 @@ impl Source {
 
     /// A search in vain looks like a source that has hung, unless the source serves something else.
     async fn explain_silence(&self, sent: Instant, timeout: Duration) -> Failure {
-        let has_served_lately = lock(&self.record).last_served.is_some_and(|at| at + timeout > sent);
+        let has_served_lately = lock(&self.record)
+            .last_served
+            .is_some_and(|at| at + timeout > sent);
         if has_served_lately {
             return Failure::Slow;
         }
@@ -144,10 +158,13 @@ impl Source {
     /// How it fails, if it fails whatever it is asked.
     pub async fn outage(&self) -> Option<Failure> {
         let failure = self.probe().await.err();
-        failure.filter(|failure| matches!(failure, Failure::Down(_) | Failure::Slow | Failure::Limited))
+        failure.filter(|failure| {
+            matches!(failure, Failure::Down(_) | Failure::Slow | Failure::Limited)
+        })
     }
 
-    /// Asks for what a source can give without looking anywhere: a daemon's version, or the empty file.
+    /// Asks for what a source can give without looking anywhere: a daemon's version, or the empty
+    /// file.
     pub async fn probe(&self) -> Result<(), Failure> {
         let mut last_probe = self.last_probe.lock().await;
         if self.pace.is_resting() {
@@ -159,7 +176,9 @@ impl Source {
             return result.clone();
         }
         let answer = timeout(PROBE_TIMEOUT, self.send("version", EMPTY_FILE)).await;
-        let result = answer.unwrap_or(Err(Failure::Slow)).and_then(|response| self.check_status(&response));
+        let result = answer
+            .unwrap_or(Err(Failure::Slow))
+            .and_then(|response| self.check_status(&response));
         *last_probe = Some((Instant::now(), result.clone()));
         result
     }
@@ -176,7 +195,8 @@ impl Source {
     async fn request(&self, want: &Want, sent: Instant) -> Result<Download, Failure> {
         let cid = want.cid.to_string();
         let command = format!("block/get?arg={cid}&timeout={}ms", want.timeout.as_millis());
-        // A little longer than Kubo is told to search, so that its own answer arrives and the connection is kept.
+        // A little longer than Kubo is told to search, so that its own answer arrives and the
+        // connection is kept.
         let patience = want.timeout + want.timeout / 8;
         let mut head = std::pin::pin!(timeout_at(sent + patience, self.send(&command, &cid)));
         let (head, is_quick) = match timeout(TAKEN_AFTER, &mut head).await {
@@ -195,11 +215,16 @@ impl Source {
             }
         }
         status?;
-        self.receiver.receive(response, &want.cid, want.max_bytes, sent, patience).await
+        self.receiver
+            .receive(response, &want.cid, want.max_bytes, sent, patience)
+            .await
     }
 
     fn check_status(&self, response: &Response) -> Result<(), Failure> {
-        let retry_after = response.headers().get(RETRY_AFTER).and_then(|value| retry_after(value, SystemTime::now()));
+        let retry_after = response
+            .headers()
+            .get(RETRY_AFTER)
+            .and_then(|value| retry_after(value, SystemTime::now()));
         let status = response.status();
         if status == 429 || (status == 503 && retry_after.is_some()) {
             self.pace.refused(retry_after);
@@ -207,30 +232,38 @@ impl Source {
         }
         match (status.as_u16(), self.endpoint().protocol) {
             (200, _) => Ok(()),
-            (400 | 500, Protocol::Kubo) | (400 | 404 | 410 | 422 | 451 | 501, Protocol::Gateway) => Err(Failure::Lacks),
-            // Gateways end a search in vain with these, and so does a proxy in front of one that is dead.
+            (400 | 500, Protocol::Kubo)
+            | (400 | 404 | 410 | 422 | 451 | 501, Protocol::Gateway) => Err(Failure::Lacks),
+            // Gateways end a search in vain with these, and so does a proxy in front of one that is
+            // dead.
             (408 | 504 | 524, _) | (500 | 502, Protocol::Gateway) => Err(Failure::Slow),
-            (code, _) => {
-                Err(Failure::Down(format!("it answers HTTP {code} {}", status.canonical_reason().unwrap_or_default())))
-            }
+            (code, _) => Err(Failure::Down(format!(
+                "it answers HTTP {code} {}",
+                status.canonical_reason().unwrap_or_default()
+            ))),
         }
     }
 
     /// Counts a failure, and logs it if it says something about the source.
     fn note(&self, want: &Want, failure: &Failure) {
         let name = self.endpoint();
-        self.errors.with_label_values(&[&name.to_string(), failure.label()]).inc();
+        self.errors
+            .with_label_values(&[&name.to_string(), failure.label()])
+            .inc();
         let mut record = lock(&self.record);
         match failure {
             Failure::Lacks | Failure::Slow | Failure::Refused(_) => {}
             Failure::Lied => {
                 record.distrusted_until = Some(Instant::now() + DISTRUST);
                 let cid = want.cid;
-                record
-                    .log
-                    .warn_on("lied", format_args!("the file source {name} {failure} {cid}; it is now tried last"));
+                record.log.warn_on(
+                    "lied",
+                    format_args!("the file source {name} {failure} {cid}; it is now tried last"),
+                );
             }
-            _ => record.log.warn_on("failed", format_args!("the file source {name} {failure}")),
+            _ => record
+                .log
+                .warn_on("failed", format_args!("the file source {name} {failure}")),
         }
     }
 }
@@ -261,7 +294,11 @@ mod tests {
             ("-1", None),
             ("", None),
         ] {
-            assert_eq!(retry_after(&HeaderValue::from_static(text), now), seconds.map(Duration::from_secs), "{text}");
+            assert_eq!(
+                retry_after(&HeaderValue::from_static(text), now),
+                seconds.map(Duration::from_secs),
+                "{text}"
+            );
         }
     }
 }

@@ -30,8 +30,10 @@ pub struct Unavailable {
 impl Sources {
     /// It fails only if HTTPS cannot be set up.
     pub fn new(endpoints: Vec<Endpoint>, settings: &HttpSettings) -> reqwest::Result<Sources> {
-        let opts =
-            Opts::new("sidelight_source_errors_total", "Requests for a block that a file source did not satisfy");
+        let opts = Opts::new(
+            "sidelight_source_errors_total",
+            "Requests for a block that a file source did not satisfy",
+        );
         let errors = IntCounterVec::new(opts, &["source", "kind"]).expect("the names are valid");
         let mut sources = Vec::new();
         for endpoint in endpoints {
@@ -63,11 +65,17 @@ impl Sources {
         for source in &self.sources {
             reasons.push(format!("{} {}", source.endpoint(), source.outage().await?));
         }
-        Some(format!("no file source answers: {}", reasons.join(", and ")))
+        Some(format!(
+            "no file source answers: {}",
+            reasons.join(", and ")
+        ))
     }
 
     pub fn session(self: &Arc<Self>) -> Session {
-        Session { sources: self.clone(), last_good: AtomicUsize::new(0) }
+        Session {
+            sources: self.clone(),
+            last_good: AtomicUsize::new(0),
+        }
     }
 }
 
@@ -79,13 +87,19 @@ pub struct Session {
 }
 
 impl Session {
-    /// Asks each source until one gives the block. Those that are resting come last, and are waited for, so every
-    /// working source has had its chance when this fails. The time that requests were open is added to `busy`.
+    /// Asks each source until one gives the block. Those that are resting come last, and are waited
+    /// for, so every working source has had its chance when this fails. The time that requests were
+    /// open is added to `busy`.
     pub async fn block(&self, want: &Want, busy: &mut Duration) -> Result<Download, Unavailable> {
         let last_good = self.last_good.load(Ordering::Relaxed);
         let mut unasked: Vec<(usize, &Source)> = self.sources.sources.iter().enumerate().collect();
-        unasked.sort_by_cached_key(|(position, source)| (source.is_distrusted(), *position != last_good));
-        let mut unavailable = Unavailable { reached: false, answered: false };
+        unasked.sort_by_cached_key(|(position, source)| {
+            (source.is_distrusted(), *position != last_good)
+        });
+        let mut unavailable = Unavailable {
+            reached: false,
+            answered: false,
+        };
         for wait_for_rest in [false, true] {
             for (position, source) in std::mem::take(&mut unasked) {
                 match source.block(want, wait_for_rest, busy).await {

@@ -45,7 +45,13 @@ pub(crate) struct Data {
 /// dag-pb puts the links before the data, against the order of their tags.
 pub(crate) fn encode(links: Vec<Link>, data: &Data) -> Bytes {
     let mut bytes = Node { data: None, links }.encode_to_vec();
-    bytes.extend(Node { data: Some(data.encode_to_vec().into()), links: Vec::new() }.encode_to_vec());
+    bytes.extend(
+        Node {
+            data: Some(data.encode_to_vec().into()),
+            links: Vec::new(),
+        }
+        .encode_to_vec(),
+    );
     bytes.into()
 }
 
@@ -54,13 +60,15 @@ const BYTES_1: usize = 0x0a;
 const BYTES_2: usize = 0x12;
 const NUMBER_3: usize = 0x18;
 
-/// A dag-pb node's data, and its children's binary CIDs. As in Kubo, and unlike in protobuf, a field that is unknown,
-/// repeated or out of place spoils the node.
+/// A dag-pb node's data, and its children's binary CIDs. As in Kubo, and unlike in protobuf, a
+/// field that is unknown, repeated or out of place spoils the node.
 pub(crate) fn decode(mut node: Bytes) -> Option<(Bytes, Vec<Bytes>)> {
     let (mut data, mut links, mut links_ended) = (None, Vec::new(), false);
     while !node.is_empty() {
         match next_field(&mut node)? {
-            (BYTES_1, value) if data.is_none() => (data, links_ended) = (Some(value), !links.is_empty()),
+            (BYTES_1, value) if data.is_none() => {
+                (data, links_ended) = (Some(value), !links.is_empty())
+            }
             (BYTES_2, link) if !links_ended => links.push(linked_cid(link)?),
             _ => return None,
         }
@@ -69,7 +77,9 @@ pub(crate) fn decode(mut node: Bytes) -> Option<(Bytes, Vec<Bytes>)> {
 }
 
 fn linked_cid(mut link: Bytes) -> Option<Bytes> {
-    let (BYTES_1, hash) = next_field(&mut link)? else { return None };
+    let (BYTES_1, hash) = next_field(&mut link)? else {
+        return None;
+    };
     let mut last = BYTES_1;
     while !link.is_empty() {
         last = Some(next_field(&mut link)?.0).filter(|&key| key > last)?;

@@ -1,4 +1,5 @@
-//! Goes through a file's graph of blocks, depth first. It does no I/O: the caller looks up the blocks that it asks for.
+//! Goes through a file's graph of blocks, depth first. It does no I/O: the caller looks up the
+//! blocks that it asks for.
 
 use std::collections::BTreeSet;
 
@@ -8,17 +9,20 @@ use sidelight_protocol::multihash::{IDENTITY, can_verify};
 
 use crate::address::{Cid, DAG_PB, RAW, cid_from_bytes, parse_cid};
 use crate::unixfs::{
-    self, Data, TYPE_DIRECTORY, TYPE_FILE, TYPE_METADATA, TYPE_RAW, TYPE_SHARDED_DIRECTORY, TYPE_SYMLINK,
+    self, Data, TYPE_DIRECTORY, TYPE_FILE, TYPE_METADATA, TYPE_RAW, TYPE_SHARDED_DIRECTORY,
+    TYPE_SYMLINK,
 };
 
-/// A graph may name this many blocks, repeats included: enough for the largest file in leaves of 64 bytes.
+/// A graph may name this many blocks, repeats included: enough for the largest file in leaves of 64
+/// bytes.
 pub const MAX_GRAPH_BLOCKS: usize = 200_000;
 /// What a block or a graph may weigh beyond the file in it.
 const SLACK: usize = 4 << 20;
 /// How many blocks are asked for at once.
 const READ_AHEAD: usize = 4;
-/// A block that is fetched ahead may never be visited, and so counts against no budget. Each level of a graph can
-/// leave a few of those, so there is no reading ahead below this depth. The usual layouts are no deeper.
+/// A block that is fetched ahead may never be visited, and so counts against no budget. Each level
+/// of a graph can leave a few of those, so there is no reading ahead below this depth. The usual
+/// layouts are no deeper.
 const READ_AHEAD_DEPTH: u32 = 3;
 /// The fewest links that [`Walk::shrink`] keeps.
 const KEPT_LINKS: usize = 256;
@@ -33,7 +37,8 @@ pub enum Progress {
     Whole,
     /// Verified bytes show that the URI is no file within the limit.
     Invalid(String),
-    /// The graph is past its budget or uses an unknown hash. That proves nothing about the file, so it is missing.
+    /// The graph is past its budget or uses an unknown hash. That proves nothing about the file, so
+    /// it is missing.
     Beyond,
 }
 
@@ -90,7 +95,10 @@ impl Walk {
 
     fn from_root(root: Bytes, limit: usize) -> Walk {
         Walk {
-            stack: vec![Link { cid: root.clone(), depth: 0 }],
+            stack: vec![Link {
+                cid: root.clone(),
+                depth: 0,
+            }],
             root,
             limit,
             position: Position::Root,
@@ -103,14 +111,18 @@ impl Walk {
         }
     }
 
-    /// The most bytes worth receiving for one block. A block must be whole to be verified, and so to be called too large.
+    /// The most bytes worth receiving for one block. A block must be whole to be verified, and so
+    /// to be called too large.
     pub fn block_limit(&self) -> usize {
         self.limit + SLACK
     }
 
-    /// Goes on as far as `get` has the blocks, and keeps none of their content. `get` takes a multihash, and must give
-    /// verified bytes.
-    pub fn advance<E>(&mut self, mut get: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, E>) -> Result<Progress, E> {
+    /// Goes on as far as `get` has the blocks, and keeps none of their content. `get` takes a
+    /// multihash, and must give verified bytes.
+    pub fn advance<E>(
+        &mut self,
+        mut get: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, E>,
+    ) -> Result<Progress, E> {
         let mut progress = self.run(&mut get, None)?;
         if progress == Progress::Whole && self.is_stack_cut {
             *self = Walk::from_root(self.root.clone(), self.limit);
@@ -127,7 +139,10 @@ impl Walk {
     }
 
     /// Walks from the root as far as `get` has the blocks, and collects them.
-    pub fn read<E>(self, mut get: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, E>) -> Result<(Progress, Visited), E> {
+    pub fn read<E>(
+        self,
+        mut get: impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, E>,
+    ) -> Result<(Progress, Visited), E> {
         let mut walk = Walk::from_root(self.root, self.limit);
         let mut file = Visited::default();
         let progress = walk.run(&mut get, Some(&mut file))?;
@@ -135,12 +150,13 @@ impl Walk {
         Ok((progress, file))
     }
 
-    /// Lets go of all but the next links, so that a walk that waits for a source holds little memory. When those run
-    /// out it starts again from the root. It keeps more as it gets further, so all its starts together cost only a few
-    /// times as much as one.
+    /// Lets go of all but the next links, so that a walk that waits for a source holds little
+    /// memory. When those run out it starts again from the root. It keeps more as it gets further,
+    /// so all its starts together cost only a few times as much as one.
     pub fn shrink(&mut self) {
         let kept = KEPT_LINKS.max(self.visited_blocks / 8);
-        // Without this margin, a stack that grows by a link at each step would be copied at each step.
+        // Without this margin, a stack that grows by a link at each step would be copied at each
+        // step.
         if self.stack.len() > 2 * kept {
             self.stack = self.stack.split_off(self.stack.len() - kept);
             self.is_stack_cut = true;
@@ -164,7 +180,9 @@ impl Walk {
                 cid.hash().digest().to_vec()
             } else if can_verify(cid.hash()) {
                 let multihash = cid.hash().to_bytes();
-                let Some(bytes) = get(&multihash)? else { return Ok(Progress::Needs(vec![cid])) };
+                let Some(bytes) = get(&multihash)? else {
+                    return Ok(Progress::Needs(vec![cid]));
+                };
                 if let Some(file) = &mut file {
                     file.blocks.insert(multihash);
                 }
@@ -192,43 +210,70 @@ impl Walk {
             .collect()
     }
 
-    /// Counts a block against the budgets, and stacks its children. Returns its share of the content.
+    /// Counts a block against the budgets, and stacks its children. Returns its share of the
+    /// content.
     fn visit(&mut self, cid: &Cid, depth: u32, bytes: Bytes) -> Result<Bytes, Progress> {
         self.visited_blocks += 1;
         self.visited_bytes += bytes.len();
-        let (content, children) = self.decode(cid, bytes).map_err(|rule| Progress::Invalid(rule.to_owned()))?;
+        let (content, children) = self
+            .decode(cid, bytes)
+            .map_err(|rule| Progress::Invalid(rule.to_owned()))?;
         self.content_bytes += content.len();
         if self.content_bytes > self.limit {
-            return Err(Progress::Invalid(format!("it is larger than {} bytes", self.limit)));
+            return Err(Progress::Invalid(format!(
+                "it is larger than {} bytes",
+                self.limit
+            )));
         }
         self.named_blocks += children.len();
         if self.named_blocks > MAX_GRAPH_BLOCKS || self.visited_bytes > 2 * self.limit + SLACK {
             return Err(Progress::Beyond);
         }
         // A slice would keep its whole block in memory.
-        let links = children.iter().rev().map(|child| Link { cid: Bytes::copy_from_slice(child), depth: depth + 1 });
+        let links = children.iter().rev().map(|child| Link {
+            cid: Bytes::copy_from_slice(child),
+            depth: depth + 1,
+        });
         self.stack.extend(links);
         Ok(content)
     }
 
-    /// A block's share of the content, and the children that hold the rest. ION has Kubo's `cat` read its files, so
-    /// this follows `cat` also where that departs from the UnixFS specification.
+    /// A block's share of the content, and the children that hold the rest. ION has Kubo's `cat`
+    /// read its files, so this follows `cat` also where that departs from the UnixFS specification.
     fn decode(&mut self, cid: &Cid, bytes: Bytes) -> Result<(Bytes, Vec<Bytes>), &'static str> {
         let position = std::mem::replace(&mut self.position, Position::Inside);
         if cid.codec() == RAW {
-            return if position == Position::UnderMetadata { Err(NOT_A_FILE) } else { Ok((bytes, Vec::new())) };
+            return if position == Position::UnderMetadata {
+                Err(NOT_A_FILE)
+            } else {
+                Ok((bytes, Vec::new()))
+            };
         }
         let (data, mut links) = unixfs::decode(bytes).ok_or(NOT_A_FILE)?;
         if position == Position::Inside && !links.is_empty() {
             return Ok((Bytes::new(), links));
         }
-        let Data { kind, content, file_size, .. } = Data::decode(data).map_err(|_| NOT_A_FILE)?;
+        let Data {
+            kind,
+            content,
+            file_size,
+            ..
+        } = Data::decode(data).map_err(|_| NOT_A_FILE)?;
         let content = content.unwrap_or_default();
         match kind.ok_or(NOT_A_FILE)? {
-            TYPE_FILE | TYPE_RAW if position != Position::Inside && file_size > Some(i64::MAX as u64) => {
+            TYPE_FILE | TYPE_RAW
+                if position != Position::Inside && file_size > Some(i64::MAX as u64) =>
+            {
                 Err(NOT_A_FILE)
             }
-            TYPE_FILE | TYPE_RAW => Ok((if links.is_empty() { content } else { Bytes::new() }, links)),
+            TYPE_FILE | TYPE_RAW => Ok((
+                if links.is_empty() {
+                    content
+                } else {
+                    Bytes::new()
+                },
+                links,
+            )),
             TYPE_SYMLINK if position == Position::Root => {
                 self.skipped_links = !links.is_empty();
                 Ok((content, Vec::new()))
@@ -253,11 +298,23 @@ mod tests {
     use super::*;
     use crate::Block;
 
-    fn node(blocks: &mut HashMap<Vec<u8>, Vec<u8>>, children: &[Vec<u8>], content: &[u8]) -> Vec<u8> {
-        let links =
-            children.iter().map(|child| unixfs::Link { cid: child.clone().into(), name: None, total_size: None });
+    fn node(
+        blocks: &mut HashMap<Vec<u8>, Vec<u8>>,
+        children: &[Vec<u8>],
+        content: &[u8],
+    ) -> Vec<u8> {
+        let links = children.iter().map(|child| unixfs::Link {
+            cid: child.clone().into(),
+            name: None,
+            total_size: None,
+        });
         let content = Some(Bytes::copy_from_slice(content));
-        let data = Data { kind: Some(TYPE_FILE), content, file_size: None, block_sizes: Vec::new() };
+        let data = Data {
+            kind: Some(TYPE_FILE),
+            content,
+            file_size: None,
+            block_sizes: Vec::new(),
+        };
         let (multihash, bytes) = Block::hashed(unixfs::encode(links.collect(), &data)).into_parts();
         blocks.insert(multihash.clone(), bytes.into());
         multihash
@@ -265,13 +322,24 @@ mod tests {
 
     #[test]
     fn a_walk_that_shrinks_asks_for_each_block_once_and_ends_as_a_whole_one_does() {
-        for (limit, expected) in
-            [(20_000, Progress::Whole), (19_999, Progress::Invalid("it is larger than 19999 bytes".into()))]
-        {
+        for (limit, expected) in [
+            (20_000, Progress::Whole),
+            (
+                19_999,
+                Progress::Invalid("it is larger than 19999 bytes".into()),
+            ),
+        ] {
             let mut source = HashMap::new();
-            let leaves: Vec<_> = (0..5000u32).map(|at| node(&mut source, &[], &at.to_be_bytes())).collect();
-            let halves: Vec<_> = leaves.chunks(2500).map(|half| node(&mut source, half, &[])).collect();
-            let uri = cid_from_bytes(&node(&mut source, &halves, &[])).unwrap().to_string();
+            let leaves: Vec<_> = (0..5000u32)
+                .map(|at| node(&mut source, &[], &at.to_be_bytes()))
+                .collect();
+            let halves: Vec<_> = leaves
+                .chunks(2500)
+                .map(|half| node(&mut source, half, &[]))
+                .collect();
+            let uri = cid_from_bytes(&node(&mut source, &halves, &[]))
+                .unwrap()
+                .to_string();
 
             let (mut walk, mut store, mut lookups) = (Walk::new(&uri, limit), HashMap::new(), 0);
             let end = loop {
@@ -279,16 +347,22 @@ mod tests {
                     lookups += 1;
                     Ok::<_, Infallible>(store.get(multihash).cloned())
                 });
-                let Progress::Needs(cids) = progress else { break progress };
+                let Progress::Needs(cids) = progress else {
+                    break progress;
+                };
                 walk.shrink();
                 assert!(walk.stack.len() <= 1250);
                 for multihash in cids.iter().map(|cid| cid.hash().to_bytes()) {
-                    store.insert(multihash.clone(), source.remove(&multihash).expect("it is asked for once"));
+                    store.insert(
+                        multihash.clone(),
+                        source.remove(&multihash).expect("it is asked for once"),
+                    );
                 }
             };
             assert_eq!((&end, source.len()), (&expected, 0));
             assert!(lookups < 15 * store.len(), "{lookups}");
-            let Ok((read, _)) = walk.read(|multihash| Ok::<_, Infallible>(store.get(multihash).cloned()));
+            let Ok((read, _)) =
+                walk.read(|multihash| Ok::<_, Infallible>(store.get(multihash).cloned()));
             assert_eq!(read, expected);
         }
     }

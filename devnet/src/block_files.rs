@@ -30,7 +30,10 @@ fn varint(mut number: u64) -> Vec<u8> {
 }
 
 fn compressed(amount: u64) -> u64 {
-    let zeros = (0..=9).take_while(|zeros| amount.is_multiple_of(10u64.pow(*zeros))).last().unwrap_or(0);
+    let zeros = (0..=9)
+        .take_while(|zeros| amount.is_multiple_of(10u64.pow(*zeros)))
+        .last()
+        .unwrap_or(0);
     match (amount / 10u64.pow(zeros), u64::from(zeros)) {
         (0, _) => 0,
         (digits, 9) => digits * 10,
@@ -39,8 +42,8 @@ fn compressed(amount: u64) -> u64 {
 }
 
 impl Chain {
-    /// Stale blocks included, out of order, XORed with `key`, with preallocated space, and with the last block of the
-    /// last file half written.
+    /// Stale blocks included, out of order, XORed with `key`, with preallocated space, and with the
+    /// last block of the last file half written.
     pub fn write_block_files(&self, folder: &Path, key: [u8; 8]) -> io::Result<()> {
         fs::create_dir_all(folder)?;
         fs::write(folder.join("xor.dat"), key)?;
@@ -48,17 +51,28 @@ impl Chain {
         let last = files.len().saturating_sub(1);
         for (number, hashes) in files.enumerate() {
             let stored = || hashes.iter().map(|hash| &self.blocks[hash]);
-            let mut records: Vec<_> = stored().map(|stored| record(&serialize(&stored.block))).collect();
+            let mut records: Vec<_> = stored()
+                .map(|stored| record(&serialize(&stored.block)))
+                .collect();
             // A node only appends, so files that may still grow keep their order.
             if number < SHUFFLED_FILES {
                 records.reverse();
             }
             let mut blocks = records.concat();
             blocks.truncate(blocks.len() - if number == last { 30 } else { 0 });
-            for (kind, plain) in
-                [("blk", blocks), ("rev", stored().flat_map(|stored| self.undo_record(stored)).collect())]
-            {
-                let masked = plain.iter().zip(key.iter().cycle()).map(|(byte, mask)| byte ^ mask);
+            for (kind, plain) in [
+                ("blk", blocks),
+                (
+                    "rev",
+                    stored()
+                        .flat_map(|stored| self.undo_record(stored))
+                        .collect(),
+                ),
+            ] {
+                let masked = plain
+                    .iter()
+                    .zip(key.iter().cycle())
+                    .map(|(byte, mask)| byte ^ mask);
                 fs::write(
                     folder.join(format!("{kind}{number:05}.dat")),
                     masked.chain([0; PREALLOCATED]).collect::<Vec<u8>>(),
@@ -73,7 +87,11 @@ impl Chain {
         for transaction in &block.txdata[1..] {
             undo.extend(serialize(&VarInt::from(transaction.input.len())));
             for (output, height) in self.spent_by(transaction) {
-                undo.extend([u64::from(height) * 2, 0, compressed(output.value.to_sat())].into_iter().flat_map(varint));
+                undo.extend(
+                    [u64::from(height) * 2, 0, compressed(output.value.to_sat())]
+                        .into_iter()
+                        .flat_map(varint),
+                );
                 let script = output.script_pubkey.as_bytes();
                 undo.extend(match output.script_pubkey.is_p2pkh() {
                     true => [&[0], &script[3..23]].concat(),

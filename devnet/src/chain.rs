@@ -40,7 +40,18 @@ impl Chain {
         let genesis = bitcoin::constants::genesis_block(bitcoin::Network::Regtest).block_hash();
         let (blocks, arrivals, disowned, places, gifts, mempool) = Default::default();
         let (best, time) = (vec![genesis], 1_704_067_200);
-        Chain { blocks, arrivals, best, disowned, places, gifts, mempool, time, nonce: 0, first_height: 1 }
+        Chain {
+            blocks,
+            arrivals,
+            best,
+            disowned,
+            places,
+            gifts,
+            mempool,
+            time,
+            nonce: 0,
+            first_height: 1,
+        }
     }
 
     pub fn height(&self) -> u32 {
@@ -55,25 +66,40 @@ impl Chain {
         display(self.tip())
     }
 
-    /// Takes a raw block. The first one's parent becomes the genesis block, and the longest chain is the best.
+    /// Takes a raw block. The first one's parent becomes the genesis block, and the longest chain
+    /// is the best.
     pub fn submit(&mut self, bytes: &[u8]) {
         self.accept(deserialize(bytes).expect("a well-formed block"));
     }
 
-    /// Makes it mainnet, as a node would have it that is pruned below `height`, where this raw block is the first.
+    /// Makes it mainnet, as a node would have it that is pruned below `height`, where this raw
+    /// block is the first.
     pub fn begin_mainnet_at(&mut self, height: u32, bytes: &[u8]) {
         let block: Block = deserialize(bytes).expect("a well-formed block");
         self.best = vec![bitcoin::constants::genesis_block(bitcoin::Network::Bitcoin).block_hash()];
-        self.best.resize(height as usize, block.header.prev_blockhash);
+        self.best
+            .resize(height as usize, block.header.prev_blockhash);
         self.first_height = height;
         self.accept(block);
     }
 
-    /// Says what a raw transaction's first input spends, when the block that made that output is not on this chain.
+    /// Says what a raw transaction's first input spends, when the block that made that output is
+    /// not on this chain.
     pub fn assume_spent(&mut self, bytes: &[u8], script: Vec<u8>, fee: u64) {
         let transaction: Transaction = deserialize(bytes).expect("a well-formed transaction");
-        let value = transaction.output.iter().map(|output| output.value).sum::<Amount>() + Amount::from_sat(fee);
-        self.gifts.insert(transaction.input[0].previous_output.txid, TxOut { value, script_pubkey: script.into() });
+        let value = transaction
+            .output
+            .iter()
+            .map(|output| output.value)
+            .sum::<Amount>()
+            + Amount::from_sat(fee);
+        self.gifts.insert(
+            transaction.input[0].previous_output.txid,
+            TxOut {
+                value,
+                script_pubkey: script.into(),
+            },
+        );
     }
 
     pub(crate) fn accept(&mut self, block: Block) {
@@ -81,27 +107,42 @@ impl Chain {
         if self.blocks.is_empty() {
             self.best[self.first_height as usize - 1] = parent;
         }
-        let height = self.blocks.get(&parent).map_or(self.first_height, |parent| parent.height + 1);
+        let height = self
+            .blocks
+            .get(&parent)
+            .map_or(self.first_height, |parent| parent.height + 1);
         for (index, transaction) in block.txdata.iter().enumerate() {
-            self.places.entry(transaction.compute_txid()).or_default().push((hash, index));
+            self.places
+                .entry(transaction.compute_txid())
+                .or_default()
+                .push((hash, index));
         }
         self.blocks.insert(hash, Stored { block, height });
         self.arrivals.push(hash);
         if height > self.height() {
-            self.best.resize(height as usize + 1, BlockHash::all_zeros());
+            self.best
+                .resize(height as usize + 1, BlockHash::all_zeros());
             let mut at = hash;
-            while let Some(stored) = self.blocks.get(&at).filter(|stored| self.best[stored.height as usize] != at) {
+            while let Some(stored) = self
+                .blocks
+                .get(&at)
+                .filter(|stored| self.best[stored.height as usize] != at)
+            {
                 self.best[stored.height as usize] = at;
                 at = stored.block.header.prev_blockhash;
             }
         }
     }
 
-    /// Declares the last `depth` blocks invalid, as `invalidateblock` does. Their transactions are dropped, and returned.
+    /// Declares the last `depth` blocks invalid, as `invalidateblock` does. Their transactions are
+    /// dropped, and returned.
     pub fn rewind(&mut self, depth: u32) -> Vec<Vec<u8>> {
         self.disowned.extend((depth > 0).then(|| self.tip()));
         let gone = self.best.split_off(self.best.len() - depth as usize);
-        gone.iter().flat_map(|hash| &self.blocks[hash].block.txdata[1..]).map(serialize).collect()
+        gone.iter()
+            .flat_map(|hash| &self.blocks[hash].block.txdata[1..])
+            .map(serialize)
+            .collect()
     }
 
     /// Puts a raw transaction into the next block, whatever it spends.
@@ -114,7 +155,10 @@ impl Chain {
 
     /// Empties the mempool, and returns what was in it.
     pub fn drop_mempool(&mut self) -> Vec<Vec<u8>> {
-        self.mempool.drain(..).map(|transaction| serialize(&transaction)).collect()
+        self.mempool
+            .drain(..)
+            .map(|transaction| serialize(&transaction))
+            .collect()
     }
 
     pub fn waiting(&self) -> usize {
@@ -122,32 +166,59 @@ impl Chain {
     }
 
     pub(crate) fn is_best(&self, hash: &BlockHash) -> bool {
-        self.blocks.get(hash).is_some_and(|stored| self.best.get(stored.height as usize) == Some(hash))
+        self.blocks
+            .get(hash)
+            .is_some_and(|stored| self.best.get(stored.height as usize) == Some(hash))
     }
 
     /// The transaction in one of the blocks that `allowed` passes, and that block's height.
-    pub(crate) fn find(&self, txid: &Txid, allowed: impl Fn(&BlockHash) -> bool) -> Option<(&Transaction, u32)> {
-        let (hash, index) = self.places.get(txid)?.iter().find(|(hash, _)| allowed(hash))?;
-        self.blocks.get(hash).map(|stored| (&stored.block.txdata[*index], stored.height))
+    pub(crate) fn find(
+        &self,
+        txid: &Txid,
+        allowed: impl Fn(&BlockHash) -> bool,
+    ) -> Option<(&Transaction, u32)> {
+        let (hash, index) = self
+            .places
+            .get(txid)?
+            .iter()
+            .find(|(hash, _)| allowed(hash))?;
+        self.blocks
+            .get(hash)
+            .map(|stored| (&stored.block.txdata[*index], stored.height))
     }
 
-    /// What each input spends, and the height that made it. Funds come from nowhere, worth what is paid with them.
+    /// What each input spends, and the height that made it. Funds come from nowhere, worth what is
+    /// paid with them.
     pub(crate) fn spent_by(&self, transaction: &Transaction) -> Vec<(TxOut, u32)> {
         let paid: Amount = transaction.output.iter().map(|output| output.value).sum();
         let spent = transaction.input.iter().map(|input| {
             let OutPoint { txid, vout } = input.previous_output;
-            let confirmed = self.find(&txid, |hash| self.is_best(hash)).or_else(|| self.find(&txid, |_| true));
+            let confirmed = self
+                .find(&txid, |hash| self.is_best(hash))
+                .or_else(|| self.find(&txid, |_| true));
             let waiting = || {
                 let spends = (!input.script_sig.is_empty()).then_some(&self.mempool)?;
-                spends.iter().find(|one| one.compute_txid() == txid).map(|one| (one, self.height() + 1))
+                spends
+                    .iter()
+                    .find(|one| one.compute_txid() == txid)
+                    .map(|one| (one, self.height() + 1))
             };
-            let output = |(made, height): (&Transaction, u32)| Some((made.output.get(vout as usize)?.clone(), height));
+            let output = |(made, height): (&Transaction, u32)| {
+                Some((made.output.get(vout as usize)?.clone(), height))
+            };
             let found = confirmed
                 .and_then(output)
-                .or_else(|| self.gifts.get(&txid).map(|gift| (gift.clone(), self.height() + 1)))
+                .or_else(|| {
+                    self.gifts
+                        .get(&txid)
+                        .map(|gift| (gift.clone(), self.height() + 1))
+                })
                 .or_else(|| waiting().and_then(output));
             found.unwrap_or((
-                TxOut { value: paid + Amount::from_sat(1000), script_pubkey: ScriptBuf::from_bytes(vec![0x51]) },
+                TxOut {
+                    value: paid + Amount::from_sat(1000),
+                    script_pubkey: ScriptBuf::from_bytes(vec![0x51]),
+                },
                 1,
             ))
         });
@@ -155,8 +226,18 @@ impl Chain {
     }
 
     pub(crate) fn fee(&self, transaction: &Transaction) -> u64 {
-        let inputs: u64 = self.spent_by(transaction).iter().map(|(output, _)| output.value.to_sat()).sum();
-        inputs.saturating_sub(transaction.output.iter().map(|output| output.value.to_sat()).sum())
+        let inputs: u64 = self
+            .spent_by(transaction)
+            .iter()
+            .map(|(output, _)| output.value.to_sat())
+            .sum();
+        inputs.saturating_sub(
+            transaction
+                .output
+                .iter()
+                .map(|output| output.value.to_sat())
+                .sum(),
+        )
     }
 
     /// The best chain's unspent outputs, each with its height and whether it is a coinbase's.
@@ -167,34 +248,62 @@ impl Chain {
                 let txid = transaction.compute_txid();
                 spent.extend(transaction.input.iter().map(|input| input.previous_output));
                 let outputs = (0..).zip(&transaction.output);
-                coins.extend(
-                    outputs
-                        .map(|(vout, output)| (OutPoint { txid, vout }, (output, *height, transaction.is_coinbase()))),
-                );
+                coins.extend(outputs.map(|(vout, output)| {
+                    (
+                        OutPoint { txid, vout },
+                        (output, *height, transaction.is_coinbase()),
+                    )
+                }));
             }
         }
         coins.retain(|outpoint, _| !spent.contains(outpoint));
         coins
     }
 
-    /// What `sendrawtransaction` does: it checks the inputs, and replaces a conflict that pays less.
-    pub(crate) fn relay(&mut self, transaction: Transaction, least_rate: u64) -> Result<(), (i64, &'static str)> {
+    /// What `sendrawtransaction` does: it checks the inputs, and replaces a conflict that pays
+    /// less.
+    pub(crate) fn relay(
+        &mut self,
+        transaction: Transaction,
+        least_rate: u64,
+    ) -> Result<(), (i64, &'static str)> {
         if self.mempool.contains(&transaction) {
             return Ok(());
         }
-        let (unspent, fee, size) = (self.unspent(), self.fee(&transaction), transaction.vsize() as u64);
+        let (unspent, fee, size) = (
+            self.unspent(),
+            self.fee(&transaction),
+            transaction.vsize() as u64,
+        );
         let exists = |outpoint: &OutPoint| {
-            unspent.contains_key(outpoint) || self.mempool.iter().any(|one| one.compute_txid() == outpoint.txid)
+            unspent.contains_key(outpoint)
+                || self
+                    .mempool
+                    .iter()
+                    .any(|one| one.compute_txid() == outpoint.txid)
         };
-        let inputs: Vec<OutPoint> = transaction.input.iter().map(|input| input.previous_output).collect();
-        let conflicts = |other: &Transaction| other.input.iter().any(|input| inputs.contains(&input.previous_output));
+        let inputs: Vec<OutPoint> = transaction
+            .input
+            .iter()
+            .map(|input| input.previous_output)
+            .collect();
+        let conflicts = |other: &Transaction| {
+            other
+                .input
+                .iter()
+                .any(|input| inputs.contains(&input.previous_output))
+        };
         if !inputs.iter().all(exists) {
             return Err((-25, "bad-txns-inputs-missingorspent"));
         }
         if fee < least_rate * size {
             return Err((-26, "mempool min fee not met"));
         }
-        if self.mempool.iter().any(|other| conflicts(other) && fee < self.fee(other) + size) {
+        if self
+            .mempool
+            .iter()
+            .any(|other| conflicts(other) && fee < self.fee(other) + size)
+        {
             return Err((-26, "insufficient fee"));
         }
         self.mempool.retain(|other| !conflicts(other));

@@ -23,15 +23,29 @@ impl Key {
     /// The reveal value and the JWS. `rest` follows the key in the payload.
     fn sign(&self, name: &str, rest: String) -> (Hash, String) {
         let jwk = self.jwk();
-        let signed =
-            [r#"{"alg":"ES256K"}"#.to_owned(), format!(r#"{{"{name}":{jwk},{rest}}}"#)].map(encoding::encode).join(".");
+        let signed = [
+            r#"{"alg":"ES256K"}"#.to_owned(),
+            format!(r#"{{"{name}":{jwk},{rest}}}"#),
+        ]
+        .map(encoding::encode)
+        .join(".");
         let signature = SIGNER.sign_ecdsa(&Message::from_digest(sha256(&signed)), &self.0);
-        (Hash::of(jwk), format!("{signed}.{}", encoding::encode(signature.serialize_compact())))
+        (
+            Hash::of(jwk),
+            format!(
+                "{signed}.{}",
+                encoding::encode(signature.serialize_compact())
+            ),
+        )
     }
 }
 
 fn jwk(x: &[u8], y: &[u8]) -> String {
-    format!(r#"{{"crv":"secp256k1","kty":"EC","x":"{}","y":"{}"}}"#, encoding::encode(x), encoding::encode(y))
+    format!(
+        r#"{{"crv":"secp256k1","kty":"EC","x":"{}","y":"{}"}}"#,
+        encoding::encode(x),
+        encoding::encode(y)
+    )
 }
 
 /// A key for a document. Sidetree never checks that it is a point on the curve.
@@ -57,11 +71,9 @@ pub fn to_json(request: &Request) -> String {
         members.push(format!(r#""suffixData":{suffix_data}"#));
     }
     let suffix = request.suffix();
-    members.extend(
-        request
-            .proof()
-            .map(|(reveal, jws)| format!(r#""didSuffix":"{suffix}","revealValue":"{reveal}","signedData":"{jws}""#)),
-    );
+    members.extend(request.proof().map(|(reveal, jws)| {
+        format!(r#""didSuffix":"{suffix}","revealValue":"{reveal}","signedData":"{jws}""#)
+    }));
     members.extend(request.delta().map(|delta| format!(r#""delta":{delta}"#)));
     format!("{{{}}}", members.join(","))
 }
@@ -83,8 +95,14 @@ fn key(name: &str, number: u32) -> Key {
 
 fn delta(patches: &str, commitment: &Hash) -> (String, Hash) {
     let text = format!(r#"{{"patches":[{patches}],"updateCommitment":"{commitment}"}}"#);
-    let canonical = Json::parse(&text).ok().and_then(|json| json.canonical(usize::MAX));
-    let hash = Hash::of(canonical.as_ref().map_or(&*text, |canonical| canonical.as_str()));
+    let canonical = Json::parse(&text)
+        .ok()
+        .and_then(|json| json.canonical(usize::MAX));
+    let hash = Hash::of(
+        canonical
+            .as_ref()
+            .map_or(&*text, |canonical| canonical.as_str()),
+    );
     (text, hash)
 }
 
@@ -95,7 +113,8 @@ impl Controller {
     }
 
     pub fn first_patch(name: &str) -> String {
-        let service = r#"{"id":"home","serviceEndpoint":"https://home.example.com/","type":"LinkedDomains"}"#;
+        let service =
+            r#"{"id":"home","serviceEndpoint":"https://home.example.com/","type":"LinkedDomains"}"#;
         format!(
             r#"{{"action":"replace","document":{{"publicKeys":[{}],"services":[{service}]}}}}"#,
             public_key("key-1", name)
@@ -103,15 +122,37 @@ impl Controller {
     }
 
     pub fn with(name: &str, did_type: Option<&str>, patches: &str) -> Controller {
-        let create = Controller::creating(did_type, patches, [0, 1].map(|number| key(name, number).commitment()));
-        Controller { name: name.to_owned(), create, update_key: 0, recovery_key: 1, next_key: 2 }
+        let create = Controller::creating(
+            did_type,
+            patches,
+            [0, 1].map(|number| key(name, number).commitment()),
+        );
+        Controller {
+            name: name.to_owned(),
+            create,
+            update_key: 0,
+            recovery_key: 1,
+            next_key: 2,
+        }
     }
 
     /// A create for an update commitment and a recovery commitment, which need not be to any key.
-    pub fn creating(did_type: Option<&str>, patches: &str, [update, recovery_commitment]: [Hash; 2]) -> Request {
+    pub fn creating(
+        did_type: Option<&str>,
+        patches: &str,
+        [update, recovery_commitment]: [Hash; 2],
+    ) -> Request {
         let (delta, delta_hash) = delta(patches, &update);
-        let data = SuffixData { delta_hash, recovery_commitment, did_type: did_type.map(str::to_owned) };
-        Request::Create { suffix: data.suffix(), suffix_data: data.canonical(), delta }
+        let data = SuffixData {
+            delta_hash,
+            recovery_commitment,
+            did_type: did_type.map(str::to_owned),
+        };
+        Request::Create {
+            suffix: data.suffix(),
+            suffix_data: data.canonical(),
+            delta,
+        }
     }
 
     pub fn suffix(&self) -> Suffix {
@@ -123,10 +164,25 @@ impl Controller {
     }
 
     pub fn long_form(&self) -> String {
-        let Request::Create { suffix_data, delta, .. } = &self.create else { return self.did() };
+        let Request::Create {
+            suffix_data, delta, ..
+        } = &self.create
+        else {
+            return self.did();
+        };
         let text = format!(r#"{{"delta":{delta},"suffixData":{suffix_data}}}"#);
-        let canonical = Json::parse(&text).ok().and_then(|json| json.canonical(usize::MAX));
-        format!("{}:{}", self.did(), encoding::encode(canonical.as_ref().map_or("", |canonical| canonical.as_str())))
+        let canonical = Json::parse(&text)
+            .ok()
+            .and_then(|json| json.canonical(usize::MAX));
+        format!(
+            "{}:{}",
+            self.did(),
+            encoding::encode(
+                canonical
+                    .as_ref()
+                    .map_or("", |canonical| canonical.as_str())
+            )
+        )
     }
 
     pub fn create(&self) -> Request {
@@ -135,15 +191,24 @@ impl Controller {
 
     fn new_key(&mut self) -> (u32, Hash) {
         self.next_key += 1;
-        (self.next_key - 1, key(&self.name, self.next_key - 1).commitment())
+        (
+            self.next_key - 1,
+            key(&self.name, self.next_key - 1).commitment(),
+        )
     }
 
     pub fn update(&mut self, patches: &str) -> Request {
         let (next, commitment) = self.new_key();
         let (delta, hash) = delta(patches, &commitment);
         let signer = key(&self.name, std::mem::replace(&mut self.update_key, next));
-        let (reveal_value, signed_data) = signer.sign("updateKey", format!(r#""deltaHash":"{hash}""#));
-        Request::Update { suffix: self.suffix(), reveal_value, signed_data, delta }
+        let (reveal_value, signed_data) =
+            signer.sign("updateKey", format!(r#""deltaHash":"{hash}""#));
+        Request::Update {
+            suffix: self.suffix(),
+            reveal_value,
+            signed_data,
+            delta,
+        }
     }
 
     pub fn recover(&mut self, patches: &str) -> Request {
@@ -151,14 +216,25 @@ impl Controller {
         let (delta, hash) = delta(patches, &update);
         self.update_key = next_update;
         let signer = key(&self.name, std::mem::replace(&mut self.recovery_key, next));
-        let (reveal_value, signed_data) =
-            signer.sign("recoveryKey", format!(r#""recoveryCommitment":"{recovery}","deltaHash":"{hash}""#));
-        Request::Recover { suffix: self.suffix(), reveal_value, signed_data, delta }
+        let (reveal_value, signed_data) = signer.sign(
+            "recoveryKey",
+            format!(r#""recoveryCommitment":"{recovery}","deltaHash":"{hash}""#),
+        );
+        Request::Recover {
+            suffix: self.suffix(),
+            reveal_value,
+            signed_data,
+            delta,
+        }
     }
 
     pub fn deactivate(&self) -> Request {
-        let (reveal_value, signed_data) =
-            key(&self.name, self.recovery_key).sign("recoveryKey", format!(r#""didSuffix":"{}""#, self.suffix()));
-        Request::Deactivate { suffix: self.suffix(), reveal_value, signed_data }
+        let (reveal_value, signed_data) = key(&self.name, self.recovery_key)
+            .sign("recoveryKey", format!(r#""didSuffix":"{}""#, self.suffix()));
+        Request::Deactivate {
+            suffix: self.suffix(),
+            reveal_value,
+            signed_data,
+        }
     }
 }

@@ -38,7 +38,10 @@ pub struct Batch {
 
 impl Batch {
     pub fn uri(&self, kind: FileKind) -> &str {
-        self.files.iter().find(|(file, _)| *file == kind).map_or("", |(_, uri)| uri)
+        self.files
+            .iter()
+            .find(|(file, _)| *file == kind)
+            .map_or("", |(_, uri)| uri)
     }
 }
 
@@ -52,10 +55,15 @@ pub struct Anchoring<'a> {
 }
 
 pub(crate) fn multihash(uri: &str) -> Vec<u8> {
-    parse_cid(uri).map(|cid| cid.hash().to_bytes()).unwrap_or_default()
+    parse_cid(uri)
+        .map(|cid| cid.hash().to_bytes())
+        .unwrap_or_default()
 }
 
-fn serve<T>(runtime: &Runtime, make: impl FnOnce(String, Arc<Link>) -> (T, Router)) -> io::Result<T> {
+fn serve<T>(
+    runtime: &Runtime,
+    make: impl FnOnce(String, Arc<Link>) -> (T, Router),
+) -> io::Result<T> {
     let _inside = runtime.enter();
     let socket = tokio::net::TcpSocket::new_v4()?;
     socket.bind(([127, 0, 0, 1], 0).into())?;
@@ -63,14 +71,25 @@ fn serve<T>(runtime: &Runtime, make: impl FnOnce(String, Arc<Link>) -> (T, Route
     let link = Link::new();
     let (made, router) = make(format!("http://{}", listener.local_addr()?), link.clone());
     let router = router.layer(axum::middleware::from_fn_with_state(link, link::pass));
-    runtime.spawn(axum::serve(listener.tap_io(|stream| _ = stream.set_nodelay(true)), router).into_future());
+    runtime.spawn(
+        axum::serve(
+            listener.tap_io(|stream| _ = stream.set_nodelay(true)),
+            router,
+        )
+        .into_future(),
+    );
     Ok(made)
 }
 
 fn source(runtime: &Runtime, shared: &Arc<Shared>) -> io::Result<Arc<Source>> {
     serve(runtime, |url, link| {
-        let source =
-            Arc::new(Source { url, link, shared: shared.clone(), fault: Mutex::default(), requests: 0.into() });
+        let source = Arc::new(Source {
+            url,
+            link,
+            shared: shared.clone(),
+            fault: Mutex::default(),
+            requests: 0.into(),
+        });
         (source.clone(), ipfs::router(source))
     })
 }
@@ -89,10 +108,15 @@ impl Devnet {
     }
 
     pub fn start(network: Network) -> io::Result<Devnet> {
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("devnet").enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("devnet")
+            .enable_all()
+            .build()?;
         let shared = Arc::new(Shared::new());
-        let (ledger_url, ledger_link) = serve(&runtime, |url, link| ((url, link), node::router(shared.clone())))?;
+        let (ledger_url, ledger_link) = serve(&runtime, |url, link| {
+            ((url, link), node::router(shared.clone()))
+        })?;
         Ok(Devnet {
             network,
             ledger_url,
@@ -105,7 +129,10 @@ impl Devnet {
 
     /// One more server of the same files.
     pub fn another_source(&self) -> io::Result<Arc<Source>> {
-        source(self.runtime.as_ref().ok_or(io::ErrorKind::NotConnected)?, &self.shared)
+        source(
+            self.runtime.as_ref().ok_or(io::ErrorKind::NotConnected)?,
+            &self.shared,
+        )
     }
 
     /// The node answers nobody while this is held, so several steps appear as one.
@@ -144,7 +171,12 @@ impl Devnet {
 
     /// How many times a block has been added.
     pub fn users(&self, uri: &str) -> u32 {
-        self.shared.files().additions.get(&multihash(uri)).copied().unwrap_or(0)
+        self.shared
+            .files()
+            .additions
+            .get(&multihash(uri))
+            .copied()
+            .unwrap_or(0)
     }
 
     pub fn withhold(&self, uri: &str) {
@@ -166,20 +198,32 @@ impl Devnet {
             files.push((file.kind, uri.clone()));
             Ok::<_, Infallible>(uri)
         });
-        Batch { anchor: format!("{}.{uri}", requests.len()), files }
+        Batch {
+            anchor: format!("{}.{uri}", requests.len()),
+            files,
+        }
     }
 
     /// Puts an anchor string into the next block, and returns its transaction's id.
     pub fn write(&self, anchor: &str, how: &Anchoring<'_>) -> LedgerHash {
         let mut chain = self.chain();
-        let writer = Devnet::key(&how.writer.map_or_else(|| format!("writer {}", chain.nonce), str::to_owned));
-        chain.write(&writer, &format!("{}{anchor}", self.network.prefix), how.fee.unwrap_or(20_000))
+        let writer = Devnet::key(
+            &how.writer
+                .map_or_else(|| format!("writer {}", chain.nonce), str::to_owned),
+        );
+        chain.write(
+            &writer,
+            &format!("{}{anchor}", self.network.prefix),
+            how.fee.unwrap_or(20_000),
+        )
     }
 
     /// Stores a batch and puts its anchor into the next block.
     pub fn anchor(&self, requests: &[Request], how: &Anchoring<'_>) -> (LedgerHash, Batch) {
         let batch = self.store(requests, how.lock);
-        how.withhold.into_iter().for_each(|kind| self.withhold(batch.uri(kind)));
+        how.withhold
+            .into_iter()
+            .for_each(|kind| self.withhold(batch.uri(kind)));
         (self.write(&batch.anchor, how), batch)
     }
 
@@ -187,14 +231,27 @@ impl Devnet {
     pub fn settings(&self) -> Vec<(String, String)> {
         let credentials = self.core().credentials.clone();
         let (user, password) = credentials.split_once(':').unwrap_or_default();
-        let network = self.network.settings().map(|(name, value)| (format!("network.{name}"), value));
-        let ledger = [("url", self.ledger_url.as_str()), ("user", user), ("password", password)];
-        network.into_iter().chain(ledger.map(|(name, value)| (format!("bitcoin.{name}"), value.to_owned()))).collect()
+        let network = self
+            .network
+            .settings()
+            .map(|(name, value)| (format!("network.{name}"), value));
+        let ledger = [
+            ("url", self.ledger_url.as_str()),
+            ("user", user),
+            ("password", password),
+        ];
+        network
+            .into_iter()
+            .chain(ledger.map(|(name, value)| (format!("bitcoin.{name}"), value.to_owned())))
+            .collect()
     }
 }
 
 impl Drop for Devnet {
     fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        self.runtime
+            .take()
+            .into_iter()
+            .for_each(Runtime::shutdown_background);
     }
 }

@@ -65,20 +65,31 @@ impl Source {
 }
 
 pub(crate) fn router(source: Arc<Source>) -> Router {
-    Router::new().fallback(answer).layer(DefaultBodyLimit::disable()).with_state(source)
+    Router::new()
+        .fallback(answer)
+        .layer(DefaultBodyLimit::disable())
+        .with_state(source)
 }
 
 fn refusal(message: &str) -> Response {
-    (StatusCode::INTERNAL_SERVER_ERROR, format!(r#"{{"Message":"{message}","Code":0,"Type":"error"}}"#)).into_response()
+    (
+        StatusCode::INTERNAL_SERVER_ERROR,
+        format!(r#"{{"Message":"{message}","Code":0,"Type":"error"}}"#),
+    )
+        .into_response()
 }
 
 async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Response {
     let counts_peers = uri.path() == "/api/v0/swarm/peers";
-    source.requests.fetch_add((!counts_peers).into(), Ordering::Relaxed);
+    source
+        .requests
+        .fetch_add((!counts_peers).into(), Ordering::Relaxed);
     let fault = *lock(&source.fault);
     match fault {
         Fault::Down => return StatusCode::SERVICE_UNAVAILABLE.into_response(),
-        Fault::RateLimited => return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response(),
+        Fault::RateLimited => {
+            return (StatusCode::TOO_MANY_REQUESTS, [("retry-after", "1")]).into_response();
+        }
         Fault::Silent => return std::future::pending().await,
         Fault::BadGateway => return StatusCode::BAD_GATEWAY.into_response(),
         Fault::Empty => return StatusCode::NOT_FOUND.into_response(),
@@ -87,10 +98,19 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
         _ => {}
     }
     let by_gateway = uri.path().strip_prefix("/ipfs/");
-    let named = by_gateway.or_else(|| uri.query()?.split('&').find_map(|pair| pair.strip_prefix("arg=")));
-    let multihash = named.and_then(parse_cid).map(|cid| cid.hash().to_bytes()).unwrap_or_default();
+    let named = by_gateway.or_else(|| {
+        uri.query()?
+            .split('&')
+            .find_map(|pair| pair.strip_prefix("arg="))
+    });
+    let multihash = named
+        .and_then(parse_cid)
+        .map(|cid| cid.hash().to_bytes())
+        .unwrap_or_default();
     // An identity multihash holds its own block.
-    let inline = multihash.strip_prefix(&[0]).map(|rest| Bytes::copy_from_slice(rest.get(1..).unwrap_or_default()));
+    let inline = multihash
+        .strip_prefix(&[0])
+        .map(|rest| Bytes::copy_from_slice(rest.get(1..).unwrap_or_default()));
     let block = inline.or_else(|| source.shared.files().get(&multihash));
     match (uri.path(), block) {
         ("/api/v0/version", _) => r#"{"Version":"devnet"}"#.into_response(),
@@ -104,7 +124,9 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
             "{}".into_response()
         }
         (_, Some(block)) => serve(block, fault),
-        (_, None) if fault == Fault::Searching => search(&source.shared, &multihash).await.into_response(),
+        (_, None) if fault == Fault::Searching => {
+            search(&source.shared, &multihash).await.into_response()
+        }
         (_, None) if fault == Fault::Forbidding => StatusCode::FORBIDDEN.into_response(),
         (_, None) if by_gateway.is_some() => StatusCode::NOT_FOUND.into_response(),
         (_, None) => refusal("context deadline exceeded"),
@@ -122,16 +144,24 @@ async fn search(shared: &Shared, multihash: &[u8]) -> Bytes {
 
 fn serve(block: Bytes, fault: Fault) -> Response {
     match fault {
-        Fault::Lying => block.iter().map(|byte| !byte).collect::<Vec<u8>>().into_response(),
-        Fault::Endless => {
-            Body::from_stream(stream::repeat(Ok::<_, Infallible>(Bytes::from(vec![0; 1 << 16])))).into_response()
-        }
+        Fault::Lying => block
+            .iter()
+            .map(|byte| !byte)
+            .collect::<Vec<u8>>()
+            .into_response(),
+        Fault::Endless => Body::from_stream(stream::repeat(Ok::<_, Infallible>(Bytes::from(
+            vec![0; 1 << 16],
+        ))))
+        .into_response(),
         Fault::CutOff => {
             let cut = async {
                 tokio::time::sleep(Duration::from_millis(5)).await;
                 Err(std::io::Error::other("cut off"))
             };
-            let half = futures::StreamExt::chain(stream::iter([Ok(block.slice(..block.len() / 2))]), stream::once(cut));
+            let half = futures::StreamExt::chain(
+                stream::iter([Ok(block.slice(..block.len() / 2))]),
+                stream::once(cut),
+            );
             ([(CONTENT_LENGTH, block.len())], Body::from_stream(half)).into_response()
         }
         _ => block.into_response(),
@@ -140,7 +170,13 @@ fn serve(block: Bytes, fault: Fault) -> Response {
 
 /// The one part of a multipart body: what lies between the blank line and the closing boundary.
 fn part(body: &Bytes) -> Bytes {
-    let find = |text: &[u8]| body.windows(text.len()).position(|window| window == text).unwrap_or(0);
+    let find = |text: &[u8]| {
+        body.windows(text.len())
+            .position(|window| window == text)
+            .unwrap_or(0)
+    };
     let (start, boundary) = (find(b"\r\n\r\n") + 4, find(b"\r\n"));
-    body.get(start..body.len().saturating_sub(boundary + 6)).map(|part| body.slice_ref(part)).unwrap_or_default()
+    body.get(start..body.len().saturating_sub(boundary + 6))
+        .map(|part| body.slice_ref(part))
+        .unwrap_or_default()
 }

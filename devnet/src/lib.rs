@@ -1,5 +1,5 @@
-//! A simulated Bitcoin node and IPFS that speak the real wire protocols on loopback, for the demo, tests and benchmarks.
-//! It checks no scripts and no consensus rules.
+//! A simulated Bitcoin node and IPFS that speak the real wire protocols on loopback, for the demo,
+//! tests and benchmarks. It checks no scripts and no consensus rules.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

@@ -94,12 +94,22 @@ impl Link {
 
     /// Nothing if the request is beyond a limit.
     fn admit(self: &Arc<Self>) -> Option<OpenRequest> {
-        let LinkState { conditions, traffic, random, second, .. } = &mut *lock(&self.0);
+        let LinkState {
+            conditions,
+            traffic,
+            random,
+            second,
+            ..
+        } = &mut *lock(&self.0);
         if second.0.elapsed() >= Duration::from_secs(1) {
             *second = (Instant::now(), 0);
         }
-        let is_too_many = conditions.max_open.is_some_and(|limit| traffic.open >= limit);
-        let is_too_fast = conditions.max_per_second.is_some_and(|limit| second.1 >= limit);
+        let is_too_many = conditions
+            .max_open
+            .is_some_and(|limit| traffic.open >= limit);
+        let is_too_fast = conditions
+            .max_per_second
+            .is_some_and(|limit| second.1 >= limit);
         if is_too_many || is_too_fast {
             traffic.refused += 1;
             return None;
@@ -109,7 +119,11 @@ impl Link {
         let (least, most) = (*conditions.latency.start(), *conditions.latency.end());
         let is_lost = random.f64() < conditions.loss;
         traffic.lost += u64::from(is_lost);
-        Some(OpenRequest { link: self.clone(), latency: least + (most - least).mul_f64(random.f64()), is_lost })
+        Some(OpenRequest {
+            link: self.clone(),
+            latency: least + (most - least).mul_f64(random.f64()),
+            is_lost,
+        })
     }
 
     /// Books the line for a packet. Returns when it will have arrived.
@@ -136,7 +150,8 @@ pub(crate) async fn pass(State(link): State<Arc<Link>>, request: Request, next: 
         sleep(open.latency).await;
     }
     if open.is_lost {
-        return Body::from_stream(stream::iter([Err::<Bytes, _>(io::Error::other("lost"))])).into_response();
+        return Body::from_stream(stream::iter([Err::<Bytes, _>(io::Error::other("lost"))]))
+            .into_response();
     }
     let response = next.run(request).await;
     let bytes_per_second = lock(&link.0).conditions.bytes_per_second;
@@ -152,7 +167,10 @@ fn throttled(mut response: Response, open: OpenRequest, bytes_per_second: u64) -
     }
     response.map(|body| {
         let packets = body.into_data_stream().map_ok(|chunk| {
-            let packets: Vec<Bytes> = chunk.chunks(PACKET_BYTES).map(|packet| chunk.slice_ref(packet)).collect();
+            let packets: Vec<Bytes> = chunk
+                .chunks(PACKET_BYTES)
+                .map(|packet| chunk.slice_ref(packet))
+                .collect();
             stream::iter(packets).map(Ok::<_, axum::Error>)
         });
         Body::from_stream(packets.try_flatten().and_then(move |packet| {

@@ -4,7 +4,8 @@ use bitcoin::absolute::LockTime;
 use bitcoin::block::{Header, Version};
 use bitcoin::hashes::Hash;
 use bitcoin::{
-    Amount, Block, CompactTarget, OutPoint, ScriptBuf, Transaction, TxIn, TxMerkleNode, TxOut, Txid, transaction,
+    Amount, Block, CompactTarget, OutPoint, ScriptBuf, Transaction, TxIn, TxMerkleNode, TxOut,
+    Txid, transaction,
 };
 use sidelight_ledger::{Coin, Key, Purpose};
 use sidelight_protocol::{LedgerHash, LockId, lock_script, sha256};
@@ -15,14 +16,25 @@ use crate::chain::display;
 const SUBSIDY: u64 = 5_000_000_000;
 const BLOCK_SECONDS: u32 = 600;
 
-fn spend(previous_output: OutPoint, script_sig: Vec<u8>, outputs: Vec<(Vec<u8>, u64)>) -> Transaction {
+fn spend(
+    previous_output: OutPoint,
+    script_sig: Vec<u8>,
+    outputs: Vec<(Vec<u8>, u64)>,
+) -> Transaction {
     Transaction {
         version: transaction::Version::TWO,
         lock_time: LockTime::ZERO,
-        input: vec![TxIn { previous_output, script_sig: script_sig.into(), ..TxIn::default() }],
+        input: vec![TxIn {
+            previous_output,
+            script_sig: script_sig.into(),
+            ..TxIn::default()
+        }],
         output: outputs
             .into_iter()
-            .map(|(script, value)| TxOut { value: Amount::from_sat(value), script_pubkey: script.into() })
+            .map(|(script, value)| TxOut {
+                value: Amount::from_sat(value),
+                script_pubkey: script.into(),
+            })
             .collect(),
     }
 }
@@ -40,25 +52,43 @@ impl Chain {
         let txid = transaction.compute_txid();
         self.gifts.insert(txid, transaction.output[0].clone());
         self.mempool.push(transaction);
-        Coin { value, txid: display(txid), vout: 0 }
+        Coin {
+            value,
+            txid: display(txid),
+            vout: 0,
+        }
     }
 
     /// Anchors `text`, prefix included, in the next block.
     pub fn write(&mut self, writer: &Key, text: &str, fee: u64) -> LedgerHash {
         let coin = self.pay(writer.script(), fee + 1000 + self.nonce % 1000);
-        let signed = writer.sign(Purpose::Anchor(text), &[coin], fee).expect("the coin covers the fee");
+        let signed = writer
+            .sign(Purpose::Anchor(text), &[coin], fee)
+            .expect("the coin covers the fee");
         self.include(&signed.bytes);
         signed.txid
     }
 
     pub fn lock(&mut self, owner: &Key, duration: u32, amount: u64) -> LockId {
         let script = lock_script(owner.writer(), duration);
-        LockId { txid: self.pay(ScriptBuf::from_bytes(script.clone()).to_p2sh().into_bytes(), amount).txid, script }
+        LockId {
+            txid: self
+                .pay(
+                    ScriptBuf::from_bytes(script.clone()).to_p2sh().into_bytes(),
+                    amount,
+                )
+                .txid,
+            script,
+        }
     }
 
     /// Mines the mempool into a block.
     pub fn mine(&mut self) {
-        let fees: u64 = self.mempool.iter().map(|transaction| self.fee(transaction)).sum();
+        let fees: u64 = self
+            .mempool
+            .iter()
+            .map(|transaction| self.fee(transaction))
+            .sum();
         let tag = [&[8][..], &self.unique()].concat();
         let coinbase = spend(OutPoint::null(), tag, vec![(vec![0x51], SUBSIDY + fees)]);
         let header = Header {
@@ -69,8 +99,16 @@ impl Chain {
             bits: CompactTarget::from_consensus(0x207f_ffff),
             nonce: 0,
         };
-        let mut block = Block { header, txdata: [coinbase].into_iter().chain(self.mempool.drain(..)).collect() };
-        block.header.merkle_root = block.compute_merkle_root().expect("a block has its coinbase");
+        let mut block = Block {
+            header,
+            txdata: [coinbase]
+                .into_iter()
+                .chain(self.mempool.drain(..))
+                .collect(),
+        };
+        block.header.merkle_root = block
+            .compute_merkle_root()
+            .expect("a block has its coinbase");
         while !block.header.target().is_met_by(block.block_hash()) {
             block.header.nonce += 1;
         }

@@ -21,10 +21,16 @@ use crate::state::{Core, Shared};
 type Refusal = (i64, &'static str);
 
 const NO_BLOCK: Refusal = (-5, "Block not found");
-const NO_TRANSACTION: Refusal = (-5, "No such mempool transaction. Use -txindex or provide a block hash");
+const NO_TRANSACTION: Refusal = (
+    -5,
+    "No such mempool transaction. Use -txindex or provide a block hash",
+);
 
 pub(crate) fn router(shared: Arc<Shared>) -> Router {
-    Router::new().route("/", post(rpc)).route("/rest/{*path}", get(rest)).with_state(shared)
+    Router::new()
+        .route("/", post(rpc))
+        .route("/rest/{*path}", get(rest))
+        .with_state(shared)
 }
 
 fn asked(shared: &Shared) -> Core {
@@ -35,8 +41,14 @@ fn asked(shared: &Shared) -> Core {
 
 async fn rpc(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes) -> Response {
     let core = asked(&shared);
-    let expected = format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(&core.credentials));
-    if headers.get(AUTHORIZATION).is_none_or(|given| given != &expected) {
+    let expected = format!(
+        "Basic {}",
+        base64::prelude::BASE64_STANDARD.encode(&core.credentials)
+    );
+    if headers
+        .get(AUTHORIZATION)
+        .is_none_or(|given| given != &expected)
+    {
         return StatusCode::UNAUTHORIZED.into_response();
     }
     let chain = &mut *shared.chain();
@@ -57,7 +69,14 @@ async fn rpc(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes)
         Value::Array(requests) => requests.iter().map(answer).collect(),
         request => answer(&request),
     };
-    (if reply["error"].is_null() { StatusCode::OK } else { StatusCode::INTERNAL_SERVER_ERROR }, reply.to_string())
+    (
+        if reply["error"].is_null() {
+            StatusCode::OK
+        } else {
+            StatusCode::INTERNAL_SERVER_ERROR
+        },
+        reply.to_string(),
+    )
         .into_response()
 }
 
@@ -67,8 +86,10 @@ async fn rest(State(shared): State<Arc<Shared>>, uri: Uri) -> Result<Vec<u8>, St
         tokio::time::sleep(core.block_delay).await;
     }
     let chain = shared.chain();
-    let block =
-        |name: &str| stored(&chain, &core, &json!(name.trim_end_matches(".bin"))).map_err(|_| StatusCode::NOT_FOUND);
+    let block = |name: &str| {
+        stored(&chain, &core, &json!(name.trim_end_matches(".bin")))
+            .map_err(|_| StatusCode::NOT_FOUND)
+    };
     match uri.path().split('/').skip(2).collect::<Vec<_>>()[..] {
         _ if !core.rest || core.down => Err(StatusCode::NOT_FOUND),
         ["chaininfo.json"] => Ok(info(&chain, &core).to_string().into()),
@@ -78,7 +99,11 @@ async fn rest(State(shared): State<Arc<Shared>>, uri: Uri) -> Result<Vec<u8>, St
             let mut bytes = [serialize(&VarInt::from(transactions.len())), vec![0]].concat();
             for transaction in &transactions[1..] {
                 bytes.extend(serialize(
-                    &chain.spent_by(transaction).into_iter().map(|(output, _)| output).collect::<Vec<TxOut>>(),
+                    &chain
+                        .spent_by(transaction)
+                        .into_iter()
+                        .map(|(output, _)| output)
+                        .collect::<Vec<TxOut>>(),
                 ));
             }
             Ok(bytes)
@@ -105,11 +130,17 @@ fn info(chain: &Chain, core: &Core) -> Value {
 }
 
 fn parsed<T: std::str::FromStr>(value: &Value) -> Result<T, Refusal> {
-    value.as_str().and_then(|text| text.parse().ok()).ok_or((-8, "invalid hash"))
+    value
+        .as_str()
+        .and_then(|text| text.parse().ok())
+        .ok_or((-8, "invalid hash"))
 }
 
 fn stored<'a>(chain: &'a Chain, core: &Core, hash: &Value) -> Result<&'a Stored, Refusal> {
-    let stored = chain.blocks.get(&parsed::<BlockHash>(hash)?).ok_or(NO_BLOCK)?;
+    let stored = chain
+        .blocks
+        .get(&parsed::<BlockHash>(hash)?)
+        .ok_or(NO_BLOCK)?;
     if core.pruned_below.is_some_and(|kept| stored.height < kept) {
         Err((-1, "Block not available (pruned data)"))
     } else {
@@ -178,7 +209,12 @@ fn call(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Result<
     })
 }
 
-fn spending(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Result<Value, Refusal> {
+fn spending(
+    chain: &mut Chain,
+    core: &Core,
+    method: &str,
+    params: &Value,
+) -> Result<Value, Refusal> {
     Ok(match method {
         "estimatesmartfee" => json!({"errors": ["Insufficient data or no feerate found"]}),
         "getmempoolinfo" => json!({"mempoolminfee": core.least_fee_rate as f64 / 100_000.0}),
@@ -192,25 +228,31 @@ fn spending(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Res
                 .ok_or((-5, "Transaction not in mempool"))?
         }
         "gettxout" => {
-            let outpoint = OutPoint::new(parsed(&params[0])?, params[1].as_u64().unwrap_or(0) as u32);
+            let outpoint =
+                OutPoint::new(parsed(&params[0])?, params[1].as_u64().unwrap_or(0) as u32);
             let taken = params[2] == true
-                && chain.mempool.iter().flat_map(|one| &one.input).any(|input| input.previous_output == outpoint);
+                && chain
+                    .mempool
+                    .iter()
+                    .flat_map(|one| &one.input)
+                    .any(|input| input.previous_output == outpoint);
             json!(chain.unspent().get(&outpoint).filter(|_| !taken).map(|(output, height, coinbase)| {
                 json!({"value": output.value.to_btc(), "confirmations": chain.height() + 1 - height, "coinbase": coinbase})
             }))
         }
         "scantxoutset" => {
-            let coins = chain
-                .unspent()
-                .into_iter()
-                .filter(|(_, (output, ..))| params[1][0] == format!("raw({:x})", output.script_pubkey));
+            let coins = chain.unspent().into_iter().filter(|(_, (output, ..))| {
+                params[1][0] == format!("raw({:x})", output.script_pubkey)
+            });
             json!({"unspents": coins.map(|(at, (output, ..))| json!({"txid": at.txid, "vout": at.vout, "amount": output.value.to_btc()})).collect::<Value>()})
         }
         "sendrawtransaction" => {
-            let transaction: Transaction =
-                deserialize_hex(params[0].as_str().unwrap_or_default()).map_err(|_| (-22, "TX decode failed"))?;
+            let transaction: Transaction = deserialize_hex(params[0].as_str().unwrap_or_default())
+                .map_err(|_| (-22, "TX decode failed"))?;
             let txid = transaction.compute_txid();
-            chain.relay(transaction, core.least_fee_rate).map(|()| json!(txid))?
+            chain
+                .relay(transaction, core.least_fee_rate)
+                .map(|()| json!(txid))?
         }
         _ => return Err((-32601, "Method not found")),
     })

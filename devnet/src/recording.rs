@@ -43,19 +43,26 @@ pub struct Recording {
 impl Recording {
     /// The recording, and a network that has its files and none of its blocks yet.
     pub fn load(folder: &Path) -> io::Result<(Recording, Devnet)> {
-        let mut recording: Recording = serde_json::from_slice(&std::fs::read(folder.join("recording.json"))?)?;
+        let mut recording: Recording =
+            serde_json::from_slice(&std::fs::read(folder.join("recording.json"))?)?;
         let bytes = std::fs::read(folder.join("blocks.bin"))?;
         let mut rest = bytes.as_slice();
         while let Some((length, after)) = rest.split_first_chunk() {
             let block;
-            (block, rest) =
-                after.split_at_checked(u32::from_le_bytes(*length) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;
+            (block, rest) = after
+                .split_at_checked(u32::from_le_bytes(*length) as usize)
+                .ok_or(io::ErrorKind::UnexpectedEof)?;
             recording.blocks.push(block.to_vec());
         }
         let mut network = serde_json::to_value(Preset::Regtest.network())?;
-        recording.network.iter().for_each(|(name, value)| network[name] = value.clone());
+        recording
+            .network
+            .iter()
+            .for_each(|(name, value)| network[name] = value.clone());
         let devnet = Devnet::start(serde_json::from_value(network)?)?;
-        for block in CarReader::new(BufReader::new(std::fs::File::open(folder.join("files.car"))?))? {
+        for block in CarReader::new(BufReader::new(std::fs::File::open(
+            folder.join("files.car"),
+        )?))? {
             devnet.add_block(block?.1);
         }
         Ok((recording, devnet))
@@ -66,6 +73,10 @@ impl Recording {
         devnet.shared.files().withheld = step.withheld.iter().map(|uri| multihash(uri)).collect();
         let mut chain = devnet.chain();
         let submitted = chain.arrivals.len();
-        self.blocks.iter().take(step.blocks).skip(submitted).for_each(|block| chain.submit(block));
+        self.blocks
+            .iter()
+            .take(step.blocks)
+            .skip(submitted)
+            .for_each(|block| chain.submit(block));
     }
 }

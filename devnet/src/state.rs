@@ -70,11 +70,17 @@ pub(crate) struct Files {
 
 impl Files {
     pub fn get(&self, multihash: &[u8]) -> Option<Bytes> {
-        self.blocks.get(multihash).filter(|_| !self.withheld.contains(multihash)).cloned()
+        self.blocks
+            .get(multihash)
+            .filter(|_| !self.withheld.contains(multihash))
+            .cloned()
     }
 
     pub fn add(&mut self, block: Block) {
-        *self.additions.entry(block.multihash().to_vec()).or_default() += 1;
+        *self
+            .additions
+            .entry(block.multihash().to_vec())
+            .or_default() += 1;
         self.blocks.extend([block.into_parts()]);
     }
 }
@@ -87,7 +93,11 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new() -> Shared {
-        Shared { chain: Mutex::new(Chain::new()), core: Mutex::default(), files: Mutex::default() }
+        Shared {
+            chain: Mutex::new(Chain::new()),
+            core: Mutex::default(),
+            files: Mutex::default(),
+        }
     }
 
     pub fn chain(&self) -> MutexGuard<'_, Chain> {

@@ -8,30 +8,53 @@ use sidelight_devnet::{Anchoring, Controller, Devnet, add_service, to_json};
 use sidelight_protocol::files::write_batch;
 
 fn read(path: impl AsRef<Path>) -> Vec<u8> {
-    std::fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests").join(path)).expect("the sample is there")
+    std::fs::read(
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("../tests")
+            .join(path),
+    )
+    .expect("the sample is there")
 }
 
 /// A block with an anchor in it, as the node's block file and undo file have it.
 fn block_files() -> [Vec<u8>; 2] {
-    let (devnet, folder) =
-        (Devnet::start(Devnet::small_network()).expect("loopback"), tempfile::tempdir().expect("a temporary folder"));
+    let (devnet, folder) = (
+        Devnet::start(Devnet::small_network()).expect("loopback"),
+        tempfile::tempdir().expect("a temporary folder"),
+    );
     devnet.anchor(&[Controller::new("sample").create()], &Anchoring::default());
     devnet.mine();
     // The first file is then whole, and begins with this block.
     devnet.chain().mine_empty(40);
-    devnet.chain().write_block_files(folder.path(), [0; 8]).expect("room");
-    let (blocks, undo) = (read(folder.path().join("blk00000.dat")), read(folder.path().join("rev00000.dat")));
-    let last = blocks.windows(4).rposition(|magic| magic == &blocks[..4]).unwrap_or(0);
-    [blocks[last..blocks.len() - 4000].to_vec(), undo[..200].to_vec()]
+    devnet
+        .chain()
+        .write_block_files(folder.path(), [0; 8])
+        .expect("room");
+    let (blocks, undo) = (
+        read(folder.path().join("blk00000.dat")),
+        read(folder.path().join("rev00000.dat")),
+    );
+    let last = blocks
+        .windows(4)
+        .rposition(|magic| magic == &blocks[..4])
+        .unwrap_or(0);
+    [
+        blocks[last..blocks.len() - 4000].to_vec(),
+        undo[..200].to_vec(),
+    ]
 }
 
 pub fn samples(target: &str) -> Vec<Vec<u8>> {
     let [created, mut updated, mut recovered, ended] = ["a", "b", "c", "d"].map(Controller::new);
-    let patch = add_service("s", "mailto:a@b?to=c@d") + r#",{"action":"remove-services","ids":["home"]}"#;
+    let patch =
+        add_service("s", "mailto:a@b?to=c@d") + r#",{"action":"remove-services","ids":["home"]}"#;
     let requests = [
         created.create(),
         updated.update(&patch),
-        recovered.recover(&add_service("u", "urn:uuid:123e4567-e89b-12d3-a456-426614174000")),
+        recovered.recover(&add_service(
+            "u",
+            "urn:uuid:123e4567-e89b-12d3-a456-426614174000",
+        )),
         ended.deactivate(),
     ];
     match target {

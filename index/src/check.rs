@@ -38,7 +38,10 @@ impl View<'_> {
                     // Its longer keys are those of locks.
                     Table::Evidence => transactions += u64::from(key.len() == size_of::<u64>()),
                     Table::Batches => {
-                        let BatchKeys { suffixes, multihashes } = decode(row)?;
+                        let BatchKeys {
+                            suffixes,
+                            multihashes,
+                        } = decode(row)?;
                         operations += suffixes.len() as u64;
                         uses_of_blocks += multihashes.len() as u64;
                         for multihash in multihashes {
@@ -49,27 +52,53 @@ impl View<'_> {
                 }
                 Ok(())
             };
-            self.scan(table, &[], &[], &mut count).collect::<Result<()>>().map_err(|error| unreadable(table, error))?;
+            self.scan(table, &[], &[], &mut count)
+                .collect::<Result<()>>()
+                .map_err(|error| unreadable(table, error))?;
         }
         let genesis = self.network().genesis_height;
-        let blocks = totals.tip.map_or(0, |tip| tip.height.plus(1).minus(genesis.0).0.into());
+        let blocks = totals
+            .tip
+            .map_or(0, |tip| tip.height.plus(1).minus(genesis.0).0.into());
         let of = |table: Table| rows[table as usize];
         let counts = [
             (Table::Blocks, of(Table::Blocks), blocks),
             (Table::Anchors, of(Table::Anchors), totals.anchors),
-            (Table::Evidence, transactions, totals.anchors + of(Table::Ignored)),
-            // A transaction is found by its id, and an anchor also by its writer, its outcome, and both.
-            (Table::Lookups, of(Table::Lookups), transactions + 3 * totals.anchors + uses_of_blocks),
-            (Table::Counters, self.tally()?.get("anchors") as u64, totals.anchors),
+            (
+                Table::Evidence,
+                transactions,
+                totals.anchors + of(Table::Ignored),
+            ),
+            // A transaction is found by its id, and an anchor also by its writer, its outcome, and
+            // both.
+            (
+                Table::Lookups,
+                of(Table::Lookups),
+                transactions + 3 * totals.anchors + uses_of_blocks,
+            ),
+            (
+                Table::Counters,
+                self.tally()?.get("anchors") as u64,
+                totals.anchors,
+            ),
             (Table::Pending, of(Table::Pending), totals.pending),
             (Table::Operations, of(Table::Operations), operations),
             (Table::States, of(Table::States), totals.dids),
             (Table::Events, events, totals.events),
-            (Table::Files, of(Table::Files), of(Table::Files) + lost_blocks),
+            (
+                Table::Files,
+                of(Table::Files),
+                of(Table::Files) + lost_blocks,
+            ),
         ];
-        let wrong = counts.into_iter().find(|(_, found, expected)| found != expected);
+        let wrong = counts
+            .into_iter()
+            .find(|(_, found, expected)| found != expected);
         Ok(wrong.map_or(Soundness::Sound, |(table, found, expected)| {
-            let fault = format!("the table {} has {found} entries, and should have {expected}", table.name());
+            let fault = format!(
+                "the table {} has {found} entries, and should have {expected}",
+                table.name()
+            );
             Soundness::Miscounted(Error::Damaged(fault))
         }))
     }
@@ -77,9 +106,10 @@ impl View<'_> {
 
 fn unreadable(table: Table, error: Error) -> Error {
     match error {
-        Error::Damaged(cause) | Error::Store(cause) => {
-            Error::Damaged(format!("reading the table {} failed ({cause})", table.name()))
-        }
+        Error::Damaged(cause) | Error::Store(cause) => Error::Damaged(format!(
+            "reading the table {} failed ({cause})",
+            table.name()
+        )),
         other => other,
     }
 }

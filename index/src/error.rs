@@ -37,7 +37,10 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
-        move |cause| Error::Io { path: path.to_owned(), cause }
+        move |cause| Error::Io {
+            path: path.to_owned(),
+            cause,
+        }
     }
 
     pub(crate) fn writing(error: rocksdb::Error) -> Error {

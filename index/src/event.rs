@@ -37,10 +37,18 @@ impl Change {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Event {
-    /// `stamp` is the new version; for a removed DID, which has no digest, it is the last that it had.
-    Did { suffix: Suffix, change: Change, stamp: Stamp, digest: Option<[u8; 32]>, did_type: Option<String> },
-    /// An anchor that a fork removed has no verdict. `unborn` lists the DIDs whose creates in it are unusable: they
-    /// have no state and so no event of their own, but the reason why they are not found has changed.
+    /// `stamp` is the new version; for a removed DID, which has no digest, it is the last that it
+    /// had.
+    Did {
+        suffix: Suffix,
+        change: Change,
+        stamp: Stamp,
+        digest: Option<[u8; 32]>,
+        did_type: Option<String>,
+    },
+    /// An anchor that a fork removed has no verdict. `unborn` lists the DIDs whose creates in it
+    /// are unusable: they have no state and so no event of their own, but the reason why they are
+    /// not found has changed.
     Anchor {
         stamp: Stamp,
         txid: LedgerHash,
@@ -56,13 +64,20 @@ pub enum Event {
 impl View<'_> {
     /// The events after `seq`, each with its sequence number.
     pub fn events_after(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Event)>> {
-        let rows = self.scan(Table::Events, &[], &seq.saturating_add(1).to_be_bytes(), |key, value| {
-            Ok((u64::from_be_bytes(tail(key)?), decode::<Vec<Event>>(value)?))
-        });
+        let rows = self.scan(
+            Table::Events,
+            &[],
+            &seq.saturating_add(1).to_be_bytes(),
+            |key, value| Ok((u64::from_be_bytes(tail(key)?), decode::<Vec<Event>>(value)?)),
+        );
         rows.flat_map(move |row| match row {
             Ok((last, events)) => {
                 let first = (last + 1).saturating_sub(events.len() as u64);
-                (first..).zip(events).filter(|(number, _)| *number > seq).map(Ok).collect()
+                (first..)
+                    .zip(events)
+                    .filter(|(number, _)| *number > seq)
+                    .map(Ok)
+                    .collect()
             }
             Err(error) => vec![Err(error)],
         })

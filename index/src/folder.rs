@@ -44,18 +44,31 @@ impl Folder {
             Err(other) => return Err(other),
         }
         fs::create_dir_all(path).map_err(Error::at(path))?;
-        let lock = File::options().create(true).append(true).open(path.join(LOCK)).map_err(Error::at(path))?;
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .open(path.join(LOCK))
+            .map_err(Error::at(path))?;
         // A reader holds the lock for an instant to see whether a node is running.
         for patience in (0..10).rev() {
             match lock.try_lock() {
                 Ok(()) => break,
-                Err(TryLockError::WouldBlock) if patience > 0 => std::thread::sleep(Duration::from_millis(20)),
+                Err(TryLockError::WouldBlock) if patience > 0 => {
+                    std::thread::sleep(Duration::from_millis(20))
+                }
                 Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.to_owned())),
                 Err(TryLockError::Error(cause)) => return Err(Error::at(path)(cause)),
             }
         }
-        let folder = Folder { path: path.to_owned(), network: network.clone(), _lock: lock };
-        folder.label().and_then(|()| folder.finish_swap()).map_err(Error::at(path))?;
+        let folder = Folder {
+            path: path.to_owned(),
+            network: network.clone(),
+            _lock: lock,
+        };
+        folder
+            .label()
+            .and_then(|()| folder.finish_swap())
+            .map_err(Error::at(path))?;
         remove(&path.join(SCRATCH)).map_err(Error::at(path))?;
         Ok(folder)
     }
@@ -77,19 +90,30 @@ impl Folder {
             false => Error::at(&file)(error.into()),
         };
         match serde_json::from_slice(&bytes).map_err(unreadable)? {
-            Versioned { format: found } if found > FORMAT => Err(Error::NewerFormat { path: path.to_owned(), found }),
-            _ => serde_json::from_slice::<Label>(&bytes).map(|label| label.network).map_err(unreadable),
+            Versioned { format: found } if found > FORMAT => Err(Error::NewerFormat {
+                path: path.to_owned(),
+                found,
+            }),
+            _ => serde_json::from_slice::<Label>(&bytes)
+                .map(|label| label.network)
+                .map_err(unreadable),
         }
     }
 
     pub fn require_same(path: &Path, stored: &Network, configured: &Network) -> Result<()> {
         let difference = stored.difference_from(configured);
-        difference.map_or(Ok(()), |difference| Err(Error::OtherNetwork { path: path.to_owned(), difference }))
+        difference.map_or(Ok(()), |difference| {
+            Err(Error::OtherNetwork {
+                path: path.to_owned(),
+                difference,
+            })
+        })
     }
 
     /// Whether a process has claimed the folder.
     pub fn is_claimed(path: &Path) -> bool {
-        File::open(path.join(LOCK)).is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+        File::open(path.join(LOCK))
+            .is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
     pub fn path(&self) -> &Path {
@@ -108,21 +132,30 @@ impl Folder {
         store::exists(&Folder::index_in(path))
     }
 
-    /// Where a new index is built. What an interrupted build left there is removed when the folder is next claimed.
+    /// Where a new index is built. What an interrupted build left there is removed when the folder
+    /// is next claimed.
     pub fn workshop(&self) -> PathBuf {
         self.path.join("index.building")
     }
 
-    /// A folder on the same disk, which goes when it is dropped or when the data folder is next claimed.
+    /// A folder on the same disk, which goes when it is dropped or when the data folder is next
+    /// claimed.
     pub(crate) fn scratch(&self) -> Result<TempDir> {
         let mut builder = tempfile::Builder::new();
-        builder.prefix(SCRATCH).rand_bytes(0).tempdir_in(&self.path).map_err(Error::at(&self.path))
+        builder
+            .prefix(SCRATCH)
+            .rand_bytes(0)
+            .tempdir_in(&self.path)
+            .map_err(Error::at(&self.path))
     }
 
-    /// Keeps the present index's files in a new folder, where they outlast a swap. Returns that folder.
+    /// Keeps the present index's files in a new folder, where they outlast a swap. Returns that
+    /// folder.
     pub fn set_index_aside(&self) -> Result<PathBuf> {
         let link_all = || {
-            let aside = tempfile::Builder::new().prefix("index.damaged.").tempdir_in(&self.path)?;
+            let aside = tempfile::Builder::new()
+                .prefix("index.damaged.")
+                .tempdir_in(&self.path)?;
             for file in fs::read_dir(Folder::index_in(&self.path))? {
                 let file = file?;
                 if file.file_type()?.is_file() {
@@ -134,7 +167,8 @@ impl Folder {
         link_all().map_err(Error::at(&self.path))
     }
 
-    /// Puts the closed index in the workshop in place of the present one. A crash at any point leaves one or the other.
+    /// Puts the closed index in the workshop in place of the present one. A crash at any point
+    /// leaves one or the other.
     pub fn adopt_workshop(&self) -> Result<()> {
         fs::rename(self.workshop(), self.path.join("index.built"))
             .and_then(|()| self.finish_swap())
@@ -165,7 +199,10 @@ impl Folder {
         }
         let draft = self.path.join("sidelight.json.new");
         let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec_pretty(&Label { format: FORMAT, network: self.network.clone() })?)?;
+        file.write_all(&serde_json::to_vec_pretty(&Label {
+            format: FORMAT,
+            network: self.network.clone(),
+        })?)?;
         file.sync_all()?;
         fs::rename(draft, self.path.join(LABEL))
     }
@@ -177,5 +214,11 @@ pub(crate) fn link(file: &Path, target: &Path) -> std::io::Result<()> {
 }
 
 fn remove(folder: &Path) -> std::io::Result<()> {
-    fs::remove_dir_all(folder).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    fs::remove_dir_all(folder).or_else(|error| {
+        if error.kind() == ErrorKind::NotFound {
+            Ok(())
+        } else {
+            Err(error)
+        }
+    })
 }

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use sidelight_base::now;
 use sidelight_protocol::Height;
 
-/// Why answers may be out of date. The codes are a promise to clients, and `docs/resolution.md` lists them.
+/// Why answers may be out of date. The codes are a promise to clients, and `docs/resolution.md`
+/// lists them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum StaleReason {

@@ -10,7 +10,10 @@ use crate::{Error, Result, View};
 
 pub(crate) fn anchored(number: AnchorNumber, row: &[u8]) -> Result<Anchored> {
     let (time, operation) = decode(row)?;
-    Ok(Anchored { stamp: Stamp { number, time }, operation })
+    Ok(Anchored {
+        stamp: Stamp { number, time },
+        operation,
+    })
 }
 
 pub struct DidHistory<'v, 'a> {
@@ -23,12 +26,24 @@ impl History for DidHistory<'_, '_> {
 
     fn first_create(&mut self) -> Result<Option<Anchored>> {
         let is_create = |operation: &Operation| matches!(operation, Operation::Create { .. });
-        self.first_where(Table::Operations, &self.suffix.0, AnchorNumber::FIRST, is_create)
+        self.first_where(
+            Table::Operations,
+            &self.suffix.0,
+            AnchorNumber::FIRST,
+            is_create,
+        )
     }
 
-    fn first_under(&mut self, chain: Chain, commit: &[u8; 32], from: AnchorNumber) -> Result<Option<Anchored>> {
+    fn first_under(
+        &mut self,
+        chain: Chain,
+        commit: &[u8; 32],
+        from: AnchorNumber,
+    ) -> Result<Option<Anchored>> {
         let prefix = chain_prefix(self.suffix, chain, commit);
-        self.first_where(Table::Chains, &prefix, from, |operation| operation.filed_under() == Some((chain, commit)))
+        self.first_where(Table::Chains, &prefix, from, |operation| {
+            operation.filed_under() == Some((chain, commit))
+        })
     }
 }
 
@@ -40,9 +55,16 @@ impl DidHistory<'_, '_> {
         mut from: AnchorNumber,
         wanted: impl Fn(&Operation) -> bool,
     ) -> Result<Option<Anchored>> {
-        while let Some(key) = self.view.first_key(table, prefix, &numbered(prefix, from))? {
+        while let Some(key) = self
+            .view
+            .first_key(table, prefix, &numbered(prefix, from))?
+        {
             let number = number_in(&key)?;
-            if let Some(found) = self.view.operation(self.suffix, number)?.filter(|found| wanted(&found.operation)) {
+            if let Some(found) = self
+                .view
+                .operation(self.suffix, number)?
+                .filter(|found| wanted(&found.operation))
+            {
                 return Ok(Some(found));
             }
             from = number.next();
@@ -64,18 +86,32 @@ impl<'a> View<'a> {
     }
 
     pub fn operation(&self, suffix: Suffix, number: AnchorNumber) -> Result<Option<Anchored>> {
-        self.read(Table::Operations, &numbered(&suffix.0, number), |row| anchored(number, row))
+        self.read(Table::Operations, &numbered(&suffix.0, number), |row| {
+            anchored(number, row)
+        })
     }
 
     /// A DID's operations in the order of their anchors.
-    pub fn operations(&self, suffix: Suffix, from: AnchorNumber) -> impl Iterator<Item = Result<Anchored>> {
-        self.scan(Table::Operations, &suffix.0, &number_key(from), |key, row| anchored(number_in(key)?, row))
+    pub fn operations(
+        &self,
+        suffix: Suffix,
+        from: AnchorNumber,
+    ) -> impl Iterator<Item = Result<Anchored>> {
+        self.scan(
+            Table::Operations,
+            &suffix.0,
+            &number_key(from),
+            |key, row| anchored(number_in(key)?, row),
+        )
     }
 
     /// At most `count` of them. For a DID that has none, the table's filter answers without a read.
     pub fn first_operations(&self, suffix: Suffix, count: usize) -> Result<Vec<Anchored>> {
         match self.first_key(Table::Operations, &suffix.0, &suffix.0)? {
-            Some(_) => self.operations(suffix, AnchorNumber::FIRST).take(count).collect(),
+            Some(_) => self
+                .operations(suffix, AnchorNumber::FIRST)
+                .take(count)
+                .collect(),
             None => Ok(Vec::new()),
         }
     }
@@ -83,7 +119,9 @@ impl<'a> View<'a> {
     /// Every operation, by DID and then by anchor.
     pub fn all_operations(&self) -> impl Iterator<Item = Result<(Suffix, Anchored)>> {
         self.scan(Table::Operations, &[], &[], |key, row| {
-            let suffix = key.first_chunk().ok_or_else(|| Error::Damaged("an operation has no suffix".into()))?;
+            let suffix = key
+                .first_chunk()
+                .ok_or_else(|| Error::Damaged("an operation has no suffix".into()))?;
             Ok((Suffix(*suffix), anchored(number_in(key)?, row)?))
         })
     }
@@ -91,14 +129,29 @@ impl<'a> View<'a> {
     /// The state that the operations anchored up to `last` give.
     pub fn state_until(&self, suffix: Suffix, last: AnchorNumber) -> Result<Option<Version>> {
         let mut history = self.history(suffix);
-        let Some(state) = fold(&mut Until { history: &mut history, last })? else { return Ok(None) };
+        let Some(state) = fold(&mut Until {
+            history: &mut history,
+            last,
+        })?
+        else {
+            return Ok(None);
+        };
         let mut later = Some(state.clone());
         for operation in self.operations(suffix, last.next()) {
             let operation = operation?;
-            let mut then = Until { history: &mut history, last: operation.stamp.number };
+            let mut then = Until {
+                history: &mut history,
+                last: operation.stamp.number,
+            };
             advance(&mut later, operation, &mut then)?;
-            if let Some(next) = later.as_ref().filter(|later| later.updated != state.updated) {
-                return Ok(Some(Version { next: Some(next.updated), state }));
+            if let Some(next) = later
+                .as_ref()
+                .filter(|later| later.updated != state.updated)
+            {
+                return Ok(Some(Version {
+                    next: Some(next.updated),
+                    state,
+                }));
             }
         }
         Ok(Some(Version { state, next: None }))
@@ -106,13 +159,19 @@ impl<'a> View<'a> {
 
     /// The greatest anchor number whose ledger time is at or before `time`.
     pub fn last_number_at(&self, time: i64) -> Result<Option<AnchorNumber>> {
-        let Some(tip) = self.totals()?.tip else { return Ok(None) };
+        let Some(tip) = self.totals()?.tip else {
+            return Ok(None);
+        };
         let genesis = self.network().genesis_height;
         // Ledger time never falls, so the blocks that qualify are those below some height.
         let (mut low, mut high) = (genesis, tip.height.plus(1));
         while low < high {
             let middle = low.plus((high.0 - low.0) / 2);
-            if i64::from(self.existing_block(middle)?.time) <= time { low = middle.plus(1) } else { high = middle }
+            if i64::from(self.existing_block(middle)?.time) <= time {
+                low = middle.plus(1)
+            } else {
+                high = middle
+            }
         }
         Ok((low > genesis).then(|| AnchorNumber(AnchorNumber::new(low, 0).0 - 1)))
     }

@@ -1,4 +1,5 @@
-//! The RocksDB store: its schema, commits, unwinding and queries. `docs/architecture.md` lists the tables.
+//! The RocksDB store: its schema, commits, unwinding and queries. `docs/architecture.md` lists the
+//! tables.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

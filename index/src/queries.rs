@@ -7,8 +7,12 @@ use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Reason, Suff
 
 use crate::index::store::TOTALS;
 use crate::rows::{BatchKeys, decode};
-use crate::table::{Lookup, Table, height_in, height_key, number_in, number_key, tail, type_prefix};
-use crate::{Anchor, Block, Error, Ignored, LockCandidate, Pending, Result, StoredState, Totals, View};
+use crate::table::{
+    Lookup, Table, height_in, height_key, number_in, number_key, tail, type_prefix,
+};
+use crate::{
+    Anchor, Block, Error, Ignored, LockCandidate, Pending, Result, StoredState, Totals, View,
+};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct AnchorFilter {
@@ -66,11 +70,14 @@ impl View<'_> {
     }
 
     pub fn existing_block(&self, height: Height) -> Result<Block> {
-        self.block(height)?.ok_or_else(|| lost(format_args!("block {height}")))
+        self.block(height)?
+            .ok_or_else(|| lost(format_args!("block {height}")))
     }
 
     pub fn blocks(&self, from: Height) -> impl Iterator<Item = Result<(Height, Block)>> {
-        self.scan(Table::Blocks, &[], &height_key(from), |key, row| Ok((height_in(key)?, decode(row)?)))
+        self.scan(Table::Blocks, &[], &height_key(from), |key, row| {
+            Ok((height_in(key)?, decode(row)?))
+        })
     }
 
     pub fn anchor(&self, number: AnchorNumber) -> Result<Option<Anchor>> {
@@ -78,15 +85,21 @@ impl View<'_> {
     }
 
     pub fn existing_anchor(&self, number: AnchorNumber) -> Result<Anchor> {
-        self.anchor(number)?.ok_or_else(|| lost(format_args!("anchor {number}")))
+        self.anchor(number)?
+            .ok_or_else(|| lost(format_args!("anchor {number}")))
     }
 
     pub fn anchors(&self, filter: AnchorFilter, from: AnchorNumber) -> Rows<'_, Anchor> {
         match filter.prefix() {
-            None => Box::new(self.scan(Table::Anchors, &[], &number_key(from), |_, row| decode(row))),
-            Some(prefix) => Box::new(
-                self.scan(Table::Lookups, &prefix, &number_key(from), |key, _| self.existing_anchor(number_in(key)?)),
-            ),
+            None => {
+                Box::new(self.scan(Table::Anchors, &[], &number_key(from), |_, row| decode(row)))
+            }
+            Some(prefix) => Box::new(self.scan(
+                Table::Lookups,
+                &prefix,
+                &number_key(from),
+                |key, _| self.existing_anchor(number_in(key)?),
+            )),
         }
     }
 
@@ -96,7 +109,14 @@ impl View<'_> {
 
     /// The number of an anchor, or of an ignored transaction.
     pub fn number_of(&self, txid: LedgerHash) -> Result<Option<AnchorNumber>> {
-        self.scan(Table::Lookups, &Lookup::Txid.prefix(&txid.0), &[], |key, _| number_in(key)).next().transpose()
+        self.scan(
+            Table::Lookups,
+            &Lookup::Txid.prefix(&txid.0),
+            &[],
+            |key, _| number_in(key),
+        )
+        .next()
+        .transpose()
     }
 
     /// The evidence for one transaction that carries the prefix.
@@ -114,12 +134,19 @@ impl View<'_> {
     }
 
     pub fn lock_evidence(&self, height: Height, txid: LedgerHash) -> Result<Option<Vec<u8>>> {
-        self.read(Table::Evidence, &lock_key(height, txid), |row| Ok(row.to_vec()))
+        self.read(Table::Evidence, &lock_key(height, txid), |row| {
+            Ok(row.to_vec())
+        })
     }
 
     pub fn lock_candidates(&self, height: Height) -> Result<Vec<LockCandidate>> {
         let row = self.read(Table::Locks, &height_key(height), |row| {
-            Ok(row.as_chunks().0.iter().map(LockCandidate::unpack).collect())
+            Ok(row
+                .as_chunks()
+                .0
+                .iter()
+                .map(LockCandidate::unpack)
+                .collect())
         })?;
         Ok(row.unwrap_or_default())
     }
@@ -130,15 +157,33 @@ impl View<'_> {
         script_hashes: &HashSet<[u8; 20]>,
         heights: RangeInclusive<Height>,
     ) -> Result<Vec<(Height, LockCandidate)>> {
-        // A mainnet window holds hundreds of thousands of candidates, and two bytes rule nearly all of them out.
+        // A mainnet window holds hundreds of thousands of candidates, and two bytes rule nearly all
+        // of them out.
         let mut leads = vec![false; 1 << 16];
         let lead = |bytes: &[u8]| usize::from(bytes[0]) << 8 | usize::from(bytes[1]);
-        script_hashes.iter().for_each(|hash| leads[lead(hash)] = true);
+        script_hashes
+            .iter()
+            .for_each(|hash| leads[lead(hash)] = true);
         let mut found = Vec::new();
-        let rows = self.scan(Table::Locks, &[], &height_key(*heights.start()), |key, row| {
-            let likely = row.as_chunks().0.iter().filter(|packed| leads[lead(*packed)]).map(LockCandidate::unpack);
-            Ok((height_in(key)?, likely.filter(|one| script_hashes.contains(&one.script_hash)).collect::<Vec<_>>()))
-        });
+        let rows = self.scan(
+            Table::Locks,
+            &[],
+            &height_key(*heights.start()),
+            |key, row| {
+                let likely = row
+                    .as_chunks()
+                    .0
+                    .iter()
+                    .filter(|packed| leads[lead(*packed)])
+                    .map(LockCandidate::unpack);
+                Ok((
+                    height_in(key)?,
+                    likely
+                        .filter(|one| script_hashes.contains(&one.script_hash))
+                        .collect::<Vec<_>>(),
+                ))
+            },
+        );
         for row in rows {
             let (height, candidates) = row?;
             if !heights.contains(&height) {
@@ -153,12 +198,19 @@ impl View<'_> {
         self.get(Table::Pending, &number_key(number))
     }
 
-    pub fn all_pending(&self, from: AnchorNumber) -> impl Iterator<Item = Result<(AnchorNumber, Pending)>> {
-        self.scan(Table::Pending, &[], &number_key(from), |key, row| Ok((number_in(key)?, decode(row)?)))
+    pub fn all_pending(
+        &self,
+        from: AnchorNumber,
+    ) -> impl Iterator<Item = Result<(AnchorNumber, Pending)>> {
+        self.scan(Table::Pending, &[], &number_key(from), |key, row| {
+            Ok((number_in(key)?, decode(row)?))
+        })
     }
 
     pub(crate) fn batch_keys(&self, number: AnchorNumber) -> Result<BatchKeys> {
-        Ok(self.get(Table::Batches, &number_key(number))?.unwrap_or_default())
+        Ok(self
+            .get(Table::Batches, &number_key(number))?
+            .unwrap_or_default())
     }
 
     /// The DIDs that an anchor has operations for.
@@ -174,7 +226,9 @@ impl View<'_> {
     /// The earliest anchor that uses an IPFS block.
     pub fn first_user_of(&self, multihash: &[u8]) -> Result<Option<AnchorNumber>> {
         let prefix = Lookup::FileBlock.prefix(multihash);
-        self.first_key(Table::Lookups, &prefix, &prefix)?.map(|key| number_in(&key)).transpose()
+        self.first_key(Table::Lookups, &prefix, &prefix)?
+            .map(|key| number_in(&key))
+            .transpose()
     }
 
     pub fn is_file_block_used(&self, multihash: &[u8]) -> Result<bool> {
@@ -186,7 +240,8 @@ impl View<'_> {
     }
 
     pub fn existing_file_block(&self, multihash: &[u8]) -> Result<Vec<u8>> {
-        self.file_block(multihash)?.ok_or_else(|| lost(format_args!("the IPFS block {}", hex::encode(multihash))))
+        self.file_block(multihash)?
+            .ok_or_else(|| lost(format_args!("the IPFS block {}", hex::encode(multihash))))
     }
 
     pub fn has_file_block(&self, multihash: &[u8]) -> Result<bool> {
@@ -196,12 +251,16 @@ impl View<'_> {
     /// The multihash and the size of each IPFS block that no anchor has used on the best chain.
     pub fn unused_file_blocks(&self) -> impl Iterator<Item = Result<(Vec<u8>, usize)>> {
         let rows = self.scan(Table::Files, &[], &[], |multihash, bytes| {
-            Ok(self.first_user_of(multihash)?.is_none().then(|| (multihash.to_vec(), bytes.len())))
+            Ok(self
+                .first_user_of(multihash)?
+                .is_none()
+                .then(|| (multihash.to_vec(), bytes.len())))
         });
         rows.filter_map(Result::transpose)
     }
 
-    /// Present if most of the latest anchors that were tried lack a file. A source that has nothing looks like that.
+    /// Present if most of the latest anchors that were tried lack a file. A source that has nothing
+    /// looks like that.
     pub fn failing_tries(&self) -> Result<Option<FailingTries>> {
         const SEARCHED: usize = 1000;
         const SAMPLE: usize = 20;
@@ -209,10 +268,15 @@ impl View<'_> {
         let (mut tried, mut lacking, mut cursor) = (0, 0, self.cursor(Table::Anchors, &[]));
         cursor.seek_to_last();
         for _ in 0..SEARCHED {
-            let Some(row) = cursor.value().filter(|_| tried < SAMPLE) else { break };
+            let Some(row) = cursor.value().filter(|_| tried < SAMPLE) else {
+                break;
+            };
             let anchor: Anchor = decode(row)?;
             tried += usize::from(anchor.was_read());
-            lacking += usize::from(matches!(anchor.verdict.reason, Some(Reason::Missing { .. })));
+            lacking += usize::from(matches!(
+                anchor.verdict.reason,
+                Some(Reason::Missing { .. })
+            ));
             cursor.prev();
         }
         cursor.status()?;
@@ -229,23 +293,42 @@ impl View<'_> {
     }
 
     /// States in the order of their suffixes' bytes, all or those of one declared type.
-    pub fn states(&self, did_type: Option<&str>, after: Option<Suffix>) -> Rows<'_, (Suffix, StoredState)> {
-        let from = after.map(|suffix| [&suffix.0[..], &[0]].concat()).unwrap_or_default();
+    pub fn states(
+        &self,
+        did_type: Option<&str>,
+        after: Option<Suffix>,
+    ) -> Rows<'_, (Suffix, StoredState)> {
+        let from = after
+            .map(|suffix| [&suffix.0[..], &[0]].concat())
+            .unwrap_or_default();
         match did_type {
-            None => Box::new(
-                self.scan(Table::States, &[], &from, |key, row| Ok((Suffix(tail(key)?), StoredState::decode(row)?))),
-            ),
-            Some(did_type) => Box::new(self.scan(Table::Types, &type_prefix(did_type), &from, |key, _| {
-                let suffix = Suffix(tail(key)?);
-                Ok((suffix, self.state(suffix)?.ok_or_else(|| lost(format_args!("the state of {suffix}")))?))
+            None => Box::new(self.scan(Table::States, &[], &from, |key, row| {
+                Ok((Suffix(tail(key)?), StoredState::decode(row)?))
             })),
+            Some(did_type) => {
+                Box::new(
+                    self.scan(Table::Types, &type_prefix(did_type), &from, |key, _| {
+                        let suffix = Suffix(tail(key)?);
+                        Ok((
+                            suffix,
+                            self.state(suffix)?
+                                .ok_or_else(|| lost(format_args!("the state of {suffix}")))?,
+                        ))
+                    }),
+                )
+            }
         }
     }
 }
 
 impl LockCandidate {
     pub(crate) fn pack(&self) -> Vec<u8> {
-        [&self.script_hash[..], &self.txid.0, &self.amount.to_be_bytes()].concat()
+        [
+            &self.script_hash[..],
+            &self.txid.0,
+            &self.amount.to_be_bytes(),
+        ]
+        .concat()
     }
 
     fn unpack(packed: &[u8; 60]) -> LockCandidate {

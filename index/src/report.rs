@@ -1,4 +1,5 @@
-//! What a node knows of its surroundings, and the rules that turn that into a [`Status`]. They do no I/O.
+//! What a node knows of its surroundings, and the rules that turn that into a [`Status`]. They do
+//! no I/O.
 
 use std::time::Duration;
 
@@ -7,9 +8,11 @@ use sidelight_protocol::{Height, LedgerHash};
 
 use crate::{Stale, StaleReason, Totals};
 
-/// A node stays current while it lacks no more blocks than this. A new block is always known before it is scanned.
+/// A node stays current while it lacks no more blocks than this. A new block is always known before
+/// it is scanned.
 pub const MAX_LAG: u32 = 2;
-/// How long the Bitcoin node, or a node that others read from, may be overdue before it counts as gone.
+/// How long the Bitcoin node, or a node that others read from, may be overdue before it counts as
+/// gone.
 pub const MAX_SILENCE: Duration = Duration::from_secs(10);
 
 /// The end of the Bitcoin node's best chain.
@@ -24,7 +27,9 @@ pub struct LedgerTip {
 impl LedgerTip {
     /// Says so if the Bitcoin node knows of too many blocks that it does not have.
     pub fn lag(&self) -> Option<String> {
-        let LedgerTip { height, headers, .. } = self;
+        let LedgerTip {
+            height, headers, ..
+        } = self;
         (*headers > height.plus(MAX_LAG))
             .then(|| format!("the Bitcoin node is catching up: it has block {height}, and headers up to {headers}"))
     }
@@ -46,13 +51,14 @@ pub struct Report {
     pub warnings: Vec<String>,
     pub stopped: bool,
     pub(crate) first_sync_done: bool,
-    /// The index has been synced since it was last stale. Only until then do untried anchors make it stale: later,
-    /// anyone can anchor a file that keeps a try waiting.
+    /// The index has been synced since it was last stale. Only until then do untried anchors make
+    /// it stale: later, anyone can anchor a file that keeps a try waiting.
     pub(crate) caught_up: bool,
     pub(crate) times: Times,
 }
 
-/// Unix milliseconds. They follow the wall clock, since a monotonic one stands still while a laptop sleeps.
+/// Unix milliseconds. They follow the wall clock, since a monotonic one stands still while a laptop
+/// sleeps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Times {
@@ -84,20 +90,44 @@ type Cause = (StaleReason, String);
 impl Report {
     /// What a node that starts takes over from the last one.
     pub(crate) fn after_restart(self) -> Report {
-        let Report { ledger, first_sync_done, missed_files, .. } = self;
-        let times = Times { last_current: self.times.last_current, ..Times::default() };
-        let report = Report { ledger, first_sync_done, missed_files, times, ..Report::default() };
-        Report { scan_fault: Some((report.behind(), "the Bitcoin node has not answered yet".into())), ..report }
+        let Report {
+            ledger,
+            first_sync_done,
+            missed_files,
+            ..
+        } = self;
+        let times = Times {
+            last_current: self.times.last_current,
+            ..Times::default()
+        };
+        let report = Report {
+            ledger,
+            first_sync_done,
+            missed_files,
+            times,
+            ..Report::default()
+        };
+        Report {
+            scan_fault: Some((
+                report.behind(),
+                "the Bitcoin node has not answered yet".into(),
+            )),
+            ..report
+        }
     }
 
     /// Notes the Bitcoin node's answer. It will be asked again after `poll_interval`.
     pub fn saw(&mut self, tip: LedgerTip, poll_interval: Duration) {
         self.ledger = Some(tip);
         self.times.answered = self.times.updated;
-        self.times.expires = self.times.updated.saturating_add((poll_interval + MAX_SILENCE).as_millis() as u64);
+        self.times.expires = self
+            .times
+            .updated
+            .saturating_add((poll_interval + MAX_SILENCE).as_millis() as u64);
     }
 
-    /// Brings what depends on the time and the totals up to date. `genesis` is the network's first block.
+    /// Brings what depends on the time and the totals up to date. `genesis` is the network's first
+    /// block.
     pub(crate) fn update(&mut self, totals: Totals, genesis: Height, now: u64) {
         let stale = self.status(totals, genesis, now).stale;
         self.first_sync_done |= stale.is_none();
@@ -110,7 +140,11 @@ impl Report {
 
     /// Whether the two differ in more than their times.
     pub(crate) fn differs_from(&self, other: &Report) -> bool {
-        *self != Report { times: self.times, ..other.clone() }
+        *self
+            != Report {
+                times: self.times,
+                ..other.clone()
+            }
     }
 
     pub(crate) fn status(&self, totals: Totals, genesis: Height, now: u64) -> Status {
@@ -124,20 +158,42 @@ impl Report {
         // A long scan asks for the tip seldom, which is no silence.
         let held_up = fault.or(silence.filter(|_| self.lag(totals, genesis).is_none()));
         let no_source = self.source_fault.clone().filter(|_| totals.pending > 0);
-        let waiting = held_up.as_ref().map(|(_, message)| message.clone()).or(no_source);
-        let stale = self.stale_cause(totals, genesis, held_up, synced).map(|cause| self.stale(cause));
-        Status { synced, scanned, totals, node_height: self.ledger.map(|ledger| ledger.height), waiting, stale }
+        let waiting = held_up
+            .as_ref()
+            .map(|(_, message)| message.clone())
+            .or(no_source);
+        let stale = self
+            .stale_cause(totals, genesis, held_up, synced)
+            .map(|cause| self.stale(cause));
+        Status {
+            synced,
+            scanned,
+            totals,
+            node_height: self.ledger.map(|ledger| ledger.height),
+            waiting,
+            stale,
+        }
     }
 
     /// The first that applies.
-    fn stale_cause(&self, totals: Totals, genesis: Height, held_up: Option<Cause>, synced: bool) -> Option<Cause> {
+    fn stale_cause(
+        &self,
+        totals: Totals,
+        genesis: Height,
+        held_up: Option<Cause>,
+        synced: bool,
+    ) -> Option<Cause> {
         if self.stopped {
             return Some((StaleReason::NodeStopped, "the node is not running".into()));
         }
         if held_up.is_some() {
             return held_up;
         }
-        if let Some(outage) = self.source_fault.clone().filter(|_| totals.untried > 0 || self.missed_files) {
+        if let Some(outage) = self
+            .source_fault
+            .clone()
+            .filter(|_| totals.untried > 0 || self.missed_files)
+        {
             return Some((StaleReason::NoFileSource, outage));
         }
         if let Some(lag) = self.lag(totals, genesis) {
@@ -147,35 +203,59 @@ impl Report {
     }
 
     pub(crate) fn stale(&self, (reason, message): Cause) -> Stale {
-        Stale { reason, message, last_current: self.times.last_current }
+        Stale {
+            reason,
+            message,
+            last_current: self.times.last_current,
+        }
     }
 
     fn fault(&self) -> Option<Cause> {
-        (self.store_fault.clone().map(|message| (StaleReason::StoreUnwritable, message)))
-            .or_else(|| self.scan_fault.clone())
-            .or_else(|| Some((StaleReason::LedgerBehind, self.ledger?.lag()?)))
+        (self
+            .store_fault
+            .clone()
+            .map(|message| (StaleReason::StoreUnwritable, message)))
+        .or_else(|| self.scan_fault.clone())
+        .or_else(|| Some((StaleReason::LedgerBehind, self.ledger?.lag()?)))
     }
 
     fn silence(&self, now: u64) -> Option<Cause> {
-        let earliest = self.times.answered.saturating_sub(MAX_SILENCE.as_millis() as u64);
+        let earliest = self
+            .times
+            .answered
+            .saturating_sub(MAX_SILENCE.as_millis() as u64);
         let message = "the Bitcoin node's tip was last seen too long ago";
-        (!(earliest..=self.times.expires).contains(&now)).then(|| (StaleReason::LedgerUnreachable, message.into()))
+        (!(earliest..=self.times.expires).contains(&now))
+            .then(|| (StaleReason::LedgerUnreachable, message.into()))
     }
 
     fn lag(&self, totals: Totals, genesis: Height) -> Option<Cause> {
         let ledger = self.ledger?;
         let height = totals.tip.map_or(genesis.minus(1), |tip| tip.height);
         let blocks = ledger.headers.max(ledger.height).minus(height.0).0;
-        (blocks > MAX_LAG).then(|| (self.behind(), format!("the scan is {blocks} blocks behind the Bitcoin node")))
+        (blocks > MAX_LAG).then(|| {
+            (
+                self.behind(),
+                format!("the scan is {blocks} blocks behind the Bitcoin node"),
+            )
+        })
     }
 
     fn unfinished(&self) -> Cause {
-        let message = if self.first_sync_done { "the node is catching up" } else { "the node is on its first sync" };
+        let message = if self.first_sync_done {
+            "the node is catching up"
+        } else {
+            "the node is on its first sync"
+        };
         (self.behind(), message.into())
     }
 
     fn behind(&self) -> StaleReason {
-        if self.first_sync_done { StaleReason::CatchingUp } else { StaleReason::FirstSync }
+        if self.first_sync_done {
+            StaleReason::CatchingUp
+        } else {
+            StaleReason::FirstSync
+        }
     }
 }
 
@@ -188,27 +268,51 @@ mod tests {
     const START: u64 = 1_000_000;
 
     fn totals(height: u8, untried: u64) -> Totals {
-        let tip = Tip { height: Height(height.into()), hash: LedgerHash([height; 32]), time: 0 };
-        Totals { tip: Some(tip), untried, pending: untried, ..Totals::default() }
+        let tip = Tip {
+            height: Height(height.into()),
+            hash: LedgerHash([height; 32]),
+            time: 0,
+        };
+        Totals {
+            tip: Some(tip),
+            untried,
+            pending: untried,
+            ..Totals::default()
+        }
     }
 
     /// The Bitcoin node answers, and the index is then at `totals`.
-    fn poll(report: &mut Report, now: u64, (height, headers): (u8, u32), totals: Totals) -> Option<StaleReason> {
+    fn poll(
+        report: &mut Report,
+        now: u64,
+        (height, headers): (u8, u32),
+        totals: Totals,
+    ) -> Option<StaleReason> {
         report.update(totals, GENESIS, now);
         report.scan_fault = None;
-        let tip = LedgerTip { height: Height(height.into()), hash: LedgerHash([height; 32]), headers: Height(headers) };
+        let tip = LedgerTip {
+            height: Height(height.into()),
+            hash: LedgerHash([height; 32]),
+            headers: Height(headers),
+        };
         report.saw(tip, Duration::from_secs(1));
         report.update(totals, GENESIS, now);
         reason(report, totals, now)
     }
 
     fn reason(report: &Report, totals: Totals, now: u64) -> Option<StaleReason> {
-        report.status(totals, GENESIS, now).stale.map(|stale| stale.reason)
+        report
+            .status(totals, GENESIS, now)
+            .stale
+            .map(|stale| stale.reason)
     }
 
     fn current() -> Report {
         let mut report = Report::default().after_restart();
-        assert_eq!(poll(&mut report, START, (10, 10), totals(10, 1)), Some(StaleReason::FirstSync));
+        assert_eq!(
+            poll(&mut report, START, (10, 10), totals(10, 1)),
+            Some(StaleReason::FirstSync)
+        );
         assert_eq!(poll(&mut report, START, (10, 10), totals(10, 0)), None);
         report
     }
@@ -222,7 +326,11 @@ mod tests {
             ((11, 13), Some(StaleReason::CatchingUp)),
             ((10, 13), Some(StaleReason::LedgerBehind)),
         ] {
-            assert_eq!(poll(&mut current(), START, ledger, totals(10, 0)), expected, "{ledger:?}");
+            assert_eq!(
+                poll(&mut current(), START, ledger, totals(10, 0)),
+                expected,
+                "{ledger:?}"
+            );
         }
     }
 
@@ -230,7 +338,10 @@ mod tests {
     fn untried_anchors_count_only_until_the_node_has_caught_up() {
         assert_eq!(poll(&mut current(), START, (11, 11), totals(11, 1)), None);
         let mut report = current().after_restart();
-        assert_eq!(poll(&mut report, START + 5, (11, 11), totals(11, 1)), Some(StaleReason::CatchingUp));
+        assert_eq!(
+            poll(&mut report, START + 5, (11, 11), totals(11, 1)),
+            Some(StaleReason::CatchingUp)
+        );
         assert_eq!(report.times.last_current, Some(START));
         assert_eq!(poll(&mut report, START + 5, (11, 11), totals(11, 0)), None);
     }
@@ -240,8 +351,14 @@ mod tests {
         assert_eq!(reason(&current(), totals(10, 0), START + 11_000), None);
         for now in [START + 11_001, START - 60_000] {
             let mut report = current();
-            assert_eq!(reason(&report, totals(10, 0), now), Some(StaleReason::LedgerUnreachable));
-            assert_eq!(poll(&mut report, now, (11, 11), totals(11, 1)), Some(StaleReason::CatchingUp));
+            assert_eq!(
+                reason(&report, totals(10, 0), now),
+                Some(StaleReason::LedgerUnreachable)
+            );
+            assert_eq!(
+                poll(&mut report, now, (11, 11), totals(11, 1)),
+                Some(StaleReason::CatchingUp)
+            );
         }
     }
 }

@@ -1,23 +1,29 @@
-//! The values in the tables. They are stored with `postcard`, so the order of fields and variants is the format.
+//! The values in the tables. They are stored with `postcard`, so the order of fields and variants
+//! is the format.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::fee::BlockFees;
 use sidelight_protocol::files::{BatchReader, Terms};
 use sidelight_protocol::{
-    AnchorNumber, AnchorString, Height, LedgerHash, Lock, Network, Outcome, Reason, Stamp, State, Suffix, Verdict,
-    Writer, sha256,
+    AnchorNumber, AnchorString, Height, LedgerHash, Lock, Network, Outcome, Reason, Stamp, State,
+    Suffix, Verdict, Writer, sha256,
 };
 
 use crate::{Error, Result};
 
 pub(crate) fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(400)).expect("rows hold nothing that cannot be serialized")
+    postcard::to_extend(value, Vec::with_capacity(400))
+        .expect("rows hold nothing that cannot be serialized")
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    postcard::from_bytes(bytes)
-        .map_err(|error| Error::Damaged(format!("{} is unreadable ({error})", std::any::type_name::<T>())))
+    postcard::from_bytes(bytes).map_err(|error| {
+        Error::Damaged(format!(
+            "{} is unreadable ({error})",
+            std::any::type_name::<T>()
+        ))
+    })
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -34,7 +40,11 @@ pub struct Block {
 impl Block {
     pub fn fees(&self, height: Height) -> BlockFees {
         let fees = sidelight_protocol::fee::block_fees(height, self.coinbase_value);
-        BlockFees { fees, transactions: self.transactions, normalized: self.normalized_fee }
+        BlockFees {
+            fees,
+            transactions: self.transactions,
+            normalized: self.normalized_fee,
+        }
     }
 }
 
@@ -48,7 +58,8 @@ pub struct Anchor {
     pub fee: u64,
     /// Rounded down.
     pub normalized_fee: u64,
-    /// The writer's locks in force, if the count needs one. With these here, a file may come years late.
+    /// The writer's locks in force, if the count needs one. With these here, a file may come years
+    /// late.
     pub locks: Vec<Lock>,
     pub verdict: Verdict,
 }
@@ -60,16 +71,24 @@ impl Anchor {
 
     /// A reader for its files, which holds them to what the ledger says of this anchor.
     pub fn batch_reader(&self, network: &Network) -> Box<BatchReader> {
-        // A malformed anchor is never selected, so never read; were it, its empty URI would make it invalid.
+        // A malformed anchor is never selected, so never read; were it, its empty URI would make it
+        // invalid.
         let parsed = AnchorString::parse(&self.text).unwrap_or(AnchorString { count: 0, uri: "" });
-        let terms = Terms { writer: self.writer, lock_duration: network.lock_duration, locks: self.locks.clone() };
+        let terms = Terms {
+            writer: self.writer,
+            lock_duration: network.lock_duration,
+            locks: self.locks.clone(),
+        };
         BatchReader::new(parsed, Some(terms))
     }
 
     /// Whether its files have been tried.
     pub fn was_read(&self) -> bool {
         self.verdict.outcome() != Outcome::Skipped
-            && !matches!(self.verdict.reason, Some(Reason::Unread | Reason::Underpaid { .. }))
+            && !matches!(
+                self.verdict.reason,
+                Some(Reason::Unread | Reason::Underpaid { .. })
+            )
     }
 }
 
@@ -138,12 +157,18 @@ pub struct StoredState {
 
 impl StoredState {
     pub fn decode(bytes: &[u8]) -> Result<StoredState> {
-        Ok(StoredState { state: decode(bytes)?, digest: sha256(bytes) })
+        Ok(StoredState {
+            state: decode(bytes)?,
+            digest: sha256(bytes),
+        })
     }
 }
 
 impl From<State> for StoredState {
     fn from(state: State) -> Self {
-        StoredState { digest: sha256(encode(&state)), state }
+        StoredState {
+            digest: sha256(encode(&state)),
+            state,
+        }
     }
 }

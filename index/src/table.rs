@@ -1,15 +1,16 @@
 //! The column families, their keys, and how RocksDB is tuned for each.
 
 use rocksdb::{
-    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompactionStyle, DBCompressionType, DataBlockIndexType,
-    LogLevel, Options, SliceTransform,
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompactionStyle, DBCompressionType,
+    DataBlockIndexType, LogLevel, Options, SliceTransform,
 };
 use sidelight_protocol::{AnchorNumber, Chain, Height, Suffix, sha256};
 
 use crate::{Error, Result};
 
 const MIB: usize = 1 << 20;
-/// The length of a chain key before its anchor number. It is far beyond collisions, and a reader checks anyway.
+/// The length of a chain key before its anchor number. It is far beyond collisions, and a reader
+/// checks anyway.
 const CHAIN_PREFIX: usize = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +23,8 @@ pub(crate) enum Table {
     Anchors,
     /// number → [`crate::Ignored`]
     Ignored,
-    /// number → a transaction with the prefix, its Merkle path and spent outputs; height, txid → a lock's transaction
+    /// number → a transaction with the prefix, its Merkle path and spent outputs; height, txid → a
+    /// lock's transaction
     Evidence,
     /// [`Lookup`], txid or writer or outcome, number → nothing
     Lookups,
@@ -52,8 +54,8 @@ impl Table {
     pub const ALL: [Table; 16] = {
         use Table::*;
         [
-            Meta, Blocks, Anchors, Ignored, Evidence, Lookups, Locks, Pending, Batches, Operations, Chains, States,
-            Types, Events, Files, Counters,
+            Meta, Blocks, Anchors, Ignored, Evidence, Lookups, Locks, Pending, Batches, Operations,
+            Chains, States, Types, Events, Files, Counters,
         ]
     };
 
@@ -81,7 +83,10 @@ impl Table {
     /// Whether new keys, as a rule, come after all the others.
     fn appends(self) -> bool {
         use Table::*;
-        matches!(self, Blocks | Anchors | Ignored | Evidence | Locks | Pending | Batches | Events)
+        matches!(
+            self,
+            Blocks | Anchors | Ignored | Evidence | Locks | Pending | Batches | Events
+        )
     }
 
     fn options(self, cache: &Cache) -> Options {
@@ -93,7 +98,11 @@ impl Table {
         options.set_compression_type(DBCompressionType::Lz4);
         match self {
             Table::Operations | Table::Chains => {
-                let prefix = if self == Table::Chains { CHAIN_PREFIX } else { size_of::<Suffix>() };
+                let prefix = if self == Table::Chains {
+                    CHAIN_PREFIX
+                } else {
+                    size_of::<Suffix>()
+                };
                 options.set_prefix_extractor(SliceTransform::create_fixed_prefix(prefix));
                 options.set_memtable_prefix_bloom_ratio(0.02);
                 blocks.set_block_size(8 << 10);
@@ -118,17 +127,21 @@ impl Table {
         }
         if matches!(self, Table::Operations | Table::States) {
             options.set_write_buffer_size(32 * MIB);
-            // Their keys are random, so a merge rewrites all that it overlaps. Fewer merges, between levels closer in
-            // size, rewrite less.
+            // Their keys are random, so a merge rewrites all that it overlaps. Fewer merges,
+            // between levels closer in size, rewrite less.
             options.set_level_zero_file_num_compaction_trigger(8);
             options.set_max_bytes_for_level_base(384 * MIB as u64);
             options.set_max_bytes_for_level_multiplier(4.0);
         }
-        // Levelled compaction never merges files that do not overlap, so each flush would leave one open for good.
+        // Levelled compaction never merges files that do not overlap, so each flush would leave one
+        // open for good.
         if self.appends() {
             options.set_compaction_style(DBCompactionStyle::Universal);
         }
-        if matches!(self, Table::Chains | Table::Batches | Table::Events | Table::Files) {
+        if matches!(
+            self,
+            Table::Chains | Table::Batches | Table::Events | Table::Files
+        ) {
             options.set_compression_type(DBCompressionType::None);
         }
         // Not for operations: a create inflates one of their blocks whenever a filter errs.
@@ -141,7 +154,8 @@ impl Table {
 }
 
 pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
-    // Space reserved ahead of the logs would show in no file's size. A copied store should not name its machine.
+    // Space reserved ahead of the logs would show in no file's size. A copied store should not name
+    // its machine.
     let mut options = Options::default()
         .get_options_from_string("allow_fallocate=false;db_host_id=sidelight")
         .expect("RocksDB knows the option");
@@ -156,7 +170,12 @@ pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
     options.set_max_log_file_size(MIB);
     options.set_stats_dump_period_sec(0);
     let cache = Cache::new_lru_cache(32 * MIB);
-    (options, Table::ALL.map(|table| ColumnFamilyDescriptor::new(table.name(), table.options(&cache))).into())
+    (
+        options,
+        Table::ALL
+            .map(|table| ColumnFamilyDescriptor::new(table.name(), table.options(&cache)))
+            .into(),
+    )
 }
 
 /// What the rows of [`Table::Lookups`] lead from.
@@ -206,7 +225,9 @@ pub(crate) fn type_prefix(did_type: &str) -> [u8; 4] {
 
 /// The last `N` bytes of a key.
 pub(crate) fn tail<const N: usize>(key: &[u8]) -> Result<[u8; N]> {
-    key.last_chunk().copied().ok_or_else(|| Error::Damaged("a key is too short".into()))
+    key.last_chunk()
+        .copied()
+        .ok_or_else(|| Error::Damaged("a key is too short".into()))
 }
 
 pub(crate) fn number_in(key: &[u8]) -> Result<AnchorNumber> {

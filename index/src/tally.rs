@@ -30,7 +30,12 @@ impl Tally {
 
     /// The counts whose names are `group/…`, by the rest of the name.
     pub fn group(&self, group: &str) -> BTreeMap<&str, i64> {
-        self.0.iter().filter_map(|(name, count)| Some((name.strip_prefix(group)?.strip_prefix('/')?, *count))).collect()
+        self.0
+            .iter()
+            .filter_map(|(name, count)| {
+                Some((name.strip_prefix(group)?.strip_prefix('/')?, *count))
+            })
+            .collect()
     }
 
     fn add(&mut self, name: &str, amount: i64) {
@@ -41,7 +46,10 @@ impl Tally {
     }
 
     fn merge(&mut self, other: &Tally) {
-        other.0.iter().for_each(|(name, amount)| self.add(name, *amount));
+        other
+            .0
+            .iter()
+            .for_each(|(name, amount)| self.add(name, *amount));
     }
 }
 
@@ -70,8 +78,13 @@ impl Score {
 
     /// Sorts the highest first.
     fn rank_key(self, ranking: Ranking, name: &str) -> Vec<u8> {
-        [&[RANK, ranking as u8][..], &(!self.count).to_be_bytes(), &(!self.anchors).to_be_bytes(), name.as_bytes()]
-            .concat()
+        [
+            &[RANK, ranking as u8][..],
+            &(!self.count).to_be_bytes(),
+            &(!self.anchors).to_be_bytes(),
+            name.as_bytes(),
+        ]
+        .concat()
     }
 }
 
@@ -87,30 +100,58 @@ impl Counting {
     /// `sign` is 1 to count the anchor, and -1 to take it back.
     pub fn anchor(&mut self, anchor: &Anchor, sign: i64) {
         let (verdict, fees) = (&anchor.verdict, sign.wrapping_mul(anchor.fee as i64));
-        let day = self.days.entry(anchor.stamp.time / SECONDS_PER_DAY).or_default();
+        let day = self
+            .days
+            .entry(anchor.stamp.time / SECONDS_PER_DAY)
+            .or_default();
         day.add("anchors", sign);
         day.add("fees", fees);
         day.add(&format!("outcomes/{}", verdict.outcome().name()), sign);
         for kind in Kind::ALL {
-            day.add(&format!("operations/{}", kind.name()), sign * i64::from(verdict.counts.of(kind)));
+            day.add(
+                &format!("operations/{}", kind.name()),
+                sign * i64::from(verdict.counts.of(kind)),
+            );
         }
-        if let Some(reason) = verdict.reason.as_ref().filter(|_| verdict.outcome() != Outcome::Pending) {
+        if let Some(reason) = verdict
+            .reason
+            .as_ref()
+            .filter(|_| verdict.outcome() != Outcome::Pending)
+        {
             day.add(&format!("rejections/{}", reason.code()), sign);
         }
-        let score = Score { count: sign * verdict.counts.total() as i64, anchors: sign, fees };
-        self.scores.entry((Ranking::Writers, anchor.writer.to_string())).or_default().add(score);
+        let score = Score {
+            count: sign * verdict.counts.total() as i64,
+            anchors: sign,
+            fees,
+        };
+        self.scores
+            .entry((Ranking::Writers, anchor.writer.to_string()))
+            .or_default()
+            .add(score);
     }
 
     /// A DID counts on the day of its create.
     pub fn did(&mut self, created: u32, did_type: &Option<String>, sign: i64) {
-        *self.dids.entry((created / SECONDS_PER_DAY, did_type.clone())).or_default() += sign;
+        *self
+            .dids
+            .entry((created / SECONDS_PER_DAY, did_type.clone()))
+            .or_default() += sign;
     }
 
     pub fn write(mut self, view: &mut View<'_>) -> Result<()> {
         for ((day, did_type), count) in self.dids {
-            let label =
-                did_type.as_deref().map_or("none", |name| if KNOWN_TYPES.contains(&name) { name } else { "other" });
-            self.days.entry(day).or_default().add(&format!("dids/{label}"), count);
+            let label = did_type.as_deref().map_or("none", |name| {
+                if KNOWN_TYPES.contains(&name) {
+                    name
+                } else {
+                    "other"
+                }
+            });
+            self.days
+                .entry(day)
+                .or_default()
+                .add(&format!("dids/{label}"), count);
             if let Some(name) = did_type {
                 self.scores.entry((Ranking::Types, name)).or_default().count += count;
             }
@@ -136,7 +177,11 @@ impl Counting {
             if score == Score::default() {
                 view.delete(Table::Counters, key);
             } else {
-                view.put(Table::Counters, score.rank_key(ranking, &name), &(&name, score));
+                view.put(
+                    Table::Counters,
+                    score.rank_key(ranking, &name),
+                    &(&name, score),
+                );
                 view.put(Table::Counters, key, &score);
             }
         }
@@ -152,12 +197,17 @@ impl View<'_> {
     /// Each UTC day that has an anchor, by the Unix time of its start.
     pub fn daily_tallies(&self) -> impl Iterator<Item = Result<(u32, Tally)>> {
         self.scan(Table::Counters, &[DAY], &[], |key, row| {
-            Ok((u32::from_be_bytes(tail(key)?).saturating_mul(SECONDS_PER_DAY), decode(row)?))
+            Ok((
+                u32::from_be_bytes(tail(key)?).saturating_mul(SECONDS_PER_DAY),
+                decode(row)?,
+            ))
         })
     }
 
     /// The highest first.
     pub fn ranking(&self, ranking: Ranking) -> impl Iterator<Item = Result<(String, Score)>> {
-        self.scan(Table::Counters, &[RANK, ranking as u8], &[], |_, row| decode(row))
+        self.scan(Table::Counters, &[RANK, ranking as u8], &[], |_, row| {
+            decode(row)
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! A consistent sight of the tables: a snapshot for a reader, or the store with a commit's changes laid over it.
+//! A consistent sight of the tables: a snapshot for a reader, or the store with a commit's changes
+//! laid over it.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -54,12 +55,22 @@ impl<'a> View<'a> {
             snapshot: store.is_writable().then(|| store.db.snapshot()),
             ..Handles::default()
         });
-        View { opened, network, _still: still, changes: Default::default() }
+        View {
+            opened,
+            network,
+            _still: still,
+            changes: Default::default(),
+        }
     }
 
     /// For a commit, during which nothing else changes the tables.
     pub(crate) fn latest(store: Arc<Store>, network: &'a Network) -> Self {
-        View { opened: Opened::new(store, |_| Handles::default()), network, _still: None, changes: Default::default() }
+        View {
+            opened: Opened::new(store, |_| Handles::default()),
+            network,
+            _still: None,
+            changes: Default::default(),
+        }
     }
 
     pub fn network(&self) -> &'a Network {
@@ -80,15 +91,27 @@ impl<'a> View<'a> {
         options
     }
 
-    pub(crate) fn read<T>(&self, table: Table, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+    pub(crate) fn read<T>(
+        &self,
+        table: Table,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
         if let Some(changed) = self.changes[table as usize].get(key) {
             return changed.as_deref().map(read).transpose();
         }
         let store = self.store();
-        let row = store.db.get_pinned_cf_opt(store.family(table), key, &self.options()).or_else(|error| {
-            let spare = store.spare.as_ref().and_then(|spare| spare.store_for(table, key)).ok_or(error)?;
-            spare.db.get_pinned_cf(spare.family(table), key)
-        });
+        let row = store
+            .db
+            .get_pinned_cf_opt(store.family(table), key, &self.options())
+            .or_else(|error| {
+                let spare = store
+                    .spare
+                    .as_ref()
+                    .and_then(|spare| spare.store_for(table, key))
+                    .ok_or(error)?;
+                spare.db.get_pinned_cf(spare.family(table), key)
+            });
         row?.as_deref().map(read).transpose()
     }
 
@@ -96,8 +119,14 @@ impl<'a> View<'a> {
         self.read(table, key, decode)
     }
 
-    /// The first key at or after `from` that begins with `prefix`, which must be the table's own if it has one.
-    pub(crate) fn first_key(&self, table: Table, prefix: &[u8], from: &[u8]) -> Result<Option<Vec<u8>>> {
+    /// The first key at or after `from` that begins with `prefix`, which must be the table's own if
+    /// it has one.
+    pub(crate) fn first_key(
+        &self,
+        table: Table,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> Result<Option<Vec<u8>>> {
         let changes = &self.changes[table as usize];
         let changed = (changes.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)))
             .take_while(|(key, _)| key.starts_with(prefix))
@@ -111,7 +140,10 @@ impl<'a> View<'a> {
                 store.db.raw_iterator_cf_opt(store.family(table), options)
             });
             cursor.seek(from);
-            while cursor.key().is_some_and(|key| key.starts_with(prefix) && changes.contains_key(key)) {
+            while cursor
+                .key()
+                .is_some_and(|key| key.starts_with(prefix) && changes.contains_key(key))
+            {
                 cursor.next();
             }
             let stored = cursor.key().filter(|key| key.starts_with(prefix));
@@ -128,7 +160,9 @@ impl<'a> View<'a> {
         options.set_total_order_seek(true);
         options.fill_cache(false);
         options.set_iterate_range(rocksdb::PrefixRange(prefix));
-        self.store().db.raw_iterator_cf_opt(self.store().family(table), options)
+        self.store()
+            .db
+            .raw_iterator_cf_opt(self.store().family(table), options)
     }
 
     /// The committed rows that begin with `prefix`, from the key `prefix` + `from` on.
@@ -140,7 +174,9 @@ impl<'a> View<'a> {
         mut read: F,
     ) -> impl Iterator<Item = Result<T>> + use<'_, 'a, T, F> {
         let mut cursor = Some(self.cursor(table, prefix));
-        cursor.iter_mut().for_each(|cursor| cursor.seek([prefix, from].concat()));
+        cursor
+            .iter_mut()
+            .for_each(|cursor| cursor.seek([prefix, from].concat()));
         std::iter::from_fn(move || match cursor.as_ref()?.item() {
             Some((key, value)) => {
                 let row = read(key, value);
@@ -151,7 +187,12 @@ impl<'a> View<'a> {
         })
     }
 
-    pub(crate) fn put<T: Serialize + ?Sized>(&mut self, table: Table, key: impl Into<Vec<u8>>, value: &T) {
+    pub(crate) fn put<T: Serialize + ?Sized>(
+        &mut self,
+        table: Table,
+        key: impl Into<Vec<u8>>,
+        value: &T,
+    ) {
         self.put_bytes(table, key, encode(value));
     }
 

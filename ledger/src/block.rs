@@ -8,7 +8,8 @@ use sidelight_protocol::LedgerHash;
 
 use crate::{Error, Evidence, Header, Inclusion, merkle, script};
 
-/// A P2SH output in first place, which is what a value-time lock looks like until its script is known.
+/// A P2SH output in first place, which is what a value-time lock looks like until its script is
+/// known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScriptOutput {
     pub script_hash: [u8; 20],
@@ -53,8 +54,15 @@ impl Block {
             .filter(|(root, _)| *root == header.merkle_root())
             .ok_or(bad("does not match its header"))?;
         let marked = (scan.kept.into_iter().zip(paths))
-            .map(|((index, transaction), path)| Inclusion { transaction, index: index as u32, path })
-            .map(|inclusion| Evidence { inclusion, spent: None })
+            .map(|((index, transaction), path)| Inclusion {
+                transaction,
+                index: index as u32,
+                path,
+            })
+            .map(|inclusion| Evidence {
+                inclusion,
+                spent: None,
+            })
             .collect();
         Ok(Block {
             header,
@@ -81,7 +89,15 @@ struct Scan<'a> {
 impl<'a> Scan<'a> {
     fn new(keep: &'a Keep) -> Self {
         let (txids, kept, script_outputs) = Default::default();
-        Scan { keep, txids, coinbase_value: 0, kept, script_outputs, is_marked: false, first_output: None }
+        Scan {
+            keep,
+            txids,
+            coinbase_value: 0,
+            kept,
+            script_outputs,
+            is_marked: false,
+            first_output: None,
+        }
     }
 }
 
@@ -107,11 +123,17 @@ impl Visitor for Scan<'_> {
     fn visit_transaction(&mut self, transaction: &bsl::Transaction<'_>) -> ControlFlow<()> {
         let pieces: [&[u8]; 3] = transaction.txid_preimage().into();
         let txid = merkle::sha256d(&pieces);
-        if std::mem::take(&mut self.is_marked) || matches!(self.keep, Keep::Txid(wanted) if wanted.to_wire() == txid) {
+        if std::mem::take(&mut self.is_marked)
+            || matches!(self.keep, Keep::Txid(wanted) if wanted.to_wire() == txid)
+        {
             self.kept.push((self.txids.len(), pieces.concat()));
         }
         if let Some((script_hash, amount)) = self.first_output.take() {
-            self.script_outputs.push(ScriptOutput { script_hash, txid: LedgerHash::from_wire(txid), amount });
+            self.script_outputs.push(ScriptOutput {
+                script_hash,
+                txid: LedgerHash::from_wire(txid),
+                amount,
+            });
         }
         self.txids.push(txid);
         ControlFlow::Continue(())

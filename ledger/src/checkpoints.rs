@@ -1,8 +1,9 @@
 //! What is known of mainnet's difficulty periods, from the one in which ION began.
 //!
-//! Each line of `checkpoints.txt` is a period: its first height, its target in compact form, and the hash of the block
-//! before it. The figures are those of Electrum's checkpoints. To extend them, add `bits` and `previousblockhash` from
-//! `getblockheader` for each later height that 2,016 divides.
+//! Each line of `checkpoints.txt` is a period: its first height, its target in compact form, and
+//! the hash of the block before it. The figures are those of Electrum's checkpoints. To extend
+//! them, add `bits` and `previousblockhash` from `getblockheader` for each later height that 2,016
+//! divides.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -26,9 +27,18 @@ static CHECKPOINTS: LazyLock<BTreeMap<Height, Checkpoint>> = LazyLock::new(|| {
         let mut fields = line.split(' ');
         let height = Height(fields.next()?.parse().ok()?);
         let bits = CompactTarget::from_consensus(u32::from_str_radix(fields.next()?, 16).ok()?);
-        Some((height, Checkpoint { bits, parent: LedgerHash::parse(fields.next()?)? }))
+        Some((
+            height,
+            Checkpoint {
+                bits,
+                parent: LedgerHash::parse(fields.next()?)?,
+            },
+        ))
     };
-    include_str!("checkpoints.txt").lines().map(|line| read(line).expect("a test reads every line")).collect()
+    include_str!("checkpoints.txt")
+        .lines()
+        .map(|line| read(line).expect("a test reads every line"))
+        .collect()
 });
 
 /// Checks a mainnet header against the checkpoints. They say nothing of earlier or later periods.
@@ -39,17 +49,22 @@ pub(crate) fn check(height: Height, header: &Header) -> Result<(), &'static str>
         return Err("does not have the difficulty that mainnet had at that height");
     }
     let wrong_first = own.is_some_and(|period| height == start && period.parent != header.parent());
-    let wrong_last = CHECKPOINTS.get(&height.plus(1)).is_some_and(|next| next.parent != header.hash());
+    let wrong_last = CHECKPOINTS
+        .get(&height.plus(1))
+        .is_some_and(|next| next.parent != header.hash());
     if wrong_first || wrong_last {
         return Err("is not on the chain of mainnet's checkpoints");
     }
     Ok(())
 }
 
-/// For a header past the last checkpoint, where its own period's target is unknown. A retarget may quarter the
-/// difficulty, so this allows for two such in a row. None has ever come near halving it.
+/// For a header past the last checkpoint, where its own period's target is unknown. A retarget may
+/// quarter the difficulty, so this allows for two such in a row. None has ever come near halving
+/// it.
 pub(crate) fn check_later(height: Height, header: &Header) -> Result<(), &'static str> {
-    let Some((start, last)) = CHECKPOINTS.last_key_value() else { return Ok(()) };
+    let Some((start, last)) = CHECKPOINTS.last_key_value() else {
+        return Ok(());
+    };
     let retargets = (height.minus(start.0).0 / PERIOD).min(2);
     let ease = |target: Target, _| target.max_transition_threshold(Params::MAINNET);
     let easiest = (0..retargets).fold(Target::from_compact(last.bits), ease);
@@ -76,7 +91,10 @@ mod tests {
         for pair in periods.windows(2) {
             let ((start, period), (next_start, next)) = (pair[0], pair[1]);
             assert_eq!(start.plus(PERIOD), *next_start);
-            assert!(Target::from_be_bytes(next.parent.0) <= Target::from_compact(period.bits), "{start}");
+            assert!(
+                Target::from_be_bytes(next.parent.0) <= Target::from_compact(period.bits),
+                "{start}"
+            );
         }
     }
 
@@ -84,12 +102,23 @@ mod tests {
     fn past_the_checkpoints_difficulty_may_fall_only_so_far() {
         let (start, last) = CHECKPOINTS.last_key_value().unwrap();
         let easier = |times: u32| {
-            let target = (0..times)
-                .fold(Target::from_compact(last.bits), |target, _| target.max_transition_threshold(Params::MAINNET));
+            let target = (0..times).fold(Target::from_compact(last.bits), |target, _| {
+                target.max_transition_threshold(Params::MAINNET)
+            });
             with_bits(target.to_compact_lossy().to_consensus())
         };
-        for (periods, times, allowed) in [(1, 1, true), (1, 2, false), (2, 2, true), (500, 2, true), (500, 3, false)] {
-            assert_eq!(check_later(start.plus(periods * PERIOD), &easier(times)).is_ok(), allowed, "{periods} {times}");
+        for (periods, times, allowed) in [
+            (1, 1, true),
+            (1, 2, false),
+            (2, 2, true),
+            (500, 2, true),
+            (500, 3, false),
+        ] {
+            assert_eq!(
+                check_later(start.plus(periods * PERIOD), &easier(times)).is_ok(),
+                allowed,
+                "{periods} {times}"
+            );
         }
     }
 }

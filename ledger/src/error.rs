@@ -2,7 +2,8 @@ use std::path::PathBuf;
 
 use sidelight_protocol::{Height, LedgerHash, Preset};
 
-/// Why the ledger gave no answer. All but the first can pass, so the caller says why it waits, and tries again.
+/// Why the ledger gave no answer. All but the first can pass, so the caller says why it waits, and
+/// tries again.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
@@ -18,11 +19,18 @@ pub enum Error {
     #[error("the cookie file {} cannot be used ({cause}); start the Bitcoin node, or set bitcoin.cookie_file, or bitcoin.user and bitcoin.password", path.display())]
     Cookie { path: PathBuf, cause: String },
     #[error("the Bitcoin node answered {method} with: {message}")]
-    Rpc { method: &'static str, code: i64, message: String },
+    Rpc {
+        method: &'static str,
+        code: i64,
+        message: String,
+    },
     #[error("the Bitcoin node's answer makes no sense: {0}")]
     Garbled(String),
     #[error("the Bitcoin node served a block {hash} that {fault}")]
-    BadBlock { hash: LedgerHash, fault: &'static str },
+    BadBlock {
+        hash: LedgerHash,
+        fault: &'static str,
+    },
     #[error(
         "the Bitcoin node has pruned block {0}, which is needed; start from a newer archive with `sidelight archive restore`, or use a node that has the block"
     )]
@@ -32,7 +40,10 @@ pub enum Error {
     )]
     NoSpentOutputs(Height),
     #[error("bitcoin.blocks_dir {} cannot be read: {cause}", path.display())]
-    BlockFiles { path: PathBuf, cause: std::io::Error },
+    BlockFiles {
+        path: PathBuf,
+        cause: std::io::Error,
+    },
 }
 
 impl Error {
@@ -40,8 +51,13 @@ impl Error {
     pub fn is_outage(&self) -> bool {
         /// RPC_IN_WARMUP.
         const STARTING: i64 = -28;
-        matches!(self, Error::Unreachable { .. } | Error::Unauthorized | Error::Cookie { .. } | Error::Garbled(_))
-            || self.code() == Some(STARTING)
+        matches!(
+            self,
+            Error::Unreachable { .. }
+                | Error::Unauthorized
+                | Error::Cookie { .. }
+                | Error::Garbled(_)
+        ) || self.code() == Some(STARTING)
     }
 
     /// The node's error code, if it answered with one.

@@ -1,4 +1,5 @@
-//! What a verdict on a transaction rests on, in a form that can be stored and checked again with no node.
+//! What a verdict on a transaction rests on, in a form that can be stored and checked again with no
+//! node.
 
 use bitcoin::Transaction;
 use serde::de::DeserializeOwned;
@@ -25,7 +26,8 @@ impl Inclusion {
         self.transaction.len() != 64 && self.leads_to(header)
     }
 
-    /// Like [`Inclusion::is_in`], for a caller that takes no transaction of 64 bytes for an anchor or a lock.
+    /// Like [`Inclusion::is_in`], for a caller that takes no transaction of 64 bytes for an anchor
+    /// or a lock.
     pub fn leads_to(&self, header: &Header) -> bool {
         merkle::climb(self.txid().to_wire(), self.index, &self.path) == Some(header.merkle_root())
     }
@@ -43,7 +45,11 @@ impl Inclusion {
     pub fn script_output(&self) -> Option<ScriptOutput> {
         let output = self.decode()?.output.into_iter().next()?;
         let script_hash = script::paid_script_hash(output.script_pubkey.as_bytes())?;
-        Some(ScriptOutput { script_hash, txid: self.txid(), amount: output.value.to_sat() })
+        Some(ScriptOutput {
+            script_hash,
+            txid: self.txid(),
+            amount: output.value.to_sat(),
+        })
     }
 }
 
@@ -58,7 +64,10 @@ pub struct Spent {
 impl Spent {
     pub(crate) fn of(outputs: impl IntoIterator<Item = (u64, Vec<u8>)>) -> Spent {
         let (values, scripts): (Vec<u64>, Vec<Vec<u8>>) = outputs.into_iter().unzip();
-        Spent { first_script: scripts.into_iter().next().unwrap_or_default(), values }
+        Spent {
+            first_script: scripts.into_iter().next().unwrap_or_default(),
+            values,
+        }
     }
 }
 
@@ -87,7 +96,9 @@ pub enum NoAnchor {
         "its first input's scriptSig is not a signature and a key, and ION takes only a P2PKH spender for a writer"
     )]
     NotTwoParts,
-    #[error("its first input spends no P2PKH output, and ION takes only a P2PKH spender for a writer")]
+    #[error(
+        "its first input spends no P2PKH output, and ION takes only a P2PKH spender for a writer"
+    )]
     NotP2pkh,
     /// The evidence itself is wrong, so there is no verdict.
     #[error("the transaction and the outputs that it is said to spend do not fit together")]
@@ -101,12 +112,19 @@ impl Evidence {
         may_have_writer(&transaction)?;
         let spent = self.spent.as_ref().ok_or(NoAnchor::Inconsistent)?;
         let fee = fee(&transaction, spent).ok_or(NoAnchor::Inconsistent)?;
-        Ok(AnchorTransaction { anchor, writer: script::key_hash(&spent.first_script).ok_or(NoAnchor::NotP2pkh)?, fee })
+        Ok(AnchorTransaction {
+            anchor,
+            writer: script::key_hash(&spent.first_script).ok_or(NoAnchor::NotP2pkh)?,
+            fee,
+        })
     }
 }
 
 fn anchor_string(transaction: &Transaction, prefix: &str) -> Option<String> {
-    let mut scripts = transaction.output.iter().map(|output| output.script_pubkey.as_bytes());
+    let mut scripts = transaction
+        .output
+        .iter()
+        .map(|output| output.script_pubkey.as_bytes());
     scripts
         .find_map(|script| script::marked_data(script, prefix.as_bytes()))
         .map(|data| String::from_utf8_lossy(data).into_owned())
@@ -114,7 +132,11 @@ fn anchor_string(transaction: &Transaction, prefix: &str) -> Option<String> {
 
 /// What can be told without the spent outputs.
 pub(crate) fn may_have_writer(transaction: &Transaction) -> Result<(), NoAnchor> {
-    match transaction.input.first().map_or(&[][..], |input| input.script_sig.as_bytes()) {
+    match transaction
+        .input
+        .first()
+        .map_or(&[][..], |input| input.script_sig.as_bytes())
+    {
         _ if transaction.is_coinbase() => Err(NoAnchor::Coinbase),
         script_sig if script::has_two_parts(script_sig) => Ok(()),
         [] | [22, 0, 20, ..] | [34, 0, 32, ..] => Err(NoAnchor::Segwit),
@@ -123,8 +145,13 @@ pub(crate) fn may_have_writer(transaction: &Transaction) -> Result<(), NoAnchor>
 }
 
 pub(crate) fn fee(transaction: &Transaction, spent: &Spent) -> Option<u64> {
-    let inputs = spent.values.iter().try_fold(0u64, |sum, value| sum.checked_add(*value))?;
-    let fee = transaction.output.iter().try_fold(inputs, |left, output| left.checked_sub(output.value.to_sat()))?;
+    let inputs = spent
+        .values
+        .iter()
+        .try_fold(0u64, |sum, value| sum.checked_add(*value))?;
+    let fee = transaction.output.iter().try_fold(inputs, |left, output| {
+        left.checked_sub(output.value.to_sat())
+    })?;
     (spent.values.len() == transaction.input.len()).then_some(fee)
 }
 

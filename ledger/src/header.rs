@@ -40,13 +40,18 @@ impl Header {
     /// Whether the hash meets the header's own target, and that target is one the chain allows.
     fn has_work(&self, preset: Preset) -> bool {
         let target = Target::from_compact(self.bits());
-        target <= Params::new(chain(preset)).max_attainable_target && Target::from_be_bytes(self.hash().0) <= target
+        target <= Params::new(chain(preset)).max_attainable_target
+            && Target::from_be_bytes(self.hash().0) <= target
     }
 
     /// Checks all that can be checked of one header alone.
     pub fn check(&self, preset: Preset, height: Height) -> Result<(), &'static str> {
         self.check_work(preset, height)?;
-        if preset == Preset::Mainnet { checkpoints::check_later(height, self) } else { Ok(()) }
+        if preset == Preset::Mainnet {
+            checkpoints::check_later(height, self)
+        } else {
+            Ok(())
+        }
     }
 
     fn check_work(&self, preset: Preset, height: Height) -> Result<(), &'static str> {
@@ -62,7 +67,8 @@ impl Header {
     /// Whether it has the target that mainnet sets after the period from `first` to `last`.
     pub fn has_difficulty_after(&self, first: &Header, last: &Header) -> bool {
         let seconds = last.time().saturating_sub(first.time());
-        self.bits() == CompactTarget::from_next_work_required(last.bits(), seconds.into(), Params::MAINNET)
+        self.bits()
+            == CompactTarget::from_next_work_required(last.bits(), seconds.into(), Params::MAINNET)
     }
 
     /// The expected number of hashes behind the header.
@@ -82,11 +88,16 @@ pub(crate) fn chain(preset: Preset) -> bitcoin::Network {
 
 /// The hash of the chain's first block. `regtest` takes any.
 pub fn genesis_hash(preset: Preset) -> Option<LedgerHash> {
-    let hash = || bitcoin::constants::genesis_block(chain(preset)).block_hash().to_byte_array();
+    let hash = || {
+        bitcoin::constants::genesis_block(chain(preset))
+            .block_hash()
+            .to_byte_array()
+    };
     (preset != Preset::Regtest).then(|| LedgerHash::from_wire(hash()))
 }
 
-/// Checks consecutive headers: their links, their work and, on mainnet, the checkpoints and each change of difficulty.
+/// Checks consecutive headers: their links, their work and, on mainnet, the checkpoints and each
+/// change of difficulty.
 #[derive(Debug)]
 pub struct HeaderChain {
     preset: Preset,
@@ -97,7 +108,11 @@ pub struct HeaderChain {
 
 impl HeaderChain {
     pub fn new(preset: Preset) -> HeaderChain {
-        HeaderChain { preset, last: None, period_start: None }
+        HeaderChain {
+            preset,
+            last: None,
+            period_start: None,
+        }
     }
 
     pub fn push(&mut self, height: Height, header: Header) -> Result<(), &'static str> {

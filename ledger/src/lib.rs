@@ -1,8 +1,9 @@
 //! Bitcoin for sidelight: what Sidetree needs of each block, and the sources that it comes from.
 //!
-//! A [`BlockSource`] gives a best chain and a summary of each block, which is a [`Block`]. Each source has a folder, and
-//! today that is `bitcoin_core/`. The files beside those folders do no I/O: `block.rs` reduces a raw block to its summary,
-//! `evidence.rs` reads an anchor from a transaction, `header.rs` checks headers, and `key.rs` signs for the writer.
+//! A [`BlockSource`] gives a best chain and a summary of each block, which is a [`Block`]. Each
+//! source has a folder, and today that is `bitcoin_core/`. The files beside those folders do no
+//! I/O: `block.rs` reduces a raw block to its summary, `evidence.rs` reads an anchor from a
+//! transaction, `header.rs` checks headers, and `key.rs` signs for the writer.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

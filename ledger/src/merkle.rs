@@ -10,13 +10,21 @@ pub(crate) fn sha256d(pieces: &[&[u8]]) -> Node {
     Sha256::digest(hasher.finalize()).into()
 }
 
-/// The root, and the path of each leaf in `wanted`. A list with a repeated pair has the root of a shorter one, so it
-/// has none here.
-pub(crate) fn root_and_paths(mut level: Vec<Node>, wanted: &[usize]) -> Option<(Node, Vec<Vec<Node>>)> {
+/// The root, and the path of each leaf in `wanted`. A list with a repeated pair has the root of a
+/// shorter one, so it has none here.
+pub(crate) fn root_and_paths(
+    mut level: Vec<Node>,
+    wanted: &[usize],
+) -> Option<(Node, Vec<Vec<Node>>)> {
     let mut paths = vec![Vec::new(); wanted.len()];
     let mut depth = 0;
     while level.len() > 1 {
-        if level.as_chunks::<2>().0.iter().any(|[left, right]| left == right) {
+        if level
+            .as_chunks::<2>()
+            .0
+            .iter()
+            .any(|[left, right]| left == right)
+        {
             return None;
         }
         if level.len() % 2 == 1 {
@@ -25,7 +33,12 @@ pub(crate) fn root_and_paths(mut level: Vec<Node>, wanted: &[usize]) -> Option<(
         for (path, leaf) in paths.iter_mut().zip(wanted) {
             path.push(*level.get((leaf >> depth) ^ 1)?);
         }
-        level = level.as_chunks::<2>().0.iter().map(|pair| sha256d(&[pair.as_flattened()])).collect();
+        level = level
+            .as_chunks::<2>()
+            .0
+            .iter()
+            .map(|pair| sha256d(&[pair.as_flattened()]))
+            .collect();
         depth += 1;
     }
     Some((*level.first()?, paths))

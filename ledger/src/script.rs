@@ -1,4 +1,5 @@
-//! Scripts as ION sees them. It splits a script's text form at spaces, so its rules are about those parts.
+//! Scripts as ION sees them. It splits a script's text form at spaces, so its rules are about those
+//! parts.
 
 use bitcoin::hashes::{Hash, hash160};
 use sidelight_protocol::Writer;
@@ -11,7 +12,8 @@ enum Part<'a> {
     Data(&'a [u8]),
 }
 
-/// A push that runs past the end is cut short. The two long pushes show their opcode as a part of its own.
+/// A push that runs past the end is cut short. The two long pushes show their opcode as a part of
+/// its own.
 fn parts(mut script: &[u8]) -> impl Iterator<Item = Part<'_>> {
     std::iter::from_fn(move || {
         let (&opcode, rest) = script.split_first()?;
@@ -31,11 +33,17 @@ fn parts(mut script: &[u8]) -> impl Iterator<Item = Part<'_>> {
         };
         let length = match width {
             0 => usize::from(opcode),
-            _ => digits.iter().rev().fold(0, |sum, &byte| sum << 8 | usize::from(byte)),
+            _ => digits
+                .iter()
+                .rev()
+                .fold(0, |sum, &byte| sum << 8 | usize::from(byte)),
         };
         let data;
         (data, script) = rest.split_at(length.min(rest.len()));
-        Some([(width > 1).then_some(Part::Opcode(opcode)), (length > 0).then_some(Part::Data(data))])
+        Some([
+            (width > 1).then_some(Part::Opcode(opcode)),
+            (length > 0).then_some(Part::Data(data)),
+        ])
     })
     .flatten()
     .flatten()
@@ -58,7 +66,10 @@ pub(crate) fn marked_data<'a>(script: &'a [u8], prefix: &[u8]) -> Option<&'a [u8
 fn is_payment(script: &[u8]) -> bool {
     matches!(
         (script.len(), script),
-        (22, [0x00, 20, ..]) | (34, [0x00 | 0x51, 32, ..]) | (23, [0xa9, 20, ..]) | (25, [0x76, 0xa9, 20, ..])
+        (22, [0x00, 20, ..])
+            | (34, [0x00 | 0x51, 32, ..])
+            | (23, [0xa9, 20, ..])
+            | (25, [0x76, 0xa9, 20, ..])
     )
 }
 
@@ -70,7 +81,13 @@ pub(crate) fn has_two_parts(script_sig: &[u8]) -> bool {
 pub(crate) fn key_hash(script: &[u8]) -> Option<Writer> {
     use Part::{Data, Opcode};
     match parts(script).take(6).collect::<Vec<_>>()[..] {
-        [Opcode(0x76), Opcode(0xa9), Data(hash), Opcode(0x88), Opcode(0xac)] => hash.try_into().ok().map(Writer),
+        [
+            Opcode(0x76),
+            Opcode(0xa9),
+            Data(hash),
+            Opcode(0x88),
+            Opcode(0xac),
+        ] => hash.try_into().ok().map(Writer),
         _ => None,
     }
 }
@@ -95,10 +112,20 @@ mod tests {
     #[test]
     fn only_a_final_short_push_after_op_return_is_marked() {
         let marked = |script: &[u8]| marked_data(script, b"ion:").map(<[u8]>::to_vec);
-        for script in [&b"\x6a\x05ion:x"[..], b"\x6a\x4c\x05ion:x", b"\x61\x6a\x05ion:x", b"\x6a\x20ion:x"] {
+        for script in [
+            &b"\x6a\x05ion:x"[..],
+            b"\x6a\x4c\x05ion:x",
+            b"\x61\x6a\x05ion:x",
+            b"\x6a\x20ion:x",
+        ] {
             assert_eq!(marked(script), Some(b"x".to_vec()), "{script:?}");
         }
-        for script in [&b"\x6a\x04ion:"[..], b"\x6a\x4d\x05\x00ion:x", b"\x6a\x05ion:x\x61", b"\x01\x6a\x05ion:x"] {
+        for script in [
+            &b"\x6a\x04ion:"[..],
+            b"\x6a\x4d\x05\x00ion:x",
+            b"\x6a\x05ion:x\x61",
+            b"\x01\x6a\x05ion:x",
+        ] {
             assert_eq!(marked(script), None, "{script:?}");
         }
     }

@@ -19,8 +19,9 @@ pub struct BestChain {
 /// A best chain, and a summary of each block on it. The chain may change between any two calls.
 #[async_trait]
 pub trait BlockSource: Send + Sync {
-    /// Fails with [`Error::WrongChain`] unless it is on the preset's chain. The scan calls it first, and again after
-    /// any failure and before it follows a fork, since the source may have been replaced.
+    /// Fails with [`Error::WrongChain`] unless it is on the preset's chain. The scan calls it
+    /// first, and again after any failure and before it follows a fork, since the source may have
+    /// been replaced.
     async fn connect(&self, preset: Preset) -> Result<(), Error>;
 
     async fn best_chain(&self) -> Result<BestChain, Error>;
@@ -31,16 +32,26 @@ pub trait BlockSource: Send + Sync {
     /// The best chain's hashes from `first` to `last`.
     async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error>;
 
-    /// A block, checked against its header, with the spent outputs of every transaction that may be an anchor.
-    async fn summary(&self, height: Height, hash: LedgerHash, prefix: &str) -> Result<Block, Error>;
+    /// A block, checked against its header, with the spent outputs of every transaction that may be
+    /// an anchor.
+    async fn summary(&self, height: Height, hash: LedgerHash, prefix: &str)
+    -> Result<Block, Error>;
 
-    /// The transaction `txid` with its Merkle path, if it is in that block. [`Error::Pruned`] means that the source
-    /// cannot tell.
-    async fn inclusion(&self, height: Height, hash: LedgerHash, txid: LedgerHash) -> Result<Option<Inclusion>, Error>;
+    /// The transaction `txid` with its Merkle path, if it is in that block. [`Error::Pruned`] means
+    /// that the source cannot tell.
+    async fn inclusion(
+        &self,
+        height: Height,
+        hash: LedgerHash,
+        txid: LedgerHash,
+    ) -> Result<Option<Inclusion>, Error>;
 
-    /// For each branch that the source holds invalid, its last block at or below `max_height`. This tells a chain
-    /// that was cut short from one that is merely behind.
-    async fn invalid_branches(&self, max_height: Height) -> Result<Vec<(Height, LedgerHash)>, Error>;
+    /// For each branch that the source holds invalid, its last block at or below `max_height`. This
+    /// tells a chain that was cut short from one that is merely behind.
+    async fn invalid_branches(
+        &self,
+        max_height: Height,
+    ) -> Result<Vec<(Height, LedgerHash)>, Error>;
 
     /// How many other nodes it is connected to.
     async fn peer_count(&self) -> Result<u32, Error>;

@@ -41,7 +41,8 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    /// Makes one commit, off the threads that serve requests. It ends even if the future is dropped.
+    /// Makes one commit, off the threads that serve requests. It ends even if the future is
+    /// dropped.
     pub fn commit<T, F>(&self, make: F) -> impl Future<Output = Result<T, Error>> + use<T, F>
     where
         T: Send + 'static,

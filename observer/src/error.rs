@@ -11,7 +11,9 @@ pub enum Error {
     Index(#[from] sidelight_index::Error),
     #[error("the Bitcoin node is still syncing (block {height} of {headers})")]
     NodeSyncing { height: Height, headers: Height },
-    #[error("the Bitcoin node is at block {node}, behind this index at {tip}; waiting for it to catch up")]
+    #[error(
+        "the Bitcoin node is at block {node}, behind this index at {tip}; waiting for it to catch up"
+    )]
     NodeBehind { node: Height, tip: Height },
     #[error("block {0} is not what it should be: {1}")]
     BadBlock(Height, &'static str),
@@ -29,6 +31,9 @@ impl Error {
 
     /// Whether the scan should wait, and ask its source again.
     pub(crate) fn can_pass(&self) -> bool {
-        !matches!(self, Error::Ledger(sidelight_ledger::Error::WrongChain { .. }) | Error::Index(_))
+        !matches!(
+            self,
+            Error::Ledger(sidelight_ledger::Error::WrongChain { .. }) | Error::Index(_)
+        )
     }
 }

@@ -3,8 +3,8 @@
 //! - `scan/` follows a source of blocks through its forks, and commits each block with its anchors.
 //! - `fetch/` gets the files of the anchors that are pending, and commits what they give.
 //!
-//! Beside them `pin.rs` pins what was read, and `monitor.rs` keeps the node's report on itself up to date. [`Observer`]
-//! runs all four, and each works with the one `Context`.
+//! Beside them `pin.rs` pins what was read, and `monitor.rs` keeps the node's report on itself up
+//! to date. [`Observer`] runs all four, and each works with the one `Context`.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

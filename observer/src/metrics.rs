@@ -23,6 +23,11 @@ impl Stages {
         _ = registry.register(Box::new(stages.clone()));
         let [scan, fetch, read, commit] =
             ["scan", "fetch", "read", "commit"].map(|stage| stages.with_label_values(&[stage]));
-        Stages { scan, fetch, read, commit }
+        Stages {
+            scan,
+            fetch,
+            read,
+            commit,
+        }
     }
 }

@@ -54,7 +54,9 @@ async fn make_checkpoints(index: &Index) -> Infallible {
 /// Reports an outage, from a try that no source answered or a rest of them all, until one answers.
 async fn watch_sources(context: &Context) -> Infallible {
     loop {
-        let was_unanswered = timeout(PROBE_EVERY, context.unanswered.notified()).await.is_ok();
+        let was_unanswered = timeout(PROBE_EVERY, context.unanswered.notified())
+            .await
+            .is_ok();
         let mut is_in_doubt = was_unanswered || context.sources.are_all_resting();
         while is_in_doubt {
             let outage = context.sources.outage().await;
@@ -69,7 +71,12 @@ async fn watch_peers(context: &Context) -> Infallible {
     let mut log = ThrottledLog::default();
     let mut known = Vec::new();
     loop {
-        let warnings = isolation_warnings(&*context.ledger, context.index.network().preset, &context.sources).await;
+        let warnings = isolation_warnings(
+            &*context.ledger,
+            context.index.network().preset,
+            &context.sources,
+        )
+        .await;
         for warning in warnings.iter().filter(|warning| !known.contains(*warning)) {
             log.warn_on(warning, warning);
         }
@@ -79,11 +86,19 @@ async fn watch_peers(context: &Context) -> Infallible {
     }
 }
 
-/// Names the Bitcoin node and each IPFS daemon that has no peers. Such a one answers well, and learns nothing new.
-pub async fn isolation_warnings(ledger: &dyn BlockSource, preset: Preset, sources: &Sources) -> Vec<String> {
+/// Names the Bitcoin node and each IPFS daemon that has no peers. Such a one answers well, and
+/// learns nothing new.
+pub async fn isolation_warnings(
+    ledger: &dyn BlockSource,
+    preset: Preset,
+    sources: &Sources,
+) -> Vec<String> {
     let mut warnings = Vec::new();
     if preset != Preset::Regtest && matches!(ledger.peer_count().await, Ok(0)) {
-        warnings.push("the Bitcoin node has no peers, so it hears of no new block; check its network".to_owned());
+        warnings.push(
+            "the Bitcoin node has no peers, so it hears of no new block; check its network"
+                .to_owned(),
+        );
     }
     for source in sources.all() {
         if let Some(kubo) = source.daemon()

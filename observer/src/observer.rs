@@ -18,7 +18,8 @@ use crate::{fetch, monitor, pin, scan};
 
 const FIRST_REOPEN_PAUSE: Duration = Duration::from_secs(1);
 const MAX_REOPEN_PAUSE: Duration = Duration::from_secs(4);
-/// [`Observer::make_due_retries`] waits for this many times `ipfs.timeout`, which is more than the longest search.
+/// [`Observer::make_due_retries`] waits for this many times `ipfs.timeout`, which is more than the
+/// longest search.
 const DUE_RETRIES_TIMEOUTS: u32 = 20;
 
 /// Follows the network into an index. It is cheap to clone.
@@ -49,7 +50,8 @@ impl Observer {
         }))
     }
 
-    /// Follows the network until it is dropped, which is safe at any point. It returns only what waiting cannot cure.
+    /// Follows the network until it is dropped, which is safe at any point. It returns only what
+    /// waiting cannot cure.
     pub async fn run(self) -> Error {
         tokio::select! {
             error = self.ingest() => error,
@@ -71,7 +73,9 @@ impl Observer {
             }
             // All that counts is in the index, so starting over from it loses nothing.
             log.warn_on("disk", &error);
-            context.index.report(|report| report.store_fault = Some(error.to_string()));
+            context
+                .index
+                .report(|report| report.store_fault = Some(error.to_string()));
             self.reopen_store().await;
             context.index.report(|report| report.store_fault = None);
         }
@@ -90,10 +94,13 @@ impl Observer {
         }
     }
 
-    /// Has a running observer make every retry that is due, as many at once as first tries. It waits for them within
-    /// a bound, and only while a source answers. Returns how many were not made.
+    /// Has a running observer make every retry that is due, as many at once as first tries. It
+    /// waits for them within a bound, and only while a source answers. Returns how many were not
+    /// made.
     pub async fn make_due_retries(&self) -> Result<usize, Error> {
-        let Context { index, settings, .. } = &*self.0;
+        let Context {
+            index, settings, ..
+        } = &*self.0;
         let started = now();
         let mut due: Vec<(AnchorNumber, Pending)> = Vec::new();
         for row in index.view().all_pending(AnchorNumber::FIRST) {
@@ -102,17 +109,23 @@ impl Observer {
                 due.push((number, pending));
             }
         }
-        _ = self.0.retry_now.send(due.iter().map(|(number, _)| *number).collect());
+        _ = self
+            .0
+            .retry_now
+            .send(due.iter().map(|(number, _)| *number).collect());
 
         let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * DUE_RETRIES_TIMEOUTS;
         loop {
             // Every try that reaches a source changes the anchor's schedule, or ends it.
             let is_unchanged = |(number, pending): &(AnchorNumber, Pending)| {
-                index.view().pending(*number).is_ok_and(|now| now == Some(*pending))
+                index
+                    .view()
+                    .pending(*number)
+                    .is_ok_and(|now| now == Some(*pending))
             };
             due.retain(is_unchanged);
-            let has_no_source =
-                index.watch().borrow().report.source_fault.is_some() && !self.0.sources.are_all_resting();
+            let has_no_source = index.watch().borrow().report.source_fault.is_some()
+                && !self.0.sources.are_all_resting();
             if due.is_empty() || has_no_source || tokio::time::Instant::now() >= deadline {
                 return Ok(due.len());
             }

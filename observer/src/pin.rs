@@ -1,6 +1,8 @@
-//! Pins the files that were read on the operator's IPFS daemon. It follows the feed, so it slows nothing.
+//! Pins the files that were read on the operator's IPFS daemon. It follows the feed, so it slows
+//! nothing.
 //!
-//! An anchor whose pins fail is set aside and tried again, so it holds up no other and is never forgotten.
+//! An anchor whose pins fail is set aside and tried again, so it holds up no other and is never
+//! forgotten.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -17,7 +19,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::context::Context;
 use crate::error::Error;
 
-/// Release 05ca562 kept its place under `pin`, and passed over pins that failed. Starting anew makes those too.
+/// Release 05ca562 kept its place under `pin`, and passed over pins that failed. Starting anew
+/// makes those too.
 const BOOKMARK: &str = "pins";
 const EVENTS_AT_ONCE: usize = 10_000;
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
@@ -46,10 +49,17 @@ struct Pinner<'a> {
 }
 
 pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
-    let Some(kubo) = &context.settings.pin else { return std::future::pending().await };
+    let Some(kubo) = &context.settings.pin else {
+        return std::future::pending().await;
+    };
     let index = &context.index;
     let bookmark = index.bookmark(BOOKMARK)?.unwrap_or_default();
-    let mut pinner = Pinner { index, kubo, bookmark, log: ThrottledLog::default() };
+    let mut pinner = Pinner {
+        index,
+        kubo,
+        bookmark,
+        log: ThrottledLog::default(),
+    };
     let mut progress = index.watch();
     // The failed anchors are tried in rounds, with ever longer pauses between.
     let (mut round, mut pause, mut next_round) = (Vec::new(), FIRST_PAUSE, Instant::now());
@@ -71,7 +81,11 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
             next_round = Instant::now() + pause;
         } else {
             let seq = pinner.bookmark.seq;
-            _ = timeout_at(next_round, progress.wait_for(|progress| progress.totals.events > seq)).await;
+            _ = timeout_at(
+                next_round,
+                progress.wait_for(|progress| progress.totals.events > seq),
+            )
+            .await;
         }
     }
 }
@@ -79,11 +93,19 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
 impl Pinner<'_> {
     /// Deals with the next events. Returns whether all their pins were made.
     async fn follow_feed(&mut self) -> Result<bool, Error> {
-        let events: Vec<_> =
-            self.index.view().events_after(self.bookmark.seq).take(EVENTS_AT_ONCE).collect::<Result<_, _>>()?;
+        let events: Vec<_> = self
+            .index
+            .view()
+            .events_after(self.bookmark.seq)
+            .take(EVENTS_AT_ONCE)
+            .collect::<Result<_, _>>()?;
         let mut all_pinned = true;
         for (seq, event) in events {
-            if let Event::Anchor { stamp, verdict: Some(_), .. } = event
+            if let Event::Anchor {
+                stamp,
+                verdict: Some(_),
+                ..
+            } = event
                 && !self.pin_anchor(stamp.number).await?
             {
                 self.bookmark.failed.insert(stamp.number);
@@ -109,7 +131,10 @@ impl Pinner<'_> {
         let mut all_pinned = true;
         for file in spawn_cpu(move || stored_files(&index, number)).await? {
             while let Some(error) = self.pin_file(&file).await? {
-                self.log.warn_on("pin", format_args!("pinning {}: {error}; it will be tried again", file.root));
+                self.log.warn_on(
+                    "pin",
+                    format_args!("pinning {}: {error}; it will be tried again", file.root),
+                );
                 if self.kubo.version().await.is_ok() {
                     all_pinned = false;
                     break;
@@ -122,18 +147,24 @@ impl Pinner<'_> {
 
     /// Returns the daemon's error, if it had one.
     async fn pin_file(&self, file: &StoredFile) -> Result<Option<KuboError>, Error> {
-        // The daemon cannot pin a root that links to blocks that we never read, so each block is then pinned by itself.
+        // The daemon cannot pin a root that links to blocks that we never read, so each block is
+        // then pinned by itself.
         let pin_each = file.has_skipped_links;
         for multihash in &file.blocks {
             let bytes = self.index.view().existing_file_block(multihash)?;
             let block = Block::verified(multihash.clone(), bytes.into());
-            let block =
-                block.ok_or_else(|| sidelight_index::Error::Damaged("an IPFS block does not match its hash".into()))?;
+            let block = block.ok_or_else(|| {
+                sidelight_index::Error::Damaged("an IPFS block does not match its hash".into())
+            })?;
             if let Err(error) = self.kubo.put(&block, pin_each).await {
                 return Ok(Some(error));
             }
         }
-        Ok(if pin_each { None } else { self.kubo.pin(&file.root).await.err() })
+        Ok(if pin_each {
+            None
+        } else {
+            self.kubo.pin(&file.root).await.err()
+        })
     }
 }
 
@@ -141,14 +172,23 @@ impl Pinner<'_> {
 fn stored_files(index: &Index, number: AnchorNumber) -> Result<Vec<StoredFile>, Error> {
     let view = index.view();
     let mut files = Vec::new();
-    let Some(anchor) = view.anchor(number)? else { return Ok(files) };
+    let Some(anchor) = view.anchor(number)? else {
+        return Ok(files);
+    };
     if view.file_blocks_of(number)?.is_empty() {
         return Ok(files);
     }
     anchor.batch_reader(view.network()).read_all(|kind, uri| {
-        let (progress, visited) = Walk::new(uri, kind.limit()).read(|multihash| view.file_block(multihash))?;
-        let (Progress::Whole, Some(root)) = (progress, parse_cid(uri)) else { return Ok::<_, Error>(Fetched::Missing) };
-        files.push(StoredFile { root, blocks: visited.blocks, has_skipped_links: visited.has_skipped_links });
+        let (progress, visited) =
+            Walk::new(uri, kind.limit()).read(|multihash| view.file_block(multihash))?;
+        let (Progress::Whole, Some(root)) = (progress, parse_cid(uri)) else {
+            return Ok::<_, Error>(Fetched::Missing);
+        };
+        files.push(StoredFile {
+            root,
+            blocks: visited.blocks,
+            has_skipped_links: visited.has_skipped_links,
+        });
         Ok(Fetched::File(visited.content))
     })?;
     Ok(files)

@@ -16,8 +16,12 @@ pub struct AnchorString<'a> {
 impl<'a> AnchorString<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (count, uri) = text.split_once('.')?;
-        let well_formed = !uri.contains('.') && count.starts_with(|first| ('1'..='9').contains(&first));
-        let count = count.parse().ok().filter(|&count| well_formed && count <= MAX_BATCH_OPERATIONS)?;
+        let well_formed =
+            !uri.contains('.') && count.starts_with(|first| ('1'..='9').contains(&first));
+        let count = count
+            .parse()
+            .ok()
+            .filter(|&count| well_formed && count <= MAX_BATCH_OPERATIONS)?;
         Some(AnchorString { count, uri })
     }
 }

@@ -20,17 +20,24 @@ pub struct Delta {
 pub struct ReadDelta {
     pub delta: Delta,
     pub hash: Hash,
-    /// ION stores an operation as JSON, and cannot read its own spelling of a very small or large number back.
+    /// ION stores an operation as JSON, and cannot read its own spelling of a very small or large
+    /// number back.
     pub has_extreme_number: bool,
 }
 
 impl ReadDelta {
     pub fn read(json: Json<'_>) -> Result<ReadDelta, Violation> {
-        let too_long = || Violation::from(Rule::TooLong(MAX_DELTA_BYTES, "bytes in canonical form"));
+        let too_long =
+            || Violation::from(Rule::TooLong(MAX_DELTA_BYTES, "bytes in canonical form"));
         let canonical = json.canonical(MAX_DELTA_BYTES).ok_or_else(too_long)?;
         if canonical.has_overflow {
-            // ION checks a number beyond a double's range as a number, and then stores it as `null`.
-            delta(json.canonical_with(MAX_DELTA_BYTES, Overflow::Zero).ok_or_else(too_long)?.json())?;
+            // ION checks a number beyond a double's range as a number, and then stores it as
+            // `null`.
+            delta(
+                json.canonical_with(MAX_DELTA_BYTES, Overflow::Zero)
+                    .ok_or_else(too_long)?
+                    .json(),
+            )?;
         }
         Ok(ReadDelta {
             delta: delta(canonical.json())?,
@@ -58,7 +65,8 @@ fn patch(json: Json<'_>) -> Result<Patch, Violation> {
         "remove-public-keys" => Patch::RemoveKeys(only("ids")?.required(|ids| ids.list(id))?),
         "remove-services" => Patch::RemoveServices(only("ids")?.required(|ids| ids.list(id))?),
         _ => {
-            let known = "replace, add-public-keys, remove-public-keys, add-services or remove-services";
+            let known =
+                "replace, add-public-keys, remove-public-keys, add-services or remove-services";
             return Err(action.breaks(Rule::Expected(known)));
         }
     })
@@ -70,18 +78,28 @@ fn document(json: Json<'_>) -> Result<Document, Violation> {
         return Ok(Document::default());
     }
     let [key_list, service_list] = json.fields(["publicKeys", "services"])?;
-    Ok(Document { keys: key_list.optional(keys)?.unwrap_or_default(), services: service_list.optional(services)? })
+    Ok(Document {
+        keys: key_list.optional(keys)?.unwrap_or_default(),
+        services: service_list.optional(services)?,
+    })
 }
 
 fn id(json: Json<'_>) -> Result<String, Violation> {
     let id = json.string()?;
-    expect(id.len() <= 50 && encoding::is_base64url(&id), "1 to 50 of the characters A-Z, a-z, 0-9, - and _")?;
+    expect(
+        id.len() <= 50 && encoding::is_base64url(&id),
+        "1 to 50 of the characters A-Z, a-z, 0-9, - and _",
+    )?;
     Ok(id.into_owned())
 }
 
 fn distinct<T>(list: Vec<T>, name: impl Fn(&T) -> &str) -> Result<Vec<T>, Violation> {
     for (at, entry) in list.iter().enumerate() {
-        if list.iter().take(at).any(|earlier| name(earlier) == name(entry)) {
+        if list
+            .iter()
+            .take(at)
+            .any(|earlier| name(earlier) == name(entry))
+        {
             return Err(Rule::repeats(name(entry)).into());
         }
     }
@@ -96,9 +114,14 @@ fn key(json: Json<'_>) -> Result<Key, Violation> {
     let [name, kind, jwk, purposes] = json.fields(["id", "type", "publicKeyJwk", "purposes"])?;
     Ok(Key {
         id: name.required(id)?,
-        kind: kind.required(|kind| expect(kind.is_string(), "a string").map(|()| JsonText::of(kind)))?,
-        jwk: jwk.required(|jwk| expect(jwk.is_object() || jwk.is_null(), "an object").map(|()| JsonText::of(jwk)))?,
-        purposes: purposes.optional(|list| distinct(list.list(purpose)?, |one| one.name()))?.unwrap_or_default(),
+        kind: kind
+            .required(|kind| expect(kind.is_string(), "a string").map(|()| JsonText::of(kind)))?,
+        jwk: jwk.required(|jwk| {
+            expect(jwk.is_object() || jwk.is_null(), "an object").map(|()| JsonText::of(jwk))
+        })?,
+        purposes: purposes
+            .optional(|list| distinct(list.list(purpose)?, |one| one.name()))?
+            .unwrap_or_default(),
     })
 }
 

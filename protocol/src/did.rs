@@ -3,7 +3,8 @@
 use crate::json::Json;
 use crate::violation::expect;
 use crate::{
-    Anchored, Flaw, Hash, Kind, Operation, ReadDelta, Rule, Stamp, State, Suffix, Violation, encoding, sha256,
+    Anchored, Flaw, Hash, Kind, Operation, ReadDelta, Rule, Stamp, State, Suffix, Violation,
+    encoding, sha256,
 };
 
 /// Whether a create may declare this type.
@@ -21,7 +22,8 @@ pub struct SuffixData {
 
 impl SuffixData {
     pub fn read(json: Json<'_>) -> Result<SuffixData, Violation> {
-        let [delta_hash, recovery_commitment, did_type] = json.fields(["deltaHash", "recoveryCommitment", "type"])?;
+        let [delta_hash, recovery_commitment, did_type] =
+            json.fields(["deltaHash", "recoveryCommitment", "type"])?;
         Ok(SuffixData {
             delta_hash: delta_hash.required(Hash::read)?,
             recovery_commitment: recovery_commitment.required(Hash::read)?,
@@ -34,9 +36,18 @@ impl SuffixData {
     }
 
     pub fn canonical(&self) -> String {
-        let SuffixData { delta_hash, recovery_commitment, did_type } = self;
-        let did_type = did_type.as_ref().map(|text| format!(r#","type":"{text}""#)).unwrap_or_default();
-        format!(r#"{{"deltaHash":"{delta_hash}","recoveryCommitment":"{recovery_commitment}"{did_type}}}"#)
+        let SuffixData {
+            delta_hash,
+            recovery_commitment,
+            did_type,
+        } = self;
+        let did_type = did_type
+            .as_ref()
+            .map(|text| format!(r#","type":"{text}""#))
+            .unwrap_or_default();
+        format!(
+            r#"{{"deltaHash":"{delta_hash}","recoveryCommitment":"{recovery_commitment}"{did_type}}}"#
+        )
     }
 
     pub fn suffix(&self) -> Suffix {
@@ -45,10 +56,21 @@ impl SuffixData {
 
     pub(crate) fn create(self, delta: ReadDelta) -> Operation {
         if delta.has_extreme_number {
-            return Operation::Unusable { kind: Kind::Create, flaw: Flaw::ExtremeNumber };
+            return Operation::Unusable {
+                kind: Kind::Create,
+                flaw: Flaw::ExtremeNumber,
+            };
         }
-        let delta = if delta.hash == self.delta_hash { Ok(delta.delta) } else { Err(Flaw::WrongDelta) };
-        Operation::Create { recovery_commitment: self.recovery_commitment, did_type: self.did_type, delta }
+        let delta = if delta.hash == self.delta_hash {
+            Ok(delta.delta)
+        } else {
+            Err(Flaw::WrongDelta)
+        };
+        Operation::Create {
+            recovery_commitment: self.recovery_commitment,
+            did_type: self.did_type,
+            delta,
+        }
     }
 }
 
@@ -101,24 +123,37 @@ pub struct Did<'a> {
 
 impl<'a> Did<'a> {
     pub fn parse(text: &'a str, method: &str) -> Result<Did<'a>, DidError> {
-        let rest = (text.strip_prefix("did:").and_then(|rest| rest.strip_prefix(method)?.strip_prefix(':')))
-            .ok_or_else(|| DidError::OtherMethod(method.to_owned()))?;
-        let (suffix, state) = rest.rsplit_once(':').map_or((rest, None), |(suffix, state)| (suffix, Some(state)));
+        let rest = (text
+            .strip_prefix("did:")
+            .and_then(|rest| rest.strip_prefix(method)?.strip_prefix(':')))
+        .ok_or_else(|| DidError::OtherMethod(method.to_owned()))?;
+        let (suffix, state) = rest
+            .rsplit_once(':')
+            .map_or((rest, None), |(suffix, state)| (suffix, Some(state)));
         if suffix.is_empty() {
             return Err(DidError::NoSuffix);
         }
         let short_form = &text[..text.len() - rest.len() + suffix.len()];
         let suffix = Suffix::parse(suffix);
-        Ok(Did { text, short_form, suffix, create: state.map(|state| long_form(state, suffix)).transpose()? })
+        Ok(Did {
+            text,
+            short_form,
+            suffix,
+            create: state.map(|state| long_form(state, suffix)).transpose()?,
+        })
     }
 
     pub fn is_long(&self) -> bool {
         self.text.len() > self.short_form.len()
     }
 
-    /// What a long form resolves to until it is published, unless its create is unusable. Its stamps mean nothing.
+    /// What a long form resolves to until it is published, unless its create is unusable. Its
+    /// stamps mean nothing.
     pub fn unpublished(&self) -> Option<State> {
-        State::start(Anchored { stamp: Stamp::default(), operation: self.create.clone()? })
+        State::start(Anchored {
+            stamp: Stamp::default(),
+            operation: self.create.clone()?,
+        })
     }
 }
 
@@ -126,12 +161,18 @@ fn long_form(state: &str, suffix: Option<Suffix>) -> Result<Operation, DidError>
     let bytes = encoding::decode(state);
     let text = String::from_utf8_lossy(&bytes);
     let json = Json::parse(&text).map_err(|_| DidError::NotJson)?;
-    if json.canonical(text.len()).is_none_or(|canonical| encoding::encode(canonical.as_str()) != state) {
+    if json
+        .canonical(text.len())
+        .is_none_or(|canonical| encoding::encode(canonical.as_str()) != state)
+    {
         return Err(DidError::NotCanonical);
     }
     let read = || {
         let [delta, suffix_data] = json.some_fields(["delta", "suffixData"])?;
-        Ok((delta.required(ReadDelta::read)?, suffix_data.required(SuffixData::read)?))
+        Ok((
+            delta.required(ReadDelta::read)?,
+            suffix_data.required(SuffixData::read)?,
+        ))
     };
     let (delta, suffix_data) = read().map_err(DidError::Invalid)?;
     if suffix != Some(suffix_data.suffix()) {

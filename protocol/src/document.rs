@@ -33,7 +33,9 @@ impl Purpose {
     }
 
     pub fn parse(name: &str) -> Option<Purpose> {
-        Purpose::ALL.into_iter().find(|purpose| purpose.name() == name)
+        Purpose::ALL
+            .into_iter()
+            .find(|purpose| purpose.name() == name)
     }
 }
 
@@ -85,9 +87,15 @@ impl Document {
                 Patch::Replace(document) => *self = document,
                 Patch::AddKeys(keys) => put(&mut self.keys, keys, |key| &key.id),
                 Patch::RemoveKeys(ids) => self.keys.retain(|key| !ids.contains(&key.id)),
-                Patch::AddServices(services) => put(self.services.get_or_insert_default(), services, |one| &one.id),
+                Patch::AddServices(services) => {
+                    put(self.services.get_or_insert_default(), services, |one| {
+                        &one.id
+                    })
+                }
                 Patch::RemoveServices(ids) => {
-                    self.services.iter_mut().for_each(|list| list.retain(|service| !ids.contains(&service.id)));
+                    self.services
+                        .iter_mut()
+                        .for_each(|list| list.retain(|service| !ids.contains(&service.id)));
                 }
             }
         }
@@ -96,7 +104,10 @@ impl Document {
     /// ION copies a document before an update, and its copy turns every `null` into `{}`.
     pub(crate) fn fill_nulls(&mut self) {
         self.keys.iter_mut().for_each(|key| key.jwk.fill_nulls());
-        self.services.iter_mut().flatten().for_each(|service| service.endpoint.fill_nulls());
+        self.services
+            .iter_mut()
+            .flatten()
+            .for_each(|service| service.endpoint.fill_nulls());
     }
 }
 

@@ -30,10 +30,12 @@ fn in_alphabet(byte: u8) -> bool {
 
 /// At least one character, all of the base64url alphabet.
 pub fn is_base64url(text: &str) -> bool {
-    text.bytes().fold(!text.is_empty(), |all, byte| all & in_alphabet(byte))
+    text.bytes()
+        .fold(!text.is_empty(), |all, byte| all & in_alphabet(byte))
 }
 
-/// Never fails: either alphabet passes, other characters are skipped, `=` ends the text, and spare bits are dropped.
+/// Never fails: either alphabet passes, other characters are skipped, `=` ends the text, and spare
+/// bits are dropped.
 pub fn decode(text: &str) -> Vec<u8> {
     ENGINE.decode(text).unwrap_or_else(|_| {
         let mut clean: Vec<u8> = text

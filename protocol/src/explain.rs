@@ -44,8 +44,12 @@ impl Fate {
     pub fn reason(self) -> Option<String> {
         Some(match self {
             Fate::Applied => return None,
-            Fate::Flawed(Flaw::BadSignature) => "its signature does not verify under the key that it reveals".into(),
-            Fate::Flawed(Flaw::WrongRevealValue) => "its revealValue is not the hash of the signed key".into(),
+            Fate::Flawed(Flaw::BadSignature) => {
+                "its signature does not verify under the key that it reveals".into()
+            }
+            Fate::Flawed(Flaw::WrongRevealValue) => {
+                "its revealValue is not the hash of the signed key".into()
+            }
             Fate::Flawed(Flaw::NoProof) => "the proof file has no signed data for it".into(),
             Fate::Flawed(Flaw::WrongDelta) => "its delta does not hash to its deltaHash".into(),
             Fate::Flawed(Flaw::ExtremeNumber) => {
@@ -53,11 +57,17 @@ impl Fate {
             }
             Fate::Flawed(Flaw::FileMissing) => "a file of its batch is missing".into(),
             Fate::Flawed(Flaw::FileInvalid) => "a file of its batch is invalid".into(),
-            Fate::AlreadyCreated(by) => format!("the earlier create at anchor {by} started this DID"),
-            Fate::CommitmentUsed(by) => format!("the earlier operation at anchor {by} used the same commitment"),
+            Fate::AlreadyCreated(by) => {
+                format!("the earlier create at anchor {by} started this DID")
+            }
+            Fate::CommitmentUsed(by) => {
+                format!("the earlier operation at anchor {by} used the same commitment")
+            }
             Fate::NoSuchCommitment => "the DID has no commitment to the key that it reveals".into(),
             Fate::CommitmentReused => "it commits to a key that its chain has already used".into(),
-            Fate::Replaced(by) => format!("the recover or deactivate at anchor {by} replaced its update chain"),
+            Fate::Replaced(by) => {
+                format!("the recover or deactivate at anchor {by} replaced its update chain")
+            }
         })
     }
 }
@@ -66,7 +76,8 @@ impl Fate {
 #[derive(Debug, Default)]
 pub struct Story {
     created: Option<AnchorNumber>,
-    /// For each commitment on the path, the operation that applies under it. The last of a chain has none.
+    /// For each commitment on the path, the operation that applies under it. The last of a chain
+    /// has none.
     path: HashMap<(Chain, [u8; 32]), Option<AnchorNumber>>,
     /// The commitments of update chains that a recovery ended, with that recovery.
     replaced: HashMap<[u8; 32], AnchorNumber>,
@@ -75,21 +86,31 @@ pub struct Story {
 impl Story {
     pub fn of<H: History>(history: &mut H) -> Result<Story, H::Error> {
         let mut story = Story::default();
-        let Some(mut state) = history.first_create()?.and_then(State::start) else { return Ok(story) };
+        let Some(mut state) = history.first_create()?.and_then(State::start) else {
+            return Ok(story);
+        };
         story.created = Some(state.created.number);
         let mut ended = Vec::new();
         for chain in [Chain::Recovery, Chain::Update] {
             walk(&mut state, chain, history, |before, applied| {
-                story.path.extend(before.expects(chain).map(|commit| ((chain, *commit), Some(applied.stamp.number))));
+                story.path.extend(
+                    before
+                        .expects(chain)
+                        .map(|commit| ((chain, *commit), Some(applied.stamp.number))),
+                );
                 if chain == Chain::Recovery {
                     ended.push((before.expects(Chain::Update).copied(), applied.stamp.number));
                 }
             })?;
-            story.path.extend(state.expects(chain).map(|commit| ((chain, *commit), None)));
+            story
+                .path
+                .extend(state.expects(chain).map(|commit| ((chain, *commit), None)));
         }
         for (mut commit, recovery) in ended {
-            // Stopping at a known commitment ends a loop, and keeps recoveries onto one old chain from repeating it.
-            while let Some(current) = commit.filter(|current| !story.replaced.contains_key(current)) {
+            // Stopping at a known commitment ends a loop, and keeps recoveries onto one old chain
+            // from repeating it.
+            while let Some(current) = commit.filter(|current| !story.replaced.contains_key(current))
+            {
                 story.replaced.insert(current, recovery);
                 commit = story.successor(current, history)?;
             }
@@ -98,10 +119,18 @@ impl Story {
     }
 
     /// The commitment that follows `commit` in a replaced update chain.
-    fn successor<H: History>(&self, commit: [u8; 32], history: &mut H) -> Result<Option<[u8; 32]>, H::Error> {
+    fn successor<H: History>(
+        &self,
+        commit: [u8; 32],
+        history: &mut H,
+    ) -> Result<Option<[u8; 32]>, H::Error> {
         let mut from = AnchorNumber::FIRST;
         while let Some(update) = history.first_under(Chain::Update, &commit, from)? {
-            let next = update.operation.next_commitment().and_then(|next| next.digest()).copied();
+            let next = update
+                .operation
+                .next_commitment()
+                .and_then(|next| next.digest())
+                .copied();
             if next.is_none_or(|next| !self.replaced.contains_key(&next)) {
                 return Ok(next);
             }
@@ -112,7 +141,13 @@ impl Story {
 
     /// The anchors of the operations that apply, in order.
     pub fn applied(&self) -> Vec<AnchorNumber> {
-        let mut numbers: Vec<_> = self.path.values().chain([&self.created]).flatten().copied().collect();
+        let mut numbers: Vec<_> = self
+            .path
+            .values()
+            .chain([&self.created])
+            .flatten()
+            .copied()
+            .collect();
         numbers.sort_unstable();
         numbers
     }
@@ -123,7 +158,10 @@ impl Story {
             return Fate::Flawed(flaw);
         }
         let Some((chain, commit)) = anchored.operation.filed_under() else {
-            return self.created.filter(|&first| first != number).map_or(Fate::Applied, Fate::AlreadyCreated);
+            return self
+                .created
+                .filter(|&first| first != number)
+                .map_or(Fate::Applied, Fate::AlreadyCreated);
         };
         match (self.path.get(&(chain, *commit)), self.replaced.get(commit)) {
             (Some(&Some(applied)), _) if applied == number => Fate::Applied,

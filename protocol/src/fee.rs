@@ -7,9 +7,12 @@ use crate::{Height, Network, Reason};
 /// The share of the normalized fee that each operation costs.
 pub(crate) const PER_OPERATION: f64 = 0.001;
 
-/// What a block's coinbase claims beyond the subsidy. ION halves every 210,000 blocks on every network.
+/// What a block's coinbase claims beyond the subsidy. ION halves every 210,000 blocks on every
+/// network.
 pub fn block_fees(height: Height, coinbase_value: u64) -> i64 {
-    let subsidy = 5_000_000_000_i64.checked_shr(height.0 / 210_000).unwrap_or(0);
+    let subsidy = 5_000_000_000_i64
+        .checked_shr(height.0 / 210_000)
+        .unwrap_or(0);
     i64::try_from(coinbase_value).unwrap_or(i64::MAX) - subsidy
 }
 
@@ -64,12 +67,17 @@ fn suffices(fee: u64, count: u32, normalized: u64) -> bool {
 pub fn required(count: u32, normalized: u64) -> u64 {
     let estimate = ((normalized as f64 * PER_OPERATION * f64::from(count)) as u64).max(normalized);
     let mut nearby = estimate.saturating_sub(2)..estimate.saturating_add(3);
-    nearby.find(|&fee| suffices(fee, count, normalized)).unwrap_or(estimate)
+    nearby
+        .find(|&fee| suffices(fee, count, normalized))
+        .unwrap_or(estimate)
 }
 
 pub fn check(paid: u64, count: u32, normalized: u64) -> Result<(), Reason> {
     match suffices(paid, count, normalized) {
         true => Ok(()),
-        false => Err(Reason::Underpaid { paid, required: required(count, normalized) }),
+        false => Err(Reason::Underpaid {
+            paid,
+            required: required(count, normalized),
+        }),
     }
 }

@@ -6,13 +6,16 @@ use crate::{AnchorNumber, Anchored, Chain, Hash, History, Operation, State};
 
 /// The state that `history` gives, or none without a usable create.
 pub fn fold<H: History>(history: &mut H) -> Result<Option<State>, H::Error> {
-    let Some(mut state) = history.first_create()?.and_then(State::start) else { return Ok(None) };
+    let Some(mut state) = history.first_create()?.and_then(State::start) else {
+        return Ok(None);
+    };
     walk(&mut state, Chain::Recovery, history, |_, _| {})?;
     walk(&mut state, Chain::Update, history, |_, _| {})?;
     Ok(Some(state))
 }
 
-/// Follows one chain from its first commitment to its end. `witness` sees each operation, and the state before it.
+/// Follows one chain from its first commitment to its end. `witness` sees each operation, and the
+/// state before it.
 pub(crate) fn walk<H: History>(
     state: &mut State,
     chain: Chain,
@@ -24,7 +27,9 @@ pub(crate) fn walk<H: History>(
         used.insert(commit);
         let mut from = AnchorNumber::FIRST;
         loop {
-            let Some(candidate) = history.first_under(chain, &commit, from)? else { return Ok(()) };
+            let Some(candidate) = history.first_under(chain, &commit, from)? else {
+                return Ok(());
+            };
             if next_commit(&candidate).is_none_or(|next| !used.contains(next)) {
                 witness(state, &candidate);
                 state.apply(candidate);
@@ -40,12 +45,16 @@ fn next_commit(anchored: &Anchored) -> Option<&[u8; 32]> {
     anchored.operation.next_commitment().and_then(Hash::digest)
 }
 
-/// Brings `state`, the fold of `history` without `added`, up to date with it. `history` already holds `added`.
-/// Returns whether the state may have changed.
+/// Brings `state`, the fold of `history` without `added`, up to date with it. `history` already
+/// holds `added`. Returns whether the state may have changed.
 ///
-/// An operation that extends a chain, or that has no bearing on it, costs a look-up or two however long the chain
-/// is. Only one that may rewrite the past folds from scratch.
-pub fn advance<H: History>(state: &mut Option<State>, added: Anchored, history: &mut H) -> Result<bool, H::Error> {
+/// An operation that extends a chain, or that has no bearing on it, costs a look-up or two however
+/// long the chain is. Only one that may rewrite the past folds from scratch.
+pub fn advance<H: History>(
+    state: &mut Option<State>,
+    added: Anchored,
+    history: &mut H,
+) -> Result<bool, H::Error> {
     let number = added.stamp.number;
     let rewrites = match (state.as_mut(), added.operation.filed_under()) {
         (current, None) => {
@@ -60,9 +69,11 @@ pub fn advance<H: History>(state: &mut Option<State>, added: Anchored, history: 
                 Extension::Unsure => true,
             }
         }
-        // Elsewhere it can only displace an operation that was anchored later under the same commit value.
+        // Elsewhere it can only displace an operation that was anchored later under the same commit
+        // value.
         (Some(current), Some((chain, commit))) => {
-            number < current.version() && history.first_under(chain, commit, number.next())?.is_some()
+            number < current.version()
+                && history.first_under(chain, commit, number.next())?.is_some()
         }
     };
     if rewrites {
@@ -94,9 +105,13 @@ fn extend<H: History>(
             if Some(commit) == state.expects(chain) {
                 return Ok(Extension::Unsure);
             }
-            // A used commitment has an applied operation under it, and none of those is later than the version.
+            // A used commitment has an applied operation under it, and none of those is later than
+            // the version.
             next = history.first_under(chain, commit, AnchorNumber::FIRST)?;
-            if next.as_ref().is_some_and(|waiting| waiting.stamp.number <= state.version()) {
+            if next
+                .as_ref()
+                .is_some_and(|waiting| waiting.stamp.number <= state.version())
+            {
                 return Ok(Extension::Unsure);
             }
         }

@@ -21,7 +21,8 @@ pub fn sha256(bytes: impl AsRef<[u8]>) -> [u8; 32] {
 pub enum Hash {
     /// The 46 characters that hashing produces.
     Usual([u8; 32]),
-    /// Another digest length, or spare bits that are set. It is valid, matches no hash, and is echoed as written.
+    /// Another digest length, or spare bits that are set. It is valid, matches no hash, and is
+    /// echoed as written.
     Odd(Box<str>),
 }
 
@@ -35,7 +36,10 @@ impl Hash {
             return Ok(Hash::Usual(digest));
         }
         let valid = encoding::is_base64url(text) && is_multihash(&encoding::decode(text));
-        expect(valid, "a base64url SHA-256 multihash, such as the 46 characters that begin with Ei")?;
+        expect(
+            valid,
+            "a base64url SHA-256 multihash, such as the 46 characters that begin with Ei",
+        )?;
         Ok(Hash::Odd(text.into()))
     }
 
@@ -68,9 +72,15 @@ fn usual_digest(text: &str) -> Option<[u8; 32]> {
 
 fn is_multihash(mut bytes: &[u8]) -> bool {
     let mut varint = || {
-        let (number, rest) = bytes.split_at(bytes.iter().take(8).position(|byte| byte & 0x80 == 0)? + 1);
+        let (number, rest) =
+            bytes.split_at(bytes.iter().take(8).position(|byte| byte & 0x80 == 0)? + 1);
         bytes = rest;
-        Some(number.iter().rev().fold(0u64, |sum, byte| sum << 7 | u64::from(byte & 0x7f)))
+        Some(
+            number
+                .iter()
+                .rev()
+                .fold(0u64, |sum, byte| sum << 7 | u64::from(byte & 0x7f)),
+        )
     };
     let (code, length) = (varint(), varint());
     code == Some(SHA2_256.into()) && !bytes.is_empty() && length == Some(bytes.len() as u64)

@@ -31,7 +31,10 @@ impl<H: History> History for Until<'_, H> {
     type Error = H::Error;
 
     fn first_create(&mut self) -> Result<Option<Anchored>, H::Error> {
-        Ok(self.history.first_create()?.filter(|found| found.stamp.number <= self.last))
+        Ok(self
+            .history
+            .first_create()?
+            .filter(|found| found.stamp.number <= self.last))
     }
 
     fn first_under(
@@ -40,7 +43,10 @@ impl<H: History> History for Until<'_, H> {
         commit: &[u8; 32],
         from: AnchorNumber,
     ) -> Result<Option<Anchored>, H::Error> {
-        Ok(self.history.first_under(chain, commit, from)?.filter(|found| found.stamp.number <= self.last))
+        Ok(self
+            .history
+            .first_under(chain, commit, from)?
+            .filter(|found| found.stamp.number <= self.last))
     }
 }
 
@@ -58,7 +64,11 @@ impl History for InMemory {
     type Error = Infallible;
 
     fn first_create(&mut self) -> Result<Option<Anchored>, Infallible> {
-        Ok(self.0.values().find(|one| matches!(one.operation, Operation::Create { .. })).cloned())
+        Ok(self
+            .0
+            .values()
+            .find(|one| matches!(one.operation, Operation::Create { .. }))
+            .cloned())
     }
 
     fn first_under(

@@ -37,7 +37,9 @@ pub use explain::{Fate, Story};
 pub use fold::{advance, fold};
 pub use hash::{Hash, Suffix, sha256};
 pub use history::{History, InMemory, Until};
-pub use lock::{FREE_OPERATIONS, Lock, LockFault, LockId, lock_script, lock_script_spellings, operations_bought};
+pub use lock::{
+    FREE_OPERATIONS, Lock, LockFault, LockId, lock_script, lock_script_spellings, operations_bought,
+};
 pub use network::{Network, Preset, is_method};
 pub use operation::{Anchored, Chain, Counts, Flaw, Kind, Operation};
 pub use position::{AnchorNumber, Height, LedgerHash, Stamp};

@@ -10,7 +10,8 @@ pub const FREE_OPERATIONS: u32 = 100;
 
 const OP_PUSHDATA1: u8 = 0x4c;
 
-/// A confirmed output that locks a writer's coins for the network's duration, and is in force at some anchor.
+/// A confirmed output that locks a writer's coins for the network's duration, and is in force at
+/// some anchor.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lock {
     pub id: LockId,
@@ -40,10 +41,15 @@ pub struct LockId {
 impl LockId {
     pub fn parse(id: &str) -> Option<LockId> {
         let text = String::from_utf8_lossy(&encoding::decode(id)).into_owned();
-        let (txid, script) = text.split_once('.').filter(|(_, script)| !script.contains('.'))?;
+        let (txid, script) = text
+            .split_once('.')
+            .filter(|(_, script)| !script.contains('.'))?;
         // Node.js reads hex up to the first pair that is none.
         let digits = script.bytes().take_while(u8::is_ascii_hexdigit).count() & !1;
-        Some(LockId { txid: LedgerHash::parse(txid)?, script: hex::decode(script.get(..digits)?).ok()? })
+        Some(LockId {
+            txid: LedgerHash::parse(txid)?,
+            script: hex::decode(script.get(..digits)?).ok()?,
+        })
     }
 
     pub fn encode(&self) -> String {
@@ -51,8 +57,8 @@ impl LockId {
     }
 }
 
-/// Every redeem script that ION takes for `owner`'s lock, the usual one first. ION reads a script's text form, so the
-/// duration may be padded to six bytes, and either push may use `OP_PUSHDATA1`.
+/// Every redeem script that ION takes for `owner`'s lock, the usual one first. ION reads a script's
+/// text form, so the duration may be padded to six bytes, and either push may use `OP_PUSHDATA1`.
 pub fn lock_script_spellings(owner: Writer, duration: u32) -> Vec<Vec<u8>> {
     let number = u64::from(duration).to_le_bytes();
     let shortest = (u32::BITS - duration.leading_zeros()) as usize / 8 + 1;
@@ -65,7 +71,15 @@ pub fn lock_script_spellings(owner: Writer, duration: u32) -> Vec<Vec<u8>> {
     for blocks in (shortest..=6).flat_map(|length| pushes(&number[..length])) {
         for key_hash in pushes(&owner.0) {
             // OP_CHECKSEQUENCEVERIFY OP_DROP OP_DUP OP_HASH160 … OP_EQUALVERIFY OP_CHECKSIG
-            scripts.push([blocks.as_slice(), &[0xb2, 0x75, 0x76, 0xa9], &key_hash, &[0x88, 0xac]].concat());
+            scripts.push(
+                [
+                    blocks.as_slice(),
+                    &[0xb2, 0x75, 0x76, 0xa9],
+                    &key_hash,
+                    &[0x88, 0xac],
+                ]
+                .concat(),
+            );
         }
     }
     scripts
@@ -90,7 +104,11 @@ pub enum LockFault {
     )]
     NotInForce { txid: LedgerHash, duration: u32 },
     #[error("lock {txid} of {amount} sat buys only {buys}")]
-    TooSmall { txid: LedgerHash, amount: u64, buys: u64 },
+    TooSmall {
+        txid: LedgerHash,
+        amount: u64,
+        buys: u64,
+    },
 }
 
 /// Checks the lock that a batch of `count` operations names against its writer's locks in force.
@@ -111,9 +129,11 @@ pub(crate) fn check(
     }
     match in_force.iter().find(|lock| lock.id == id) {
         None => Err(LockFault::NotInForce { txid, duration }),
-        Some(lock) if lock.operations() < count.into() => {
-            Err(LockFault::TooSmall { txid, amount: lock.amount, buys: lock.operations() })
-        }
+        Some(lock) if lock.operations() < count.into() => Err(LockFault::TooSmall {
+            txid,
+            amount: lock.amount,
+            buys: lock.operations(),
+        }),
         Some(_) => Ok(()),
     }
 }

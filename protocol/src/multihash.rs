@@ -1,4 +1,5 @@
-//! Multihashes of any function that IPFS uses. Each is a function's code, the digest's length, and the digest.
+//! Multihashes of any function that IPFS uses. Each is a function's code, the digest's length, and
+//! the digest.
 
 use multihash_codetable::{Code, MultihashDigest};
 
@@ -22,9 +23,13 @@ pub fn can_verify(multihash: &Multihash) -> bool {
 
 /// Whether `bytes` hash to this multihash.
 pub fn hashes_to(multihash: &[u8], bytes: &[u8]) -> bool {
-    let Ok(multihash) = Multihash::from_bytes(multihash) else { return false };
+    let Ok(multihash) = Multihash::from_bytes(multihash) else {
+        return false;
+    };
     match Code::try_from(multihash.code()) {
-        Ok(code) => can_verify(&multihash) && code.digest(bytes).digest().starts_with(multihash.digest()),
+        Ok(code) => {
+            can_verify(&multihash) && code.digest(bytes).digest().starts_with(multihash.digest())
+        }
         Err(_) => multihash.code() == IDENTITY && multihash.digest() == bytes,
     }
 }

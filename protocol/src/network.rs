@@ -32,16 +32,21 @@ pub struct Network {
     pub lock_duration: u32,
 }
 
-/// Whether this may stand between `did:` and a suffix: words of lower-case letters and digits, joined by colons.
+/// Whether this may stand between `did:` and a suffix: words of lower-case letters and digits,
+/// joined by colons.
 pub fn is_method(text: &str) -> bool {
     let is_plain = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit();
-    text.split(':').all(|word| !word.is_empty() && word.bytes().all(is_plain))
+    text.split(':')
+        .all(|word| !word.is_empty() && word.bytes().all(is_plain))
 }
 
-/// Proofs, archives and NATS name their own network, and its method ends up in every DID that is written.
+/// Proofs, archives and NATS name their own network, and its method ends up in every DID that is
+/// written.
 fn checked_method<'de, D: Deserializer<'de>>(source: D) -> Result<String, D::Error> {
     let method = Some(String::deserialize(source)?).filter(|method| is_method(method));
-    method.ok_or_else(|| serde::de::Error::custom("network.method must be lower-case words joined by colons"))
+    method.ok_or_else(|| {
+        serde::de::Error::custom("network.method must be lower-case words joined by colons")
+    })
 }
 
 impl Preset {
@@ -89,7 +94,9 @@ impl Network {
     pub fn difference_from(&self, configured: &Network) -> Option<String> {
         let differences: Vec<String> = (self.settings().into_iter().zip(configured.settings()))
             .filter(|(stored, wanted)| stored != wanted)
-            .map(|((name, stored), (_, wanted))| format!("network.{name} is {stored} there and {wanted} here"))
+            .map(|((name, stored), (_, wanted))| {
+                format!("network.{name} is {stored} there and {wanted} here")
+            })
             .collect();
         (!differences.is_empty()).then(|| differences.join("; "))
     }

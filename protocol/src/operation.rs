@@ -46,7 +46,10 @@ impl Counts {
     }
 
     pub fn total(self) -> u64 {
-        Kind::ALL.into_iter().map(|kind| u64::from(self.of(kind))).sum()
+        Kind::ALL
+            .into_iter()
+            .map(|kind| u64::from(self.of(kind)))
+            .sum()
     }
 }
 
@@ -70,8 +73,8 @@ pub enum Flaw {
     FileInvalid,
 }
 
-/// `under` is the commit value of the key that signed the operation. A create or recover whose delta has a flaw still
-/// applies, and leaves an empty document.
+/// `under` is the commit value of the key that signed the operation. A create or recover whose
+/// delta has a flaw still applies, and leaves an empty document.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
     Create {
@@ -113,7 +116,9 @@ impl Operation {
     pub fn filed_under(&self) -> Option<(Chain, &[u8; 32])> {
         match self {
             Operation::Update { under, .. } => Some((Chain::Update, under)),
-            Operation::Recover { under, .. } | Operation::Deactivate { under } => Some((Chain::Recovery, under)),
+            Operation::Recover { under, .. } | Operation::Deactivate { under } => {
+                Some((Chain::Recovery, under))
+            }
             Operation::Create { .. } | Operation::Unusable { .. } => None,
         }
     }
@@ -122,7 +127,10 @@ impl Operation {
     pub(crate) fn next_commitment(&self) -> Option<&Hash> {
         match self {
             Operation::Update { delta, .. } => Some(&delta.update_commitment),
-            Operation::Recover { recovery_commitment, .. } => Some(recovery_commitment),
+            Operation::Recover {
+                recovery_commitment,
+                ..
+            } => Some(recovery_commitment),
             _ => None,
         }
     }

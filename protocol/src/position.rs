@@ -7,7 +7,9 @@ use serde::{Deserialize, Serialize};
 const NUMBERS_PER_BLOCK: u64 = 1_000_000;
 
 /// A block's distance from the ledger's first block.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Height(pub u32);
 
 impl Height {
@@ -20,8 +22,11 @@ impl Height {
     }
 }
 
-/// A transaction's place in the order of the whole ledger: `height × 1,000,000 + index in the block`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+/// A transaction's place in the order of the whole ledger: `height × 1,000,000 + index in the
+/// block`.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct AnchorNumber(pub u64);
 
 impl AnchorNumber {

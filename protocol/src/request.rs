@@ -4,13 +4,32 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Hash, Kind, Suffix};
 
-/// `suffix_data` and `delta` are JSON text, and `signed_data` is a compact JWS. Nothing here is checked.
+/// `suffix_data` and `delta` are JSON text, and `signed_data` is a compact JWS. Nothing here is
+/// checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
-    Create { suffix: Suffix, suffix_data: String, delta: String },
-    Update { suffix: Suffix, reveal_value: Hash, signed_data: String, delta: String },
-    Recover { suffix: Suffix, reveal_value: Hash, signed_data: String, delta: String },
-    Deactivate { suffix: Suffix, reveal_value: Hash, signed_data: String },
+    Create {
+        suffix: Suffix,
+        suffix_data: String,
+        delta: String,
+    },
+    Update {
+        suffix: Suffix,
+        reveal_value: Hash,
+        signed_data: String,
+        delta: String,
+    },
+    Recover {
+        suffix: Suffix,
+        reveal_value: Hash,
+        signed_data: String,
+        delta: String,
+    },
+    Deactivate {
+        suffix: Suffix,
+        reveal_value: Hash,
+        signed_data: String,
+    },
 }
 
 impl Request {
@@ -33,9 +52,9 @@ impl Request {
 
     pub fn delta(&self) -> Option<&str> {
         match self {
-            Request::Create { delta, .. } | Request::Update { delta, .. } | Request::Recover { delta, .. } => {
-                Some(delta)
-            }
+            Request::Create { delta, .. }
+            | Request::Update { delta, .. }
+            | Request::Recover { delta, .. } => Some(delta),
             Request::Deactivate { .. } => None,
         }
     }
@@ -44,9 +63,21 @@ impl Request {
     pub fn proof(&self) -> Option<(&Hash, &str)> {
         match self {
             Request::Create { .. } => None,
-            Request::Update { reveal_value, signed_data, .. }
-            | Request::Recover { reveal_value, signed_data, .. }
-            | Request::Deactivate { reveal_value, signed_data, .. } => Some((reveal_value, signed_data)),
+            Request::Update {
+                reveal_value,
+                signed_data,
+                ..
+            }
+            | Request::Recover {
+                reveal_value,
+                signed_data,
+                ..
+            }
+            | Request::Deactivate {
+                reveal_value,
+                signed_data,
+                ..
+            } => Some((reveal_value, signed_data)),
         }
     }
 }

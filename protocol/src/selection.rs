@@ -15,7 +15,8 @@ pub struct Candidate<'a> {
     pub fee: u64,
 }
 
-/// For each of a block's anchors, given in the block's order: its anchor string if selected, or why not.
+/// For each of a block's anchors, given in the block's order: its anchor string if selected, or why
+/// not.
 pub fn select<'a>(anchors: &[Candidate<'a>]) -> Vec<Result<AnchorString<'a>, Reason>> {
     let mut writers = HashSet::new();
     let mut results: Vec<_> = anchors

@@ -13,9 +13,16 @@ const USUAL_HEADER: &str = "eyJhbGciOiJFUzI1NksifQ";
 /// What the key's owner signed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Claim {
-    Update { delta_hash: Hash },
-    Recover { delta_hash: Hash, recovery_commitment: Hash },
-    Deactivate { did_suffix: String },
+    Update {
+        delta_hash: Hash,
+    },
+    Recover {
+        delta_hash: Hash,
+        recovery_commitment: Hash,
+    },
+    Deactivate {
+        did_suffix: String,
+    },
 }
 
 /// A well-formed JWS. Its signature is still to be checked.
@@ -33,15 +40,28 @@ impl SignedData {
     pub fn update(json: Json<'_>) -> Result<SignedData, Violation> {
         SignedData::read(json, |payload| {
             let [key, delta_hash] = payload.fields(["updateKey", "deltaHash"])?;
-            Ok((key.required(jwk)?, Claim::Update { delta_hash: delta_hash.required(Hash::read)? }))
+            Ok((
+                key.required(jwk)?,
+                Claim::Update {
+                    delta_hash: delta_hash.required(Hash::read)?,
+                },
+            ))
         })
     }
 
     pub fn recover(json: Json<'_>) -> Result<SignedData, Violation> {
         SignedData::read(json, |payload| {
-            let [key, delta_hash, next] = payload.fields(["recoveryKey", "deltaHash", "recoveryCommitment"])?;
-            let (delta_hash, recovery_commitment) = (delta_hash.required(Hash::read)?, next.required(Hash::read)?);
-            Ok((key.required(jwk)?, Claim::Recover { delta_hash, recovery_commitment }))
+            let [key, delta_hash, next] =
+                payload.fields(["recoveryKey", "deltaHash", "recoveryCommitment"])?;
+            let (delta_hash, recovery_commitment) =
+                (delta_hash.required(Hash::read)?, next.required(Hash::read)?);
+            Ok((
+                key.required(jwk)?,
+                Claim::Recover {
+                    delta_hash,
+                    recovery_commitment,
+                },
+            ))
         })
     }
 
@@ -52,14 +72,25 @@ impl SignedData {
             let did_suffix = match suffix.map(Hash::to_string) {
                 Some(suffix) => {
                     payload.fields(["recoveryKey", "didSuffix"])?;
-                    signed.required(|signed| expect(signed.string()? == suffix, "that of the DID to deactivate"))?;
+                    signed.required(|signed| {
+                        expect(signed.string()? == suffix, "that of the DID to deactivate")
+                    })?;
                     suffix
                 }
-                // For a proof beyond the last deactivate, ION compares with `undefined` and counts two properties.
+                // For a proof beyond the last deactivate, ION compares with `undefined` and counts
+                // two properties.
                 None => {
-                    let mut others = payload.members()?.map(|(name, _)| name).filter(|name| name != "recoveryKey");
-                    let one_other = others.next().is_some_and(|first| others.all(|name| name == first));
-                    expect(signed.value.is_none() && one_other, "the proof of a deactivate in the core index")?;
+                    let mut others = payload
+                        .members()?
+                        .map(|(name, _)| name)
+                        .filter(|name| name != "recoveryKey");
+                    let one_other = others
+                        .next()
+                        .is_some_and(|first| others.all(|name| name == first));
+                    expect(
+                        signed.value.is_none() && one_other,
+                        "the proof of a deactivate in the core index",
+                    )?;
                     String::new()
                 }
             };
@@ -72,13 +103,18 @@ impl SignedData {
         read_payload: impl FnOnce(Json<'_>) -> Result<(RevealedKey, Claim), Violation>,
     ) -> Result<SignedData, Violation> {
         let jws = json.string()?;
-        let parts =
-            jws.rsplit_once('.').and_then(|(signed, signature)| Some((signed, signed.split_once('.')?, signature)));
+        let parts = jws
+            .rsplit_once('.')
+            .and_then(|(signed, signature)| Some((signed, signed.split_once('.')?, signature)));
         let (signed, (header, payload), signature) = parts
             .filter(|(_, (header, payload), signature)| {
-                [header, payload, signature].iter().all(|part| encoding::is_base64url(part))
+                [header, payload, signature]
+                    .iter()
+                    .all(|part| encoding::is_base64url(part))
             })
-            .ok_or(Rule::Expected("a compact JWS: three base64url parts without padding, joined by dots"))?;
+            .ok_or(Rule::Expected(
+                "a compact JWS: three base64url parts without padding, joined by dots",
+            ))?;
         if header != USUAL_HEADER {
             check_header(&String::from_utf8_lossy(&encoding::decode(header)))
                 .map_err(|error| error.within("header"))?;
@@ -111,7 +147,9 @@ impl SignedData {
             let key = PublicKey::from_slice(&self.point?).ok()?;
             let mut signature = Signature::from_compact(&self.signature?).ok()?;
             signature.normalize_s();
-            signature.verify(Message::from_digest(self.message), &key).ok()
+            signature
+                .verify(Message::from_digest(self.message), &key)
+                .ok()
         };
         verified().ok_or(Flaw::BadSignature)
     }
@@ -134,11 +172,19 @@ fn jwk(json: Json<'_>) -> Result<RevealedKey, Violation> {
     crv.required(|crv| expect(crv.string()? == "secp256k1", "secp256k1"))?;
     let coordinate = |json: Json<'_>| {
         let text = json.string()?;
-        expect(text.encode_utf16().count() == 43, "43 characters: 32 bytes in base64url, with leading zeros kept")?;
+        expect(
+            text.encode_utf16().count() == 43,
+            "43 characters: 32 bytes in base64url, with leading zeros kept",
+        )?;
         Ok(encoding::decode(&text))
     };
     let (x, y) = (x.required(coordinate)?, y.required(coordinate)?);
     // Each of the 86 characters takes at most six bytes.
-    let canonical = json.canonical(600).ok_or(Rule::Expected("a secp256k1 key"))?;
-    Ok(RevealedKey { hash: sha256(canonical.as_str()), point: [&[4], x.as_slice(), &y].concat().try_into().ok() })
+    let canonical = json
+        .canonical(600)
+        .ok_or(Rule::Expected("a secp256k1 key"))?;
+    Ok(RevealedKey {
+        hash: sha256(canonical.as_str()),
+        point: [&[4], x.as_slice(), &y].concat().try_into().ok(),
+    })
 }

@@ -23,7 +23,16 @@ pub struct State {
 impl State {
     /// The state that a usable create starts.
     pub fn start(create: Anchored) -> Option<State> {
-        let Anchored { stamp, operation: Operation::Create { recovery_commitment, did_type, delta } } = create else {
+        let Anchored {
+            stamp,
+            operation:
+                Operation::Create {
+                    recovery_commitment,
+                    did_type,
+                    delta,
+                },
+        } = create
+        else {
             return None;
         };
         let mut state = State {
@@ -65,7 +74,11 @@ impl State {
                 self.document.fill_nulls();
                 self.patch(delta);
             }
-            Operation::Recover { recovery_commitment, delta, .. } => {
+            Operation::Recover {
+                recovery_commitment,
+                delta,
+                ..
+            } => {
                 self.reset(stamp, Some(recovery_commitment));
                 delta.into_iter().for_each(|delta| self.patch(delta));
             }

@@ -1,11 +1,12 @@
-//! Checks a request before a writer pays for it. This is stricter than reading a batch: it also refuses what would be
-//! anchored in vain, and what ION's parser could misread at the cost of the whole batch.
+//! Checks a request before a writer pays for it. This is stricter than reading a batch: it also
+//! refuses what would be anchored in vain, and what ION's parser could misread at the cost of the
+//! whole batch.
 
 use crate::json::{Field, Json};
 use crate::violation::expect;
 use crate::{
-    Claim, Fate, Flaw, Hash, MAX_DELTA_BYTES, Operation, ReadDelta, Request, Rule, SignedData, Suffix, SuffixData,
-    Violation, encoding, files,
+    Claim, Fate, Flaw, Hash, MAX_DELTA_BYTES, Operation, ReadDelta, Request, Rule, SignedData,
+    Suffix, SuffixData, Violation, encoding, files,
 };
 
 /// An honest JWS has about 450.
@@ -36,28 +37,50 @@ pub struct Refusal {
 
 impl From<Violation> for Refusal {
     fn from(violation: Violation) -> Self {
-        let subject = if violation.path().is_empty() { "the request" } else { violation.path() };
+        let subject = if violation.path().is_empty() {
+            "the request"
+        } else {
+            violation.path()
+        };
         let message = format!("{subject} {}", violation.rule());
-        let successor =
-            |name: &str| RETIRED.iter().find(|(retired, _)| *retired == name).map(|(_, successor)| successor);
+        let successor = |name: &str| {
+            RETIRED
+                .iter()
+                .find(|(retired, _)| *retired == name)
+                .map(|(_, successor)| successor)
+        };
         match violation.rule() {
             Rule::UnknownProperty(name) => match successor(name) {
                 Some(successor) => outdated(&format!("{message}, which is now {successor}")),
-                None => Refusal { code: "unknown_property", message: message + "; remove it" },
+                None => Refusal {
+                    code: "unknown_property",
+                    message: message + "; remove it",
+                },
             },
-            Rule::Json(_) if violation.path().is_empty() => Refusal { code: "not_json", message },
+            Rule::Json(_) if violation.path().is_empty() => Refusal {
+                code: "not_json",
+                message,
+            },
             Rule::TooLong(..) if subject == "delta" => Refusal {
                 code: "delta_exceeds_maximum_size",
                 message: message + "; split its patches over several operations",
             },
-            _ => Refusal { code: "invalid_operation", message },
+            _ => Refusal {
+                code: "invalid_operation",
+                message,
+            },
         }
     }
 }
 
 fn outdated(sign: &str) -> Refusal {
-    let message = format!("{sign}: this is a request in a format from before Sidetree 1.0; make it with a current SDK");
-    Refusal { code: "outdated_format", message }
+    let message = format!(
+        "{sign}: this is a request in a format from before Sidetree 1.0; make it with a current SDK"
+    );
+    Refusal {
+        code: "outdated_format",
+        message,
+    }
 }
 
 /// A request that will count when it is anchored, given the commitment that it reveals.
@@ -78,15 +101,21 @@ impl Submission {
         let submission = match &*kind.required(Json::string)? {
             "create" => create(json)?,
             name @ ("update" | "recover" | "deactivate") => signed(json, name)?,
-            _ => return Err(kind.breaks(Rule::Expected("create, update, recover or deactivate")).into()),
+            _ => {
+                return Err(kind
+                    .breaks(Rule::Expected("create, update, recover or deactivate"))
+                    .into());
+            }
         };
         let operation = &submission.operation;
-        if operation
-            .filed_under()
-            .is_some_and(|(_, under)| operation.next_commitment().and_then(Hash::digest) == Some(under))
-        {
+        if operation.filed_under().is_some_and(|(_, under)| {
+            operation.next_commitment().and_then(Hash::digest) == Some(under)
+        }) {
             let message = "the next commitment is to the key that this operation reveals, so every node would skip it; commit to a new key";
-            return Err(Refusal { code: "commitment_reused", message: message.into() });
+            return Err(Refusal {
+                code: "commitment_reused",
+                message: message.into(),
+            });
         }
         Ok(submission)
     }
@@ -95,15 +124,23 @@ impl Submission {
 fn check_era(json: Json<'_>) -> Result<(), Refusal> {
     for (name, value) in json.members()? {
         match (&*name, RETIRED.iter().find(|(retired, _)| *retired == name)) {
-            (_, Some((_, successor))) => return Err(outdated(&format!("{name} is now {successor}"))),
+            (_, Some((_, successor))) => {
+                return Err(outdated(&format!("{name} is now {successor}")));
+            }
             ("suffixData" | "delta", _) if value.is_string() => {
-                return Err(outdated(&format!("{name} is an encoded string, and is now an object")));
+                return Err(outdated(&format!(
+                    "{name} is an encoded string, and is now an object"
+                )));
             }
             ("signedData", _) if value.is_object() => {
-                return Err(outdated("signedData is an object, and is now a compact JWS"));
+                return Err(outdated(
+                    "signedData is an object, and is now a compact JWS",
+                ));
             }
             ("protected" | "payload" | "header", _) => {
-                return Err(outdated("the request is a JWS, and is now an object with a type"));
+                return Err(outdated(
+                    "the request is a JWS, and is now an object with a type",
+                ));
             }
             _ => {}
         }
@@ -117,19 +154,27 @@ fn create(json: Json<'_>) -> Result<Submission, Refusal> {
     usual(&data.recovery_commitment, "suffixData.recoveryCommitment")?;
     let (read, delta) = checked_delta(delta, &data.delta_hash, "suffixData")?;
     Ok(Submission {
-        request: Request::Create { suffix: data.suffix(), suffix_data: data.canonical(), delta },
+        request: Request::Create {
+            suffix: data.suffix(),
+            suffix_data: data.canonical(),
+            delta,
+        },
         operation: data.create(read),
     })
 }
 
 fn signed(json: Json<'_>, kind: &str) -> Result<Submission, Refusal> {
-    let [_, suffix, reveal, proof, delta] = json.fields(["type", "didSuffix", "revealValue", "signedData", "delta"])?;
+    let [_, suffix, reveal, proof, delta] =
+        json.fields(["type", "didSuffix", "revealValue", "signedData", "delta"])?;
     let suffix = suffix.required(|json| {
-        Suffix::parse(&json.string()?)
-            .ok_or_else(|| Rule::Expected("the 46 characters after the last colon of a short-form DID").into())
+        Suffix::parse(&json.string()?).ok_or_else(|| {
+            Rule::Expected("the 46 characters after the last colon of a short-form DID").into()
+        })
     })?;
     if reveal.value.is_none() {
-        return Err(outdated("revealValue, the hash of the key that signs, is missing"));
+        return Err(outdated(
+            "revealValue, the hash of the key that signs, is missing",
+        ));
     }
     let reveal_value = reveal.required(Hash::read)?;
     let (signed_data, proof) = proof.required(|jws| {
@@ -148,19 +193,43 @@ fn signed(json: Json<'_>, kind: &str) -> Result<Submission, Refusal> {
     let (request, read) = match &proof.claim {
         Claim::Update { delta_hash } => {
             let (read, delta) = checked_delta(delta, delta_hash, "signedData")?;
-            (Request::Update { suffix, reveal_value: reveal_value.clone(), signed_data, delta }, Some(read))
+            (
+                Request::Update {
+                    suffix,
+                    reveal_value: reveal_value.clone(),
+                    signed_data,
+                    delta,
+                },
+                Some(read),
+            )
         }
-        Claim::Recover { delta_hash, recovery_commitment } => {
+        Claim::Recover {
+            delta_hash,
+            recovery_commitment,
+        } => {
             usual(recovery_commitment, "signedData.payload.recoveryCommitment")?;
             let (read, delta) = checked_delta(delta, delta_hash, "signedData")?;
-            (Request::Recover { suffix, reveal_value: reveal_value.clone(), signed_data, delta }, Some(read))
+            (
+                Request::Recover {
+                    suffix,
+                    reveal_value: reveal_value.clone(),
+                    signed_data,
+                    delta,
+                },
+                Some(read),
+            )
         }
         Claim::Deactivate { .. } if delta.value.is_some() => {
             return Err(Violation::from(Rule::unknown_property("delta")).into());
         }
-        Claim::Deactivate { .. } => {
-            (Request::Deactivate { suffix, reveal_value: reveal_value.clone(), signed_data }, None)
-        }
+        Claim::Deactivate { .. } => (
+            Request::Deactivate {
+                suffix,
+                reveal_value: reveal_value.clone(),
+                signed_data,
+            },
+            None,
+        ),
     };
     let operation = files::signed(&reveal_value, Some(proof), read, Flaw::WrongDelta).map_err(|flaw| {
         let message = match flaw {
@@ -172,12 +241,17 @@ fn signed(json: Json<'_>, kind: &str) -> Result<Submission, Refusal> {
     Ok(Submission { request, operation })
 }
 
-/// A payload is anchored as it was signed, so it must hold nothing that two parsers could read differently.
+/// A payload is anchored as it was signed, so it must hold nothing that two parsers could read
+/// differently.
 fn is_plain(jws: &str) -> bool {
     let payload = encoding::decode(jws.split('.').nth(1).unwrap_or_default());
-    let visible = payload.iter().filter(|byte| !byte.is_ascii_whitespace()).count();
-    let canonical =
-        str::from_utf8(&payload).ok().and_then(|text| Json::parse(text).ok()?.canonical(MAX_JWS_CHARACTERS));
+    let visible = payload
+        .iter()
+        .filter(|byte| !byte.is_ascii_whitespace())
+        .count();
+    let canonical = str::from_utf8(&payload)
+        .ok()
+        .and_then(|text| Json::parse(text).ok()?.canonical(MAX_JWS_CHARACTERS));
     jws.len() <= MAX_JWS_CHARACTERS
         && payload.is_ascii()
         && !payload.contains(&b'\\')
@@ -193,7 +267,11 @@ fn usual(commitment: &Hash, name: &str) -> Result<(), Violation> {
 }
 
 /// The delta and its canonical text. `holder` is the field that holds its hash.
-fn checked_delta(field: Field<'_>, hash: &Hash, holder: &str) -> Result<(ReadDelta, String), Refusal> {
+fn checked_delta(
+    field: Field<'_>,
+    hash: &Hash,
+    holder: &str,
+) -> Result<(ReadDelta, String), Refusal> {
     let (read, text) = field.required(|json| {
         let read = ReadDelta::read(json)?;
         let text = json.canonical(MAX_DELTA_BYTES).map(|canonical| canonical.as_str().to_owned()).unwrap_or_default();
@@ -211,7 +289,10 @@ fn checked_delta(field: Field<'_>, hash: &Hash, holder: &str) -> Result<(ReadDel
             "delta does not hash to the deltaHash in {holder}; the multihash of its canonical form (RFC 8785) is {}",
             read.hash
         );
-        return Err(Refusal { code: Fate::Flawed(Flaw::WrongDelta).code(), message });
+        return Err(Refusal {
+            code: Fate::Flawed(Flaw::WrongDelta).code(),
+            message,
+        });
     }
     Ok((read, text))
 }

@@ -20,14 +20,20 @@ pub enum Reason {
     BlockFull,
     #[error("paid {paid} sat; this block requires {required}")]
     Underpaid { paid: u64, required: u64 },
-    #[error("{count} operations need a value-time lock, as more than {FREE_OPERATIONS} do, and {fault}")]
+    #[error(
+        "{count} operations need a value-time lock, as more than {FREE_OPERATIONS} do, and {fault}"
+    )]
     Unlocked { count: u32, fault: LockFault },
     #[error("its files have not been fetched yet")]
     Unread,
     #[error("the {file} file {uri} cannot be fetched yet")]
     Missing { file: FileKind, uri: String },
     #[error("the {file} file {uri} is invalid: {rule}")]
-    Invalid { file: FileKind, uri: String, rule: String },
+    Invalid {
+        file: FileKind,
+        uri: String,
+        rule: String,
+    },
 }
 
 impl Reason {
@@ -62,8 +68,13 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const ALL: [Outcome; 5] =
-        [Outcome::Indexed, Outcome::Pending, Outcome::Partial, Outcome::Rejected, Outcome::Skipped];
+    pub const ALL: [Outcome; 5] = [
+        Outcome::Indexed,
+        Outcome::Pending,
+        Outcome::Partial,
+        Outcome::Rejected,
+        Outcome::Skipped,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -88,10 +99,14 @@ impl Verdict {
     pub fn outcome(&self) -> Outcome {
         match &self.reason {
             None => Outcome::Indexed,
-            Some(Reason::Malformed | Reason::WriterRepeated | Reason::BlockFull) => Outcome::Skipped,
+            Some(Reason::Malformed | Reason::WriterRepeated | Reason::BlockFull) => {
+                Outcome::Skipped
+            }
             Some(Reason::Unread | Reason::Missing { .. }) => Outcome::Pending,
             Some(Reason::Invalid { file, .. }) if !file.is_core() => Outcome::Partial,
-            Some(Reason::Underpaid { .. } | Reason::Unlocked { .. } | Reason::Invalid { .. }) => Outcome::Rejected,
+            Some(Reason::Underpaid { .. } | Reason::Unlocked { .. } | Reason::Invalid { .. }) => {
+                Outcome::Rejected
+            }
         }
     }
 
@@ -102,6 +117,9 @@ impl Verdict {
 
 impl From<Reason> for Verdict {
     fn from(reason: Reason) -> Self {
-        Verdict { reason: Some(reason), counts: Counts::default() }
+        Verdict {
+            reason: Some(reason),
+            counts: Counts::default(),
+        }
     }
 }

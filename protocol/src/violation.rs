@@ -84,17 +84,34 @@ impl From<JsonError> for Violation {
 
 impl fmt::Display for Violation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}", if self.path().is_empty() { "it" } else { self.path() }, self.rule())
+        write!(
+            f,
+            "{} {}",
+            if self.path().is_empty() {
+                "it"
+            } else {
+                self.path()
+            },
+            self.rule()
+        )
     }
 }
 
 /// Passes when `holds`, and otherwise says what the value must be.
 pub(crate) fn expect(holds: bool, what: &'static str) -> Result<(), Violation> {
-    if holds { Ok(()) } else { Err(Rule::Expected(what).into()) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Rule::Expected(what).into())
+    }
 }
 
 /// JavaScript measures a string in UTF-16 units.
 pub(crate) fn at_most(text: &str, units: usize) -> Result<(), Violation> {
     let fits = text.len() <= units || text.encode_utf16().count() <= units;
-    if fits { Ok(()) } else { Err(Rule::TooLong(units, "characters").into()) }
+    if fits {
+        Ok(())
+    } else {
+        Err(Rule::TooLong(units, "characters").into())
+    }
 }

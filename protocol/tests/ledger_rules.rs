@@ -5,16 +5,34 @@ use sidelight_protocol::{Candidate, Height, Reason, Writer, fee, select};
 #[test]
 fn selection_ends_with_the_anchor_that_reaches_or_passes_the_blocks_limit() {
     let outcome = |counts: &[u32]| {
-        let texts: Vec<_> = [10_000; 59].iter().chain(counts).map(|count| format!("{count}.uri")).collect();
+        let texts: Vec<_> = [10_000; 59]
+            .iter()
+            .chain(counts)
+            .map(|count| format!("{count}.uri"))
+            .collect();
         let anchors: Vec<_> = (0..)
             .zip(&texts)
-            .map(|(at, anchor)| Candidate { anchor, writer: Writer([at; 20]), fee: 1000 - u64::from(at) })
+            .map(|(at, anchor)| Candidate {
+                anchor,
+                writer: Writer([at; 20]),
+                fee: 1000 - u64::from(at),
+            })
             .collect();
-        select(&anchors).into_iter().skip(59).map(Result::err).collect::<Vec<_>>()
+        select(&anchors)
+            .into_iter()
+            .skip(59)
+            .map(Result::err)
+            .collect::<Vec<_>>()
     };
     assert_eq!(outcome(&[10_000, 1]), [None, Some(Reason::BlockFull)]);
-    assert_eq!(outcome(&[9999, 2, 1]), [None, Some(Reason::BlockFull), Some(Reason::BlockFull)]);
-    assert_eq!(outcome(&[10_001, 9999, 1]), [Some(Reason::Malformed), None, None]);
+    assert_eq!(
+        outcome(&[9999, 2, 1]),
+        [None, Some(Reason::BlockFull), Some(Reason::BlockFull)]
+    );
+    assert_eq!(
+        outcome(&[10_001, 9999, 1]),
+        [Some(Reason::Malformed), None, None]
+    );
 }
 
 #[test]
@@ -24,7 +42,8 @@ fn the_required_fee_is_the_least_that_passes() {
         let (count, normalized) = (random.u32(1..=10_000), random.u64(1..200_000));
         let required = fee::required(count, normalized);
         assert!(
-            fee::check(required, count, normalized).is_ok() && fee::check(required - 1, count, normalized).is_err()
+            fee::check(required, count, normalized).is_ok()
+                && fee::check(required - 1, count, normalized).is_err()
         );
     }
 }

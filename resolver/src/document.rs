@@ -1,4 +1,5 @@
-//! Writes DID documents. Strangers' values are already canonical JSON text, and are copied as they are.
+//! Writes DID documents. Strangers' values are already canonical JSON text, and are copied as they
+//! are.
 
 use std::borrow::Cow;
 
@@ -13,7 +14,10 @@ pub struct Style {
 }
 
 impl Style {
-    pub const ION: Style = Style { context: true, absolute: false };
+    pub const ION: Style = Style {
+        context: true,
+        absolute: false,
+    };
 }
 
 pub(crate) struct Writer<'a> {
@@ -25,7 +29,11 @@ pub(crate) struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub fn new(out: &'a mut String, did: &'a str, style: Style) -> Writer<'a> {
-        Writer { out, did: escape(did), style }
+        Writer {
+            out,
+            did: escape(did),
+            style,
+        }
     }
 
     fn put<const N: usize>(&mut self, pieces: [&str; N]) {
@@ -33,16 +41,31 @@ impl<'a> Writer<'a> {
     }
 
     fn id(&mut self, id: &str) {
-        self.out.extend(["\"", if self.style.absolute { &self.did } else { "" }, "#", id, "\""]);
+        self.out.extend([
+            "\"",
+            if self.style.absolute { &self.did } else { "" },
+            "#",
+            id,
+            "\"",
+        ]);
     }
 
     fn context(&mut self) {
         if self.style.context {
-            self.out.extend([r#","@context":["https://www.w3.org/ns/did/v1",{"@base":""#, &self.did, r#""}]"#]);
+            self.out.extend([
+                r#","@context":["https://www.w3.org/ns/did/v1",{"@base":""#,
+                &self.did,
+                r#""}]"#,
+            ]);
         }
     }
 
-    fn list<T>(&mut self, name: &str, items: impl IntoIterator<Item = T>, mut write: impl FnMut(&mut Self, T)) {
+    fn list<T>(
+        &mut self,
+        name: &str,
+        items: impl IntoIterator<Item = T>,
+        mut write: impl FnMut(&mut Self, T),
+    ) {
         self.put([",\"", name, "\":["]);
         for (at, item) in items.into_iter().enumerate() {
             self.put([if at == 0 { "" } else { "," }]);
@@ -51,17 +74,28 @@ impl<'a> Writer<'a> {
         self.put(["]"]);
     }
 
-    pub fn document<'s>(&mut self, keys: &[Key], services: Option<impl Iterator<Item = &'s Service>>) {
+    pub fn document<'s>(
+        &mut self,
+        keys: &[Key],
+        services: Option<impl Iterator<Item = &'s Service>>,
+    ) {
         self.out.extend([r#"{"id":""#, &self.did, "\""]);
         self.context();
         if let Some(services) = services {
-            self.list("service", services, |writer, service| writer.service(service, false));
+            self.list("service", services, |writer, service| {
+                writer.service(service, false)
+            });
         }
         if !keys.is_empty() {
-            self.list("verificationMethod", keys, |writer, key| writer.key(key, false));
+            self.list("verificationMethod", keys, |writer, key| {
+                writer.key(key, false)
+            });
         }
         for purpose in Purpose::ALL {
-            let mut having = keys.iter().filter(|key| key.purposes.contains(&purpose)).peekable();
+            let mut having = keys
+                .iter()
+                .filter(|key| key.purposes.contains(&purpose))
+                .peekable();
             if having.peek().is_some() {
                 self.list(purpose.name(), having, |writer, key| writer.id(&key.id));
             }
@@ -93,6 +127,12 @@ impl<'a> Writer<'a> {
 
     pub fn service(&mut self, service: &Service, alone: bool) {
         self.open(&service.id, alone);
-        self.put([r#","type":"#, service.kind.as_str(), r#","serviceEndpoint":"#, service.endpoint.as_str(), "}"]);
+        self.put([
+            r#","type":"#,
+            service.kind.as_str(),
+            r#","serviceEndpoint":"#,
+            service.endpoint.as_str(),
+            "}",
+        ]);
     }
 }

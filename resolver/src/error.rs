@@ -28,15 +28,24 @@ impl ErrorKind {
             ErrorKind::InvalidDidUrl => (did!("INVALID_DID_URL"), 400, "Invalid DID URL"),
             ErrorKind::InvalidOptions => (did!("INVALID_OPTIONS"), 400, "Invalid options"),
             ErrorKind::NotFound => (did!("NOT_FOUND"), 404, "Not found"),
-            ErrorKind::RepresentationNotSupported => {
-                (did!("REPRESENTATION_NOT_SUPPORTED"), 406, "Representation not supported")
+            ErrorKind::RepresentationNotSupported => (
+                did!("REPRESENTATION_NOT_SUPPORTED"),
+                406,
+                "Representation not supported",
+            ),
+            ErrorKind::MethodNotSupported => {
+                (did!("METHOD_NOT_SUPPORTED"), 501, "Method not supported")
             }
-            ErrorKind::MethodNotSupported => (did!("METHOD_NOT_SUPPORTED"), 501, "Method not supported"),
-            ErrorKind::FeatureNotSupported => (did!("FEATURE_NOT_SUPPORTED"), 501, "Feature not supported"),
-            // These two come from Controlled Identifiers, and the HTTP binding gives 500 to every type but its own.
-            ErrorKind::InvalidVerificationMethod => {
-                ("https://w3id.org/security#INVALID_VERIFICATION_METHOD", 500, "Not a verification method")
+            ErrorKind::FeatureNotSupported => {
+                (did!("FEATURE_NOT_SUPPORTED"), 501, "Feature not supported")
             }
+            // These two come from Controlled Identifiers, and the HTTP binding gives 500 to every
+            // type but its own.
+            ErrorKind::InvalidVerificationMethod => (
+                "https://w3id.org/security#INVALID_VERIFICATION_METHOD",
+                500,
+                "Not a verification method",
+            ),
             ErrorKind::InvalidRelationship => (
                 "https://w3id.org/security#INVALID_RELATIONSHIP_FOR_VERIFICATION_METHOD",
                 500,
@@ -48,7 +57,11 @@ impl ErrorKind {
     }
 
     pub fn because(self, detail: impl Into<String>) -> Error {
-        Error { kind: self, detail: detail.into(), ion_code: None }
+        Error {
+            kind: self,
+            detail: detail.into(),
+            ion_code: None,
+        }
     }
 }
 
@@ -69,7 +82,15 @@ impl From<sidelight_index::Error> for Error {
 impl From<sidelight_protocol::DidError> for Error {
     fn from(error: sidelight_protocol::DidError) -> Self {
         let other_method = matches!(error, sidelight_protocol::DidError::OtherMethod(_));
-        let kind = if other_method { ErrorKind::MethodNotSupported } else { ErrorKind::InvalidDid };
-        Error { kind, detail: error.to_string(), ion_code: Some(error.code()) }
+        let kind = if other_method {
+            ErrorKind::MethodNotSupported
+        } else {
+            ErrorKind::InvalidDid
+        };
+        Error {
+            kind,
+            detail: error.to_string(),
+            ion_code: Some(error.code()),
+        }
     }
 }

@@ -4,8 +4,8 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use sidelight_index::{Anchor, Ignored, Result, View};
 use sidelight_protocol::{
-    AnchorNumber, AnchorString, Anchored, Counts, Fate, Height, Key, Kind, LedgerHash, Outcome, Patch, Reason, Service,
-    Story, Suffix, fee, typed,
+    AnchorNumber, AnchorString, Anchored, Counts, Fate, Height, Key, Kind, LedgerHash, Outcome,
+    Patch, Reason, Service, Story, Suffix, fee, typed,
 };
 
 use crate::time;
@@ -43,19 +43,44 @@ fn changes(patch: &Patch) -> Vec<PatchReport> {
     let change = |action, target, id: &str, value: Option<&str>| {
         // `RawValue` keeps a lone surrogate's escape as it is.
         let value = value.and_then(|json| RawValue::from_string(json.to_owned()).ok());
-        PatchReport { action, target, id: (!id.is_empty()).then(|| id.to_owned()), value }
+        PatchReport {
+            action,
+            target,
+            id: (!id.is_empty()).then(|| id.to_owned()),
+            value,
+        }
     };
     let key = |key: &Key| change("add", "key", &key.id, Some(key.kind.as_str()));
-    let service = |service: &Service| change("add", "service", &service.id, Some(service.endpoint.as_str()));
+    let service = |service: &Service| {
+        change(
+            "add",
+            "service",
+            &service.id,
+            Some(service.endpoint.as_str()),
+        )
+    };
     match patch {
         Patch::Replace(document) => {
-            let added = document.keys.iter().map(key).chain(document.services().iter().map(service));
-            [change("clear", "document", "", None)].into_iter().chain(added).collect()
+            let added = document
+                .keys
+                .iter()
+                .map(key)
+                .chain(document.services().iter().map(service));
+            [change("clear", "document", "", None)]
+                .into_iter()
+                .chain(added)
+                .collect()
         }
         Patch::AddKeys(keys) => keys.iter().map(key).collect(),
         Patch::AddServices(services) => services.iter().map(service).collect(),
-        Patch::RemoveKeys(ids) => ids.iter().map(|id| change("remove", "key", id, None)).collect(),
-        Patch::RemoveServices(ids) => ids.iter().map(|id| change("remove", "service", id, None)).collect(),
+        Patch::RemoveKeys(ids) => ids
+            .iter()
+            .map(|id| change("remove", "key", id, None))
+            .collect(),
+        Patch::RemoveServices(ids) => ids
+            .iter()
+            .map(|id| change("remove", "service", id, None))
+            .collect(),
     }
 }
 
@@ -68,14 +93,24 @@ pub fn operations(
     let story = Story::of(&mut view.history(suffix))?;
     Ok(view.operations(suffix, from).map(move |anchored| {
         let anchored: Anchored = anchored?;
-        let (number, fate, delta) = (anchored.stamp.number, story.fate(&anchored), anchored.operation.delta());
+        let (number, fate, delta) = (
+            anchored.stamp.number,
+            story.fate(&anchored),
+            anchored.operation.delta(),
+        );
         let anchor = view.existing_anchor(number)?;
         let with_file = |fate: Fate| match (fate.reason(), &anchor.verdict.reason) {
-            (Some(reason), Some(file)) if fate.code().starts_with("file_") => Some(format!("{reason}: {file}")),
+            (Some(reason), Some(file)) if fate.code().starts_with("file_") => {
+                Some(format!("{reason}: {file}"))
+            }
             (reason, _) => reason,
         };
-        let emptied =
-            || Some(format!("it leaves an empty document, because {}", with_file(Fate::Flawed(delta?.err()?))?));
+        let emptied = || {
+            Some(format!(
+                "it leaves an empty document, because {}",
+                with_file(Fate::Flawed(delta?.err()?))?
+            ))
+        };
         Ok(OperationReport {
             kind: anchored.operation.kind(),
             anchor: number,
@@ -84,7 +119,12 @@ pub fn operations(
             time: time::format(anchored.stamp.time),
             outcome: fate.code(),
             reason: with_file(fate).or_else(emptied),
-            changes: delta.into_iter().flatten().flat_map(|delta| &delta.patches).flat_map(changes).collect(),
+            changes: delta
+                .into_iter()
+                .flatten()
+                .flat_map(|delta| &delta.patches)
+                .flat_map(changes)
+                .collect(),
         })
     }))
 }
@@ -132,14 +172,25 @@ pub struct MissingReport {
 
 impl AnchorReport {
     pub fn of(view: &View<'_>, anchor: Anchor) -> Result<AnchorReport> {
-        let Anchor { stamp, txid, text, writer, fee, normalized_fee, locks, verdict } = anchor;
+        let Anchor {
+            stamp,
+            txid,
+            text,
+            writer,
+            fee,
+            normalized_fee,
+            locks,
+            verdict,
+        } = anchor;
         let missing = match &verdict.reason {
-            Some(Reason::Missing { file, uri }) => view.pending(stamp.number)?.map(|pending| MissingReport {
-                file: file.to_string(),
-                cid: uri.clone(),
-                attempts: pending.attempts,
-                next_try: time::format(pending.next_try.div_ceil(1000) as i64),
-            }),
+            Some(Reason::Missing { file, uri }) => {
+                view.pending(stamp.number)?.map(|pending| MissingReport {
+                    file: file.to_string(),
+                    cid: uri.clone(),
+                    attempts: pending.attempts,
+                    next_try: time::format(pending.next_try.div_ceil(1000) as i64),
+                })
+            }
             _ => None,
         };
         Ok(AnchorReport {
@@ -147,7 +198,8 @@ impl AnchorReport {
             txid: txid.to_string(),
             height: stamp.number.height(),
             time: time::format(stamp.time),
-            required_fee: AnchorString::parse(&text).map(|parsed| fee::required(parsed.count, normalized_fee)),
+            required_fee: AnchorString::parse(&text)
+                .map(|parsed| fee::required(parsed.count, normalized_fee)),
             anchor: text,
             writer: writer.to_string(),
             fee,
@@ -192,7 +244,8 @@ pub enum TransactionReport {
     Ignored(IgnoredReport),
 }
 
-/// `id` is a transaction id or an anchor number, as pasted. The outer `None` means that it is neither.
+/// `id` is a transaction id or an anchor number, as pasted. The outer `None` means that it is
+/// neither.
 pub fn find_transaction(view: &View<'_>, id: &str) -> Option<Result<Option<TransactionReport>>> {
     let id = typed::pasted(id);
     let number = match LedgerHash::parse(id) {
@@ -200,21 +253,32 @@ pub fn find_transaction(view: &View<'_>, id: &str) -> Option<Result<Option<Trans
         None => Ok(Some(AnchorNumber(id.parse().ok()?))),
     };
     Some(number.and_then(|number| {
-        let Some(number) = number else { return Ok(None) };
+        let Some(number) = number else {
+            return Ok(None);
+        };
         if let Some(anchor) = view.anchor(number)? {
-            return Ok(Some(TransactionReport::Anchor(Box::new(AnchorReport::of(view, anchor)?))));
+            return Ok(Some(TransactionReport::Anchor(Box::new(AnchorReport::of(
+                view, anchor,
+            )?))));
         }
-        Ok(view.ignored(number)?.map(|Ignored { stamp, txid, text, reason }| {
-            TransactionReport::Ignored(IgnoredReport {
-                number,
-                txid: txid.to_string(),
-                height: number.height(),
-                time: time::format(stamp.time),
-                anchor: text,
-                selected: false,
-                outcome: "ignored",
-                reason: format!("it carries the prefix but is no anchor: {reason}"),
-            })
-        }))
+        Ok(view.ignored(number)?.map(
+            |Ignored {
+                 stamp,
+                 txid,
+                 text,
+                 reason,
+             }| {
+                TransactionReport::Ignored(IgnoredReport {
+                    number,
+                    txid: txid.to_string(),
+                    height: number.height(),
+                    time: time::format(stamp.time),
+                    anchor: text,
+                    selected: false,
+                    outcome: "ignored",
+                    reason: format!("it carries the prefix but is no anchor: {reason}"),
+                })
+            },
+        ))
     }))
 }

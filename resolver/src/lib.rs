@@ -1,6 +1,8 @@
-//! DID resolution and DID URL dereferencing over stored states, by W3C DID Resolution and in ION's own shape.
+//! DID resolution and DID URL dereferencing over stored states, by W3C DID Resolution and in ION's
+//! own shape.
 //!
-//! A [`Query`] is parsed, its state is looked up wherever states are kept, and the query then makes the answer.
+//! A [`Query`] is parsed, its state is looked up wherever states are kept, and the query then makes
+//! the answer.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
@@ -22,7 +24,9 @@ pub mod time;
 pub use dereference::Content;
 pub use document::Style;
 pub use error::{Error, ErrorKind};
-pub use explain::{AnchorReport, IgnoredReport, OperationReport, TransactionReport, find_transaction, operations};
+pub use explain::{
+    AnchorReport, IgnoredReport, OperationReport, TransactionReport, find_transaction, operations,
+};
 pub use lookup::{Absence, Found, Lookup, look_up};
 pub use media::Media;
 pub use options::{Options, When};

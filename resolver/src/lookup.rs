@@ -25,36 +25,67 @@ pub struct Absence {
 pub type Lookup = Result<Found, Absence>;
 
 /// The present takes one read. The past is folded from the DID's operations.
-pub fn look_up(index: &Index, suffix: Option<Suffix>, when: When) -> Result<(Lookup, Freshness), Error> {
+pub fn look_up(
+    index: &Index,
+    suffix: Option<Suffix>,
+    when: When,
+) -> Result<(Lookup, Freshness), Error> {
     let (view, freshness) = index.dated_view()?;
-    let Some(suffix) = suffix else { return Ok((Err(Absence::default()), freshness)) };
-    let past = |Version { state, next }| Found { stored: state.into(), next };
+    let Some(suffix) = suffix else {
+        return Ok((Err(Absence::default()), freshness));
+    };
+    let past = |Version { state, next }| Found {
+        stored: state.into(),
+        next,
+    };
     let found = match when {
-        When::Now => view.state(suffix)?.map(|stored| Found { stored, next: None }),
-        When::Version(number) => {
-            view.state_until(suffix, number)?.filter(|then| then.state.version() == number).map(past)
-        }
-        When::Time(time) => {
-            view.last_number_at(time)?.map(|last| view.state_until(suffix, last)).transpose()?.flatten().map(past)
-        }
+        When::Now => view
+            .state(suffix)?
+            .map(|stored| Found { stored, next: None }),
+        When::Version(number) => view
+            .state_until(suffix, number)?
+            .filter(|then| then.state.version() == number)
+            .map(past),
+        When::Time(time) => view
+            .last_number_at(time)?
+            .map(|last| view.state_until(suffix, last))
+            .transpose()?
+            .flatten()
+            .map(past),
     };
     let lookup = match found {
         Some(found) => Ok(found),
-        None => Err(Absence { syncing: !index.status().synced, create: unusable_create(&view, suffix, when)? }),
+        None => Err(Absence {
+            syncing: !index.status().synced,
+            create: unusable_create(&view, suffix, when)?,
+        }),
     };
     Ok((lookup, freshness))
 }
 
-fn unusable_create(view: &View<'_>, suffix: Suffix, when: When) -> Result<Option<(AnchorNumber, String)>, Error> {
+fn unusable_create(
+    view: &View<'_>,
+    suffix: Suffix,
+    when: When,
+) -> Result<Option<(AnchorNumber, String)>, Error> {
     let mut found = None;
     for operation in view.first_operations(suffix, if when == When::Now { SEARCHED } else { 0 })? {
-        let (number, Operation::Unusable { kind: Kind::Create, flaw }) = (operation.stamp.number, operation.operation)
+        let (
+            number,
+            Operation::Unusable {
+                kind: Kind::Create,
+                flaw,
+            },
+        ) = (operation.stamp.number, operation.operation)
         else {
             continue;
         };
         match (flaw, view.existing_anchor(number)?.verdict.reason) {
             (Flaw::FileMissing, Some(Reason::Missing { file, uri })) => {
-                return Ok(Some((number, format!("is waiting for a missing file: the {file} file {uri}"))));
+                return Ok(Some((
+                    number,
+                    format!("is waiting for a missing file: the {file} file {uri}"),
+                )));
             }
             _ => {
                 found = found.or(sidelight_protocol::Fate::Flawed(flaw)

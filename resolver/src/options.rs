@@ -29,29 +29,41 @@ pub struct Options {
 
 impl Options {
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), Error> {
-        let invalid = |rule: &str| ErrorKind::InvalidOptions.because(format!("{name} must be {rule}"));
+        let invalid =
+            |rule: &str| ErrorKind::InvalidOptions.because(format!("{name} must be {rule}"));
         let flag = || value.parse::<bool>().map_err(|_| invalid("true or false"));
         if self.given.iter().any(|given| given == name) {
             return Err(ErrorKind::InvalidDidUrl.because(format!("{name} is given twice")));
         }
         match name {
             "versionId" | "versionTime" if self.when != When::Now => {
-                return Err(ErrorKind::InvalidOptions.because("give versionId or versionTime, not both"));
+                return Err(
+                    ErrorKind::InvalidOptions.because("give versionId or versionTime, not both")
+                );
             }
-            "versionId" if value.is_empty() || !value.bytes().all(|digit| digit.is_ascii_digit()) => {
-                return Err(invalid("a decimal number, as in the versionId of a DID's metadata"));
+            "versionId"
+                if value.is_empty() || !value.bytes().all(|digit| digit.is_ascii_digit()) =>
+            {
+                return Err(invalid(
+                    "a decimal number, as in the versionId of a DID's metadata",
+                ));
             }
-            "versionId" => self.when = When::Version(AnchorNumber(value.parse().unwrap_or(u64::MAX))),
+            "versionId" => {
+                self.when = When::Version(AnchorNumber(value.parse().unwrap_or(u64::MAX)))
+            }
             "versionTime" => {
-                self.when =
-                    When::Time(time::parse(value).ok_or_else(|| invalid("a time such as 2024-05-10T17:00:00Z"))?)
+                self.when = When::Time(
+                    time::parse(value)
+                        .ok_or_else(|| invalid("a time such as 2024-05-10T17:00:00Z"))?,
+                )
             }
             "expandRelativeUrls" => self.expand_relative_urls = flag()?,
             // Nothing is cached, so every answer honours it.
             "noCache" => _ = flag()?,
             "verificationRelationship" => {
                 let known = Purpose::ALL.map(Purpose::name).join(", ");
-                self.relationship = Some(Purpose::parse(value).ok_or_else(|| invalid(&format!("one of {known}")))?);
+                self.relationship =
+                    Some(Purpose::parse(value).ok_or_else(|| invalid(&format!("one of {known}")))?);
             }
             "accept" => self.accept = Some(value.to_owned()),
             "service" => self.service = Some(value.to_owned()),

@@ -20,22 +20,38 @@ pub struct Query<'a> {
 impl<'a> Query<'a> {
     /// `options` holds what was given beside the DID URL.
     pub fn parse(did_url: &'a str, mut options: Options, method: &str) -> Result<Query<'a>, Error> {
-        let DidUrl { did, path, query, fragment } = DidUrl::parse(did_url)?;
+        let DidUrl {
+            did,
+            path,
+            query,
+            fragment,
+        } = DidUrl::parse(did_url)?;
         let did = Did::parse(did, method)?;
         let mut unknown = (!path.is_empty()).then(|| "a did:ion URL has no paths".to_owned());
         for (name, value) in parameters(query.unwrap_or_default()) {
             match options.set(&name, &value) {
-                Err(Error { kind: ErrorKind::FeatureNotSupported, detail, .. }) => unknown = Some(detail),
+                Err(Error {
+                    kind: ErrorKind::FeatureNotSupported,
+                    detail,
+                    ..
+                }) => unknown = Some(detail),
                 other => other?,
             }
         }
         if let Some(reference) = &options.relative_ref {
             if !options.selects_services() {
-                return Err(ErrorKind::InvalidDidUrl.because("relativeRef needs service or serviceType"));
+                return Err(
+                    ErrorKind::InvalidDidUrl.because("relativeRef needs service or serviceType")
+                );
             }
             relative::check(reference)?;
         }
-        Ok(Query { did, options, fragment, unknown })
+        Ok(Query {
+            did,
+            options,
+            fragment,
+            unknown,
+        })
     }
 
     pub fn suffix(&self) -> Option<Suffix> {
@@ -62,7 +78,10 @@ impl<'a> Query<'a> {
     pub fn resolve(&self, lookup: Lookup) -> Result<Resolved<'a>, Error> {
         let resolved = Resolved::new(self.did.clone(), self.when(), lookup)?;
         if !resolved.state.is_deactivated() {
-            self.options.hashlink.iter().try_for_each(|hashlink| self.check_hashlink(hashlink, &resolved))?;
+            self.options
+                .hashlink
+                .iter()
+                .try_for_each(|hashlink| self.check_hashlink(hashlink, &resolved))?;
         }
         Ok(resolved)
     }

@@ -20,14 +20,28 @@ pub struct Resolved<'a> {
 impl<'a> Resolved<'a> {
     pub fn new(did: Did<'a>, when: When, lookup: Lookup) -> Result<Resolved<'a>, Error> {
         match lookup {
-            Ok(Found { stored, next }) => Ok(Resolved { did, state: stored.state, digest: Some(stored.digest), next }),
-            Err(absence) if !did.is_long() || matches!(when, When::Version(_)) => Err(not_found(when, absence)),
+            Ok(Found { stored, next }) => Ok(Resolved {
+                did,
+                state: stored.state,
+                digest: Some(stored.digest),
+                next,
+            }),
+            Err(absence) if !did.is_long() || matches!(when, When::Version(_)) => {
+                Err(not_found(when, absence))
+            }
             Err(_) => match did.unpublished() {
-                Some(state) => Ok(Resolved { did, state, digest: None, next: None }),
+                Some(state) => Ok(Resolved {
+                    did,
+                    state,
+                    digest: None,
+                    next: None,
+                }),
                 // ION answers 500 here.
-                None => {
-                    Err(ErrorKind::Internal.because(Fate::Flawed(Flaw::ExtremeNumber).reason().unwrap_or_default()))
-                }
+                None => Err(ErrorKind::Internal.because(
+                    Fate::Flawed(Flaw::ExtremeNumber)
+                        .reason()
+                        .unwrap_or_default(),
+                )),
             },
         }
     }
@@ -44,10 +58,16 @@ impl<'a> Resolved<'a> {
 
     pub(crate) fn write_document(&self, out: &mut String, style: Style) {
         // ION gives a deactivated DID's empty document under its short form.
-        let did = if self.state.is_deactivated() { self.did.short_form } else { self.did.text };
+        let did = if self.state.is_deactivated() {
+            self.did.short_form
+        } else {
+            self.did.text
+        };
         let document = &self.state.document;
-        Writer::new(out, did, style)
-            .document(&document.keys, document.services.as_ref().map(|services| services.iter()));
+        Writer::new(out, did, style).document(
+            &document.keys,
+            document.services.as_ref().map(|services| services.iter()),
+        );
     }
 
     pub fn metadata(&self) -> String {
@@ -59,8 +79,13 @@ impl<'a> Resolved<'a> {
     pub(crate) fn write_metadata(&self, out: &mut String) -> std::fmt::Result {
         let (state, short_form) = (&self.state, escape(self.did.short_form));
         write!(out, r#"{{"method":{{"published":{}"#, self.is_published())?;
-        for (name, commitment) in [("recovery", &state.recovery_commitment), ("update", &state.update_commitment)] {
-            commitment.iter().try_for_each(|commitment| write!(out, r#","{name}Commitment":"{commitment}""#))?;
+        for (name, commitment) in [
+            ("recovery", &state.recovery_commitment),
+            ("update", &state.update_commitment),
+        ] {
+            commitment
+                .iter()
+                .try_for_each(|commitment| write!(out, r#","{name}Commitment":"{commitment}""#))?;
         }
         out.push('}');
         if state.is_deactivated() {
@@ -69,14 +94,27 @@ impl<'a> Resolved<'a> {
             write!(out, r#","equivalentId":["{short_form}"]"#)?;
         }
         if let Some(digest) = self.digest {
-            write!(out, r#","canonicalId":"{short_form}","created":"{}""#, time::format(state.created.time))?;
+            write!(
+                out,
+                r#","canonicalId":"{short_form}","created":"{}""#,
+                time::format(state.created.time)
+            )?;
             if state.amended {
                 write!(out, r#","updated":"{}""#, time::format(state.updated.time))?;
             }
-            write!(out, r#","versionId":"{}","digest":"{}""#, state.version(), hex::encode(digest))?;
+            write!(
+                out,
+                r#","versionId":"{}","digest":"{}""#,
+                state.version(),
+                hex::encode(digest)
+            )?;
         }
         if let Some(Stamp { number, time }) = self.next {
-            write!(out, r#","nextUpdate":"{}","nextVersionId":"{number}""#, time::format(time))?;
+            write!(
+                out,
+                r#","nextUpdate":"{}","nextVersionId":"{number}""#,
+                time::format(time)
+            )?;
         }
         out.write_char('}')
     }
@@ -86,8 +124,14 @@ fn not_found(when: When, Absence { syncing, create }: Absence) -> Error {
     let mut detail = String::from("DID Not Found");
     _ = match (when, create) {
         (When::Version(number), _) => write!(detail, ": it has no version {number}"),
-        (When::Time(seconds), _) => write!(detail, ": it was not published by {}", time::format(seconds)),
-        (When::Now, Some((number, fault))) => write!(detail, ": its create at anchor {number} {fault}"),
+        (When::Time(seconds), _) => write!(
+            detail,
+            ": it was not published by {}",
+            time::format(seconds)
+        ),
+        (When::Now, Some((number, fault))) => {
+            write!(detail, ": its create at anchor {number} {fault}")
+        }
         (When::Now, None) => Ok(()),
     };
     if syncing {

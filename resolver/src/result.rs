@@ -17,23 +17,46 @@ pub struct Answer {
 
 impl Answer {
     fn new(status: u16, media: Media, body: String) -> Answer {
-        Answer { status, media, body, location: None }
+        Answer {
+            status,
+            media,
+            body,
+            location: None,
+        }
     }
 }
 
 fn status(resolved: &Resolved<'_>) -> u16 {
-    if resolved.state.is_deactivated() { 410 } else { 200 }
+    if resolved.state.is_deactivated() {
+        410
+    } else {
+        200
+    }
 }
 
 /// The metadata of the resolving itself, with one more member if the node is not current.
 fn process_metadata(member: Option<String>, stale: Option<&Stale>) -> String {
     let stale = stale.map(|stale| format!(r#""stale":{}"#, describe_stale(stale)));
-    format!("{{{}}}", member.into_iter().chain(stale).collect::<Vec<_>>().join(","))
+    format!(
+        "{{{}}}",
+        member
+            .into_iter()
+            .chain(stale)
+            .collect::<Vec<_>>()
+            .join(",")
+    )
 }
 
 /// ION's answers have no such metadata, so ours gain it only when it has something to say.
 fn ion_process_metadata(stale: Option<&Stale>) -> String {
-    stale.map(|_| format!(r#","didResolutionMetadata":{}"#, process_metadata(None, stale))).unwrap_or_default()
+    stale
+        .map(|_| {
+            format!(
+                r#","didResolutionMetadata":{}"#,
+                process_metadata(None, stale)
+            )
+        })
+        .unwrap_or_default()
 }
 
 pub fn ion_result(resolved: &Resolved<'_>, stale: Option<&Stale>) -> Answer {
@@ -57,15 +80,29 @@ pub fn ion_error(error: &Error, stale: Option<&Stale>) -> Answer {
         _ => ("invalid_options", 400),
     };
     let (message, process) = (quote(&error.detail), ion_process_metadata(stale));
-    Answer::new(status, Media::Json, format!(r#"{{"code":"{code}","message":{message}{process}}}"#))
+    Answer::new(
+        status,
+        Media::Json,
+        format!(r#"{{"code":"{code}","message":{message}{process}}}"#),
+    )
 }
 
 /// The form of a whole result: its media type, and whether it is of dereferencing.
 fn whole(accept: Option<&str>, selects: bool) -> (Media, bool) {
-    let [natural, other] =
-        if selects { [Media::Dereferencing, Media::Resolution] } else { [Media::Resolution, Media::Dereferencing] };
-    let media = Media::negotiate(accept, &[natural, Media::Json, other, Media::LegacyResolution]).unwrap_or(natural);
-    (media, media == Media::Dereferencing || (media == Media::Json && selects))
+    let [natural, other] = if selects {
+        [Media::Dereferencing, Media::Resolution]
+    } else {
+        [Media::Resolution, Media::Dereferencing]
+    };
+    let media = Media::negotiate(
+        accept,
+        &[natural, Media::Json, other, Media::LegacyResolution],
+    )
+    .unwrap_or(natural);
+    (
+        media,
+        media == Media::Dereferencing || (media == Media::Json && selects),
+    )
 }
 
 fn envelope(
@@ -75,9 +112,15 @@ fn envelope(
     content: &str,
     metadata: &str,
 ) -> Answer {
-    let context = if media == Media::LegacyResolution { ION_CONTEXT } else { "" };
+    let context = if media == Media::LegacyResolution {
+        ION_CONTEXT
+    } else {
+        ""
+    };
     let body = match dereferencing {
-        true => format!(r#"{{"dereferencingMetadata":{process},"content":{content},"contentMetadata":{metadata}}}"#),
+        true => format!(
+            r#"{{"dereferencingMetadata":{process},"content":{content},"contentMetadata":{metadata}}}"#
+        ),
         false => format!(
             r#"{{{context}"didResolutionMetadata":{process},"didDocument":{content},"didDocumentMetadata":{metadata}}}"#
         ),
@@ -86,17 +129,31 @@ fn envelope(
 }
 
 /// An error is always a whole result. `selects` says that the request was for part of a document.
-pub fn w3c_error(error: &Error, accept: Option<&str>, selects: bool, stale: Option<&Stale>) -> Answer {
+pub fn w3c_error(
+    error: &Error,
+    accept: Option<&str>,
+    selects: bool,
+    stale: Option<&Stale>,
+) -> Answer {
     let form = whole(accept, selects);
-    let kind = if error.kind == ErrorKind::InvalidDid && form.0 == Media::Dereferencing && !selects {
+    let kind = if error.kind == ErrorKind::InvalidDid && form.0 == Media::Dereferencing && !selects
+    {
         ErrorKind::InvalidDidUrl
     } else {
         error.kind
     };
     let (url, status, title) = kind.describe();
-    let problem =
-        format!(r#""error":{{"type":"{url}","title":"{title}","status":{status},"detail":{}}}"#, quote(&error.detail));
-    envelope(form, status, &process_metadata(Some(problem), stale), "null", "{}")
+    let problem = format!(
+        r#""error":{{"type":"{url}","title":"{title}","status":{status},"detail":{}}}"#,
+        quote(&error.detail)
+    );
+    envelope(
+        form,
+        status,
+        &process_metadata(Some(problem), stale),
+        "null",
+        "{}",
+    )
 }
 
 impl Query<'_> {
@@ -105,7 +162,12 @@ impl Query<'_> {
         let resolutions = [Media::Resolution, Media::LegacyResolution];
         let mut offers = match self.selects() {
             true => vec![Media::Dereferencing, Media::Json],
-            false => vec![Media::Resolution, Media::Json, Media::LegacyResolution, Media::Dereferencing],
+            false => vec![
+                Media::Resolution,
+                Media::Json,
+                Media::LegacyResolution,
+                Media::Dereferencing,
+            ],
         };
         offers.extend(self.content_types());
         Media::negotiate(accept, &offers).ok_or_else(|| match Media::negotiate(accept, &resolutions) {
@@ -116,21 +178,36 @@ impl Query<'_> {
     }
 
     fn content_types(&self) -> Vec<Media> {
-        Media::DOCUMENTS.into_iter().chain(self.options.selects_services().then_some(Media::UriList)).collect()
+        Media::DOCUMENTS
+            .into_iter()
+            .chain(self.options.selects_services().then_some(Media::UriList))
+            .collect()
     }
 
     /// The type of the content itself, by the option `accept`.
     pub fn content_type(&self) -> Result<Media, Error> {
         let offers = self.content_types();
-        Media::negotiate(self.options.accept.as_deref(), &offers).ok_or_else(|| unsupported(&offers))
+        Media::negotiate(self.options.accept.as_deref(), &offers)
+            .ok_or_else(|| unsupported(&offers))
     }
 
     /// `media` is what [`Query::negotiate`] chose.
-    pub fn answer(&self, lookup: Lookup, media: Media, stale: Option<&Stale>) -> Result<Answer, Error> {
+    pub fn answer(
+        &self,
+        lookup: Lookup,
+        media: Media,
+        stale: Option<&Stale>,
+    ) -> Result<Answer, Error> {
         let resolved = self.resolve(lookup)?;
         let form = whole(Some(media.name()), self.selects());
         if resolved.state.is_deactivated() {
-            return Ok(envelope(form, 410, &process_metadata(None, stale), "null", &resolved.metadata()));
+            return Ok(envelope(
+                form,
+                410,
+                &process_metadata(None, stale),
+                "null",
+                &resolved.metadata(),
+            ));
         }
         let is_whole = form.0 == media;
         let content_type = match media {
@@ -141,19 +218,38 @@ impl Query<'_> {
         let content = match (self.dereference(&resolved, content_type)?, is_whole) {
             (Content::Json(json), false) => return Ok(Answer::new(200, media, json)),
             (Content::Urls(urls), false) => {
-                return Ok(Answer { location: urls.into_iter().next(), ..Answer::new(303, media, String::new()) });
+                return Ok(Answer {
+                    location: urls.into_iter().next(),
+                    ..Answer::new(303, media, String::new())
+                });
             }
             (Content::Json(json), true) => json,
             (Content::Urls(urls), true) => {
-                format!("[{}]", urls.iter().map(|url| quote(url)).collect::<Vec<_>>().join(","))
+                format!(
+                    "[{}]",
+                    urls.iter()
+                        .map(|url| quote(url))
+                        .collect::<Vec<_>>()
+                        .join(",")
+                )
             }
         };
-        let process = process_metadata(Some(format!(r#""contentType":"{}""#, content_type.name())), stale);
-        Ok(envelope(form, 200, &process, &content, &resolved.metadata()))
+        let process = process_metadata(
+            Some(format!(r#""contentType":"{}""#, content_type.name())),
+            stale,
+        );
+        Ok(envelope(
+            form,
+            200,
+            &process,
+            &content,
+            &resolved.metadata(),
+        ))
     }
 }
 
 fn unsupported(offers: &[Media]) -> Error {
     let names: Vec<_> = offers.iter().map(|offer| offer.name()).collect();
-    ErrorKind::RepresentationNotSupported.because(format!("this can be had as {}", names.join(", ")))
+    ErrorKind::RepresentationNotSupported
+        .because(format!("this can be had as {}", names.join(", ")))
 }

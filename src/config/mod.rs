@@ -65,7 +65,8 @@ pub const KEYS: [&str; 45] = [
 const SECTIONS: [&str; 5] = ["network", "bitcoin", "ipfs", "nats", "writer"];
 const PREFIX: &str = "SIDELIGHT_";
 
-/// A node's settings. With none, it looks for mainnet Bitcoin Core and Kubo at their usual local addresses.
+/// A node's settings. With none, it looks for mainnet Bitcoin Core and Kubo at their usual local
+/// addresses.
 ///
 /// ```
 /// let mut config = sidelight::Config::default();
@@ -91,30 +92,57 @@ impl Config {
     /// Reads a TOML file. Relative paths in it are relative to the file.
     pub fn load(path: impl AsRef<Path>) -> Result<Config, Error> {
         let path = &value::expand(path.as_ref());
-        let failed = |cause: &dyn std::fmt::Display| Error::config(format!("{}: {cause}", path.display()));
-        let text =
-            typed::saved(&std::fs::read(path).map_err(|error| failed(&error))?).map_err(|error| failed(&error))?;
-        let line = |offset: usize| text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+        let failed =
+            |cause: &dyn std::fmt::Display| Error::config(format!("{}: {cause}", path.display()));
+        let text = typed::saved(&std::fs::read(path).map_err(|error| failed(&error))?)
+            .map_err(|error| failed(&error))?;
+        let line = |offset: usize| {
+            text.bytes()
+                .take(offset)
+                .filter(|byte| *byte == b'\n')
+                .count()
+        };
         let place = |offset| format!("{}, line {}", path.display(), line(offset) + 1);
         let table = DeTable::parse(&text).map_err(|error| {
             // The parser's own report quotes the line, which may hold a password.
             let offset = error.span().map_or(0, |span| span.start);
-            let name =
-                text.lines().nth(line(offset)).and_then(|line| line.split_once('=')).map(|(name, _)| name.trim());
-            let name = name.filter(|name| KEYS.iter().any(|key| key.ends_with(name))).map(|name| format!("{name}: "));
-            Error::config(format!("{}: {}{}", place(offset), name.unwrap_or_default(), error.message()))
+            let name = text
+                .lines()
+                .nth(line(offset))
+                .and_then(|line| line.split_once('='))
+                .map(|(name, _)| name.trim());
+            let name = name
+                .filter(|name| KEYS.iter().any(|key| key.ends_with(name)))
+                .map(|name| format!("{name}: "));
+            Error::config(format!(
+                "{}: {}{}",
+                place(offset),
+                name.unwrap_or_default(),
+                error.message()
+            ))
         })?;
 
         let (mut config, base) = (Config::default(), path.parent().unwrap_or(Path::new("")));
         for (name, value) in table.get_ref() {
-            let mut entries = vec![(name.get_ref().to_string(), name.span().start, value.get_ref())];
-            if let (Some(section), DeValue::Table(table)) =
-                (SECTIONS.iter().find(|section| *section == name.get_ref()), value.get_ref())
-            {
+            let mut entries = vec![(
+                name.get_ref().to_string(),
+                name.span().start,
+                value.get_ref(),
+            )];
+            if let (Some(section), DeValue::Table(table)) = (
+                SECTIONS.iter().find(|section| *section == name.get_ref()),
+                value.get_ref(),
+            ) {
                 config.sections.push(section);
                 entries = table
                     .iter()
-                    .map(|(key, value)| (format!("{section}.{}", key.get_ref()), key.span().start, value.get_ref()))
+                    .map(|(key, value)| {
+                        (
+                            format!("{section}.{}", key.get_ref()),
+                            key.span().start,
+                            value.get_ref(),
+                        )
+                    })
                     .collect();
             }
             for (key, offset, value) in entries {
@@ -127,12 +155,18 @@ impl Config {
     /// Overrides settings from `SIDELIGHT_*` variables: `SIDELIGHT_BITCOIN_URL` sets `bitcoin.url`.
     pub fn read_environment(&mut self) -> Result<&mut Config, Error> {
         for (name, value) in std::env::vars_os() {
-            let Some(lower) = name.to_str().and_then(|name| name.strip_prefix(PREFIX)).map(str::to_ascii_lowercase)
+            let Some(lower) = name
+                .to_str()
+                .and_then(|name| name.strip_prefix(PREFIX))
+                .map(str::to_ascii_lowercase)
             else {
                 continue;
             };
-            let sectioned = lower.split_once('_').filter(|(section, _)| SECTIONS.contains(section));
-            // Other programs may share the prefix, so only a name that claims to be a setting is held to it.
+            let sectioned = lower
+                .split_once('_')
+                .filter(|(section, _)| SECTIONS.contains(section));
+            // Other programs may share the prefix, so only a name that claims to be a setting is
+            // held to it.
             let key = sectioned
                 .map(|(section, key)| format!("{section}.{key}"))
                 .or(KEYS.contains(&&*lower).then(|| lower.clone()));
@@ -150,25 +184,47 @@ impl Config {
 
     /// Sets one setting by its dotted name, such as `bitcoin.url`. A list is separated by commas.
     pub fn set(&mut self, key: &str, value: impl ToString) -> Result<&mut Config, Error> {
-        self.give(key, Value::Text(value.to_string()), String::new(), PathBuf::new())?;
+        self.give(
+            key,
+            Value::Text(value.to_string()),
+            String::new(),
+            PathBuf::new(),
+        )?;
         Ok(self)
     }
 
-    fn give(&mut self, key: &str, value: Value, origin: String, base: PathBuf) -> Result<(), Error> {
+    fn give(
+        &mut self,
+        key: &str,
+        value: Value,
+        origin: String,
+        base: PathBuf,
+    ) -> Result<(), Error> {
         let Some(known) = KEYS.into_iter().find(|known| *known == key) else {
             let name = key.rsplit('.').next().unwrap_or(key);
             let likeness = |known: &&str| {
-                strsim::jaro_winkler(known, key).max(f64::from(known.rsplit('.').next() == Some(name)) * 0.95)
+                strsim::jaro_winkler(known, key)
+                    .max(f64::from(known.rsplit('.').next() == Some(name)) * 0.95)
             };
             let nearest = KEYS
                 .into_iter()
                 .chain(SECTIONS)
                 .filter(|known| *known != key && likeness(known) > 0.85)
                 .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let hint = nearest.map(|known| format!("; did you mean {known}?")).unwrap_or_default();
-            return Err(value::error(&origin, format!("{} is no setting{hint}", key.escape_debug())));
+            let hint = nearest
+                .map(|known| format!("; did you mean {known}?"))
+                .unwrap_or_default();
+            return Err(value::error(
+                &origin,
+                format!("{} is no setting{hint}", key.escape_debug()),
+            ));
         };
-        let given = Given { key: known, value, origin, base };
+        let given = Given {
+            key: known,
+            value,
+            origin,
+            base,
+        };
         Settings::check_one(&given)?;
         self.given.insert(known, given);
         Ok(())

@@ -23,7 +23,8 @@ pub struct Settings {
     pub listen: SocketAddr,
     pub log: tracing::Level,
     pub network: Network,
-    /// Whether any `[network]` setting is given. If none is, a command that only reads takes the data folder's.
+    /// Whether any `[network]` setting is given. If none is, a command that only reads takes the
+    /// data folder's.
     pub network_is_given: bool,
     /// The names of those that are.
     pub network_keys: Vec<&'static str>,
@@ -58,13 +59,25 @@ struct Reader<'a> {
 
 impl Settings {
     pub fn of(config: &Config) -> Result<Settings, Error> {
-        Reader { config, complete: true }.settings()
+        Reader {
+            config,
+            complete: true,
+        }
+        .settings()
     }
 
     /// Fails if the value is wrong whatever else is set.
     pub(super) fn check_one(given: &Given) -> Result<(), Error> {
-        let config = Config { given: [(given.key, given.clone())].into(), sections: Vec::new() };
-        Reader { config: &config, complete: false }.settings().map(drop)
+        let config = Config {
+            given: [(given.key, given.clone())].into(),
+            sections: Vec::new(),
+        };
+        Reader {
+            config: &config,
+            complete: false,
+        }
+        .settings()
+        .map(drop)
     }
 }
 
@@ -74,24 +87,38 @@ fn home() -> PathBuf {
 
 /// Takes the user and the password out of a URL.
 fn take_credentials(url: &mut Url) -> (Option<String>, Option<String>) {
-    let user = Some(url.username()).filter(|user| !user.is_empty()).map(|user| decode(user).into_owned());
+    let user = Some(url.username())
+        .filter(|user| !user.is_empty())
+        .map(|user| decode(user).into_owned());
     let password = url.password().map(|password| decode(password).into_owned());
     _ = (url.set_username(""), url.set_password(None));
     (user, password)
 }
 
 impl Reader<'_> {
-    fn get<T>(&self, key: &str, read: impl FnOnce(&Given) -> Result<T, Error>) -> Result<Option<T>, Error> {
+    fn get<T>(
+        &self,
+        key: &str,
+        read: impl FnOnce(&Given) -> Result<T, Error>,
+    ) -> Result<Option<T>, Error> {
         self.config.given.get(key).map(read).transpose()
     }
 
     fn has(&self, section: &str) -> bool {
         self.config.sections.contains(&section)
-            || self.config.given.keys().any(|key| key.split('.').next() == Some(section))
+            || self
+                .config
+                .given
+                .keys()
+                .any(|key| key.split('.').next() == Some(section))
     }
 
     fn require(&self, holds: bool, message: &str) -> Result<(), Error> {
-        if holds || !self.complete { Ok(()) } else { Err(Error::config(message)) }
+        if holds || !self.complete {
+            Ok(())
+        } else {
+            Err(Error::config(message))
+        }
     }
 
     fn settings(&self) -> Result<Settings, Error> {
@@ -99,42 +126,81 @@ impl Reader<'_> {
         let data_home = std::env::var_os("XDG_DATA_HOME")
             .filter(|path| !path.is_empty())
             .map_or_else(|| home().join(".local/share"), PathBuf::from);
-        let time =
-            |key, default| Ok::<_, Error>(self.get(key, Given::duration)?.unwrap_or(Duration::from_millis(default)));
+        let time = |key, default| {
+            Ok::<_, Error>(
+                self.get(key, Given::duration)?
+                    .unwrap_or(Duration::from_millis(default)),
+            )
+        };
         let bases = |key, route: &str| {
             let trimmed = |mut url: Url| {
-                let path = url.path().trim_end_matches('/').trim_end_matches(route).to_owned();
+                let path = url
+                    .path()
+                    .trim_end_matches('/')
+                    .trim_end_matches(route)
+                    .to_owned();
                 url.set_path(&path);
                 url
             };
-            self.get(key, |given| Ok(given.urls(["http", "https"])?.into_iter().map(trimmed).collect::<Vec<_>>()))
+            self.get(key, |given| {
+                Ok(given
+                    .urls(["http", "https"])?
+                    .into_iter()
+                    .map(trimmed)
+                    .collect::<Vec<_>>())
+            })
         };
         let gateways = bases("ipfs.gateways", "/ipfs")?.unwrap_or_default();
-        let local_kubo = || Url::parse("http://127.0.0.1:5001").into_iter().filter(|_| gateways.is_empty()).collect();
+        let local_kubo = || {
+            Url::parse("http://127.0.0.1:5001")
+                .into_iter()
+                .filter(|_| gateways.is_empty())
+                .collect()
+        };
         let ipfs_api: Vec<Url> = bases("ipfs.api", "/api/v0")?.unwrap_or_else(local_kubo);
-        let ipfs_headers = self.get("ipfs.headers", Given::source_headers)?.unwrap_or_default();
+        let ipfs_headers = self
+            .get("ipfs.headers", Given::source_headers)?
+            .unwrap_or_default();
         for header in &ipfs_headers {
             let origin = header.origin.ascii_serialization();
             self.require(
-                ipfs_api.iter().chain(&gateways).any(|url| url.origin() == header.origin),
+                ipfs_api
+                    .iter()
+                    .chain(&gateways)
+                    .any(|url| url.origin() == header.origin),
                 &format!("ipfs.headers names {origin}, which is not in ipfs.api or ipfs.gateways"),
             )?;
         }
-        let (pin, writer) = (self.get("ipfs.pin", Given::flag)?.unwrap_or(false), self.writer()?);
+        let (pin, writer) = (
+            self.get("ipfs.pin", Given::flag)?.unwrap_or(false),
+            self.writer()?,
+        );
         self.require(
             !ipfs_api.is_empty() || !(pin || writer.is_some()),
             "ipfs.pin and [writer] need an IPFS daemon in ipfs.api",
         )?;
-        let (retry_after, levels) = (time("ipfs.retry_after", 10_000)?, "error, warn, info or debug");
-        let level = self.get("log", |given| given.read(levels, |text| text.parse::<tracing::Level>().ok()))?;
+        let (retry_after, levels) = (
+            time("ipfs.retry_after", 10_000)?,
+            "error, warn, info or debug",
+        );
+        let level = self.get("log", |given| {
+            given.read(levels, |text| text.parse::<tracing::Level>().ok())
+        })?;
         Ok(Settings {
             data_dir: self
                 .get("data_dir", Given::path)?
                 .unwrap_or_else(|| data_home.join(format!("sidelight/{}", network.preset))),
-            listen: self.get("listen", Given::address)?.unwrap_or(([127, 0, 0, 1], 3000).into()),
+            listen: self
+                .get("listen", Given::address)?
+                .unwrap_or(([127, 0, 0, 1], 3000).into()),
             log: level.unwrap_or(tracing::Level::INFO),
             network_is_given: self.has("network"),
-            network_keys: self.config.given.keys().filter_map(|key| key.strip_prefix("network.")).collect(),
+            network_keys: self
+                .config
+                .given
+                .keys()
+                .filter_map(|key| key.strip_prefix("network."))
+                .collect(),
             max_staleness: self.get("max_staleness", Given::time_limit)?.flatten(),
             bitcoin: self.bitcoin(network.preset)?,
             network,
@@ -153,9 +219,20 @@ impl Reader<'_> {
     }
 
     fn network(&self) -> Result<Network, Error> {
-        let presets = [Preset::Mainnet, Preset::Testnet3, Preset::Testnet4, Preset::Regtest];
-        let named = |text: &str| presets.into_iter().find(|preset| preset.to_string().eq_ignore_ascii_case(text));
-        let preset = self.get("network.preset", |given| given.read("mainnet, testnet3, testnet4 or regtest", named))?;
+        let presets = [
+            Preset::Mainnet,
+            Preset::Testnet3,
+            Preset::Testnet4,
+            Preset::Regtest,
+        ];
+        let named = |text: &str| {
+            presets
+                .into_iter()
+                .find(|preset| preset.to_string().eq_ignore_ascii_case(text))
+        };
+        let preset = self.get("network.preset", |given| {
+            given.read("mainnet, testnet3, testnet4 or regtest", named)
+        })?;
         let base = preset.unwrap_or_default().network();
         let method = |text: &str| is_method(text).then(|| text.to_owned());
         let prefix = |text: &str| {
@@ -167,19 +244,29 @@ impl Reader<'_> {
             preset: base.preset,
             method: self
                 .get("network.method", |given| {
-                    given.read(r#"lower-case words joined by colons, such as "ion:test""#, method)
+                    given.read(
+                        r#"lower-case words joined by colons, such as "ion:test""#,
+                        method,
+                    )
                 })?
                 .unwrap_or(base.method),
             prefix: self
                 .get("network.prefix", |given| {
-                    given.read(r#"1 to 24 visible ASCII characters, such as "ion:""#, prefix)
+                    given.read(
+                        r#"1 to 24 visible ASCII characters, such as "ion:""#,
+                        prefix,
+                    )
                 })?
                 .unwrap_or(base.prefix),
             genesis_height: self
-                .get("network.genesis_height", |given| given.number(0..=100_000_000))?
+                .get("network.genesis_height", |given| {
+                    given.number(0..=100_000_000)
+                })?
                 .map_or(base.genesis_height, Height),
             initial_fee: self
-                .get("network.initial_fee", |given| given.number(0..=MAX_SATOSHIS))?
+                .get("network.initial_fee", |given| {
+                    given.number(0..=MAX_SATOSHIS)
+                })?
                 .unwrap_or(base.initial_fee),
             fee_window: blocks("network.fee_window")?.unwrap_or(base.fee_window),
             fee_max_change: self
@@ -197,7 +284,9 @@ impl Reader<'_> {
             Preset::Regtest => (18443, "regtest"),
         };
         let usual = || Url::parse(&format!("http://127.0.0.1:{port}")).map_err(Error::config);
-        let mut url = self.get("bitcoin.url", Given::url)?.map_or_else(usual, Ok)?;
+        let mut url = self
+            .get("bitcoin.url", Given::url)?
+            .map_or_else(usual, Ok)?;
         let (user, password) = take_credentials(&mut url);
         let (user, password) = (
             self.get("bitcoin.user", Given::secret)?.or(user),
@@ -210,29 +299,54 @@ impl Reader<'_> {
         )?;
         let auth = match user.zip(password) {
             Some((user, password)) => Auth::Password { user, password },
-            None => Auth::Cookie(cookie.unwrap_or_else(|| home().join(".bitcoin").join(folder).join(".cookie"))),
+            None => Auth::Cookie(
+                cookie.unwrap_or_else(|| home().join(".bitcoin").join(folder).join(".cookie")),
+            ),
         };
-        Ok(sidelight_ledger::CoreSettings { url, auth, blocks_dir: self.get("bitcoin.blocks_dir", Given::path)? })
+        Ok(sidelight_ledger::CoreSettings {
+            url,
+            auth,
+            blocks_dir: self.get("bitcoin.blocks_dir", Given::path)?,
+        })
     }
 
     fn nats(&self) -> Result<Option<nats::Settings>, Error> {
         if !self.has("nats") {
             return Ok(None);
         }
-        let mut servers = self.get("nats.url", |given| given.urls(["nats", "tls"]))?.unwrap_or_default();
+        let mut servers = self
+            .get("nats.url", |given| given.urls(["nats", "tls"]))?
+            .unwrap_or_default();
         self.require(!servers.is_empty(), "[nats] needs nats.url")?;
-        let (user, password) = servers.iter_mut().map(take_credentials).max().unwrap_or_default();
-        let (certificate, key) =
-            (self.get("nats.tls_cert_file", Given::path)?, self.get("nats.tls_key_file", Given::path)?);
-        self.require(certificate.is_some() == key.is_some(), "nats.tls_cert_file and nats.tls_key_file go together")?;
-        let (user, password) =
-            (self.get("nats.user", Given::secret)?.or(user), self.get("nats.password", Given::secret)?.or(password));
+        let (user, password) = servers
+            .iter_mut()
+            .map(take_credentials)
+            .max()
+            .unwrap_or_default();
+        let (certificate, key) = (
+            self.get("nats.tls_cert_file", Given::path)?,
+            self.get("nats.tls_key_file", Given::path)?,
+        );
+        self.require(
+            certificate.is_some() == key.is_some(),
+            "nats.tls_cert_file and nats.tls_key_file go together",
+        )?;
+        let (user, password) = (
+            self.get("nats.user", Given::secret)?.or(user),
+            self.get("nats.password", Given::secret)?.or(password),
+        );
         Ok(Some(nats::Settings {
             servers: servers.iter().map(Url::to_string).collect(),
-            replicas: self.get("nats.replicas", |given| given.number(1..=5))?.unwrap_or(1),
-            shards: self.get("nats.shards", |given| given.number(1..=1024))?.unwrap_or(4),
+            replicas: self
+                .get("nats.replicas", |given| given.number(1..=5))?
+                .unwrap_or(1),
+            shards: self
+                .get("nats.shards", |given| given.number(1..=1024))?
+                .unwrap_or(4),
             // NATS takes a user with no password in a URL for a token.
-            token: self.get("nats.token", Given::secret)?.or(user.clone().filter(|_| password.is_none())),
+            token: self
+                .get("nats.token", Given::secret)?
+                .or(user.clone().filter(|_| password.is_none())),
             user,
             password,
             credentials_file: self.get("nats.credentials_file", Given::path)?,
@@ -255,12 +369,18 @@ impl Reader<'_> {
         Ok(Some(WriterSettings {
             key_file: key_file.unwrap_or_default(),
             token_file: self.get("writer.token_file", Given::path)?,
-            allow_anonymous: self.get("writer.allow_anonymous", Given::flag)?.unwrap_or(false),
+            allow_anonymous: self
+                .get("writer.allow_anonymous", Given::flag)?
+                .unwrap_or(false),
             batching: sidelight_writer::Settings {
                 batch_size: self
-                    .get("writer.batch_size", |given| given.number(1..=MAX_BATCH_OPERATIONS))?
+                    .get("writer.batch_size", |given| {
+                        given.number(1..=MAX_BATCH_OPERATIONS)
+                    })?
                     .unwrap_or(MAX_BATCH_OPERATIONS),
-                batch_timeout: self.get("writer.batch_timeout", Given::duration)?.unwrap_or(Duration::from_secs(600)),
+                batch_timeout: self
+                    .get("writer.batch_timeout", Given::duration)?
+                    .unwrap_or(Duration::from_secs(600)),
                 fees: Fees {
                     rate: self.get("writer.fee_rate", |given| given.number(0.1..=100_000.0))?,
                     max_fee: satoshis("writer.max_fee")?.unwrap_or(100_000),

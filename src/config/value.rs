@@ -61,14 +61,24 @@ impl SourceHeader {
     fn parse(text: &str) -> Option<SourceHeader> {
         let (source, header) = text.split_once(char::is_whitespace)?;
         let (name, value) = header.split_once(':')?;
-        let mut value = HeaderValue::from_str(value.trim()).ok().filter(|value| value.to_str().is_ok())?;
+        let mut value = HeaderValue::from_str(value.trim())
+            .ok()
+            .filter(|value| value.to_str().is_ok())?;
         value.set_sensitive(true);
-        Some(SourceHeader { origin: url(source, ["http", "https"])?.origin(), name: name.trim().parse().ok()?, value })
+        Some(SourceHeader {
+            origin: url(source, ["http", "https"])?.origin(),
+            name: name.trim().parse().ok()?,
+            value,
+        })
     }
 }
 
 pub(super) fn error(origin: &str, message: String) -> Error {
-    Error::config(if origin.is_empty() { message } else { format!("{origin}: {message}") })
+    Error::config(if origin.is_empty() {
+        message
+    } else {
+        format!("{origin}: {message}")
+    })
 }
 
 /// Puts the home folder in place of a leading `~`.
@@ -85,56 +95,98 @@ impl Given {
         error(&self.origin, format!("{} must be {rule}", self.key))
     }
 
-    pub fn read<T>(&self, rule: impl std::fmt::Display, read: impl FnOnce(&str) -> Option<T>) -> Result<T, Error> {
-        let text = if let Value::Text(text) = &self.value { Some(text.trim()) } else { None };
+    pub fn read<T>(
+        &self,
+        rule: impl std::fmt::Display,
+        read: impl FnOnce(&str) -> Option<T>,
+    ) -> Result<T, Error> {
+        let text = if let Value::Text(text) = &self.value {
+            Some(text.trim())
+        } else {
+            None
+        };
         text.and_then(read).ok_or_else(|| self.must_be(rule))
     }
 
     /// Exactly as given, spaces included.
     pub fn secret(&self) -> Result<String, Error> {
-        if let Value::Text(text) = &self.value { Ok(text.clone()) } else { Err(self.must_be("text")) }
+        if let Value::Text(text) = &self.value {
+            Ok(text.clone())
+        } else {
+            Err(self.must_be("text"))
+        }
     }
 
     pub fn flag(&self) -> Result<bool, Error> {
-        self.read("true or false", |text| text.to_ascii_lowercase().parse().ok())
+        self.read("true or false", |text| {
+            text.to_ascii_lowercase().parse().ok()
+        })
     }
 
-    pub fn number<T: FromStr + PartialOrd + std::fmt::Display>(&self, range: RangeInclusive<T>) -> Result<T, Error> {
-        let whole = if "0.5".parse::<T>().is_ok() { "" } else { "whole " };
+    pub fn number<T: FromStr + PartialOrd + std::fmt::Display>(
+        &self,
+        range: RangeInclusive<T>,
+    ) -> Result<T, Error> {
+        let whole = if "0.5".parse::<T>().is_ok() {
+            ""
+        } else {
+            "whole "
+        };
         let rule = format!("a {whole}number from {} to {}", range.start(), range.end());
-        self.read(rule, |text| text.parse().ok().filter(|number| range.contains(number)))
+        self.read(rule, |text| {
+            text.parse().ok().filter(|number| range.contains(number))
+        })
     }
 
     pub fn duration(&self) -> Result<Duration, Error> {
         let year = Duration::from_secs(366 * 86_400);
         let read = |text: &str| {
-            humantime::parse_duration(text).ok().filter(|time| (Duration::from_millis(1)..=year).contains(time))
+            humantime::parse_duration(text)
+                .ok()
+                .filter(|time| (Duration::from_millis(1)..=year).contains(time))
         };
-        self.read(r#"a time with its unit, such as "500ms", "30s" or "1h", from 1 ms to a year"#, read)
+        self.read(
+            r#"a time with its unit, such as "500ms", "30s" or "1h", from 1 ms to a year"#,
+            read,
+        )
     }
 
     /// A time from nothing on, or `off`.
     pub fn time_limit(&self) -> Result<Option<Duration>, Error> {
-        self.read(r#"a time with its unit, such as "0s", "10m" or "1h", or "off""#, |text| {
-            if text.eq_ignore_ascii_case("off") {
-                return Some(None);
-            }
-            // A bare 0 could mean "at once" or "never".
-            humantime::parse_duration(text).ok().filter(|_| text != "0").map(Some)
-        })
+        self.read(
+            r#"a time with its unit, such as "0s", "10m" or "1h", or "off""#,
+            |text| {
+                if text.eq_ignore_ascii_case("off") {
+                    return Some(None);
+                }
+                // A bare 0 could mean "at once" or "never".
+                humantime::parse_duration(text)
+                    .ok()
+                    .filter(|_| text != "0")
+                    .map(Some)
+            },
+        )
     }
 
     pub fn path(&self) -> Result<PathBuf, Error> {
-        self.read("a path", |text| (!text.is_empty()).then(|| self.base.join(expand(Path::new(text)))))
+        self.read("a path", |text| {
+            (!text.is_empty()).then(|| self.base.join(expand(Path::new(text))))
+        })
     }
 
     pub fn address(&self) -> Result<SocketAddr, Error> {
-        self.read(r#"an address and a port, such as "127.0.0.1:3000""#, |text| {
-            let text = text.trim_start_matches("http://").trim_end_matches('/');
-            let port_only =
-                text.trim_start_matches(':').parse().ok().map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
-            port_only.or_else(|| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6))
-        })
+        self.read(
+            r#"an address and a port, such as "127.0.0.1:3000""#,
+            |text| {
+                let text = text.trim_start_matches("http://").trim_end_matches('/');
+                let port_only = text
+                    .trim_start_matches(':')
+                    .parse()
+                    .ok()
+                    .map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+                port_only.or_else(|| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6))
+            },
+        )
     }
 
     /// A URL with no scheme gets the first of `schemes`.
@@ -145,7 +197,11 @@ impl Given {
                 schemes[0], schemes[1]
             ))
         };
-        self.items().ok_or_else(wrong)?.into_iter().map(|text| url(text, schemes).ok_or_else(wrong)).collect()
+        self.items()
+            .ok_or_else(wrong)?
+            .into_iter()
+            .map(|text| url(text, schemes).ok_or_else(wrong))
+            .collect()
     }
 
     /// The items of a list, or of a text that separates them by commas.
@@ -155,11 +211,19 @@ impl Given {
             Value::List(texts) => texts.iter().map(String::as_str).collect(),
             Value::Other => return None,
         };
-        Some(texts.into_iter().map(str::trim).filter(|text| !text.is_empty()).collect())
+        Some(
+            texts
+                .into_iter()
+                .map(str::trim)
+                .filter(|text| !text.is_empty())
+                .collect(),
+        )
     }
 
     pub fn source_headers(&self) -> Result<Vec<SourceHeader>, Error> {
-        let headers = self.items().and_then(|items| items.into_iter().map(SourceHeader::parse).collect());
+        let headers = self
+            .items()
+            .and_then(|items| items.into_iter().map(SourceHeader::parse).collect());
         headers.ok_or_else(|| {
             self.must_be(r#"a list of a source's URL and a header, such as "https://gateway.example Authorization: Bearer TOKEN""#)
         })
@@ -192,13 +256,22 @@ impl Given {
 fn url(text: &str, schemes: [&str; 2]) -> Option<Url> {
     let whole = match text.split('/').collect::<Vec<_>>()[..] {
         // Kubo prints its address as a multiaddr.
-        ["", "ip4" | "dns" | "dns4", host, "tcp", port] => format!("{}://{host}:{port}", schemes[0]),
+        ["", "ip4" | "dns" | "dns4", host, "tcp", port] => {
+            format!("{}://{host}:{port}", schemes[0])
+        }
         _ if text.contains("://") => text.to_owned(),
         _ if text.starts_with('/') => return None,
         _ => format!("{}://{text}", schemes[0]),
     };
-    // An @ after the host means that a password with a slash in it was taken for a path, which could then be shown.
-    let plain =
-        |url: &Url| url.has_host() && !url.path().contains('@') && url.query().is_none() && url.fragment().is_none();
-    Url::parse(&whole).ok().filter(|url| schemes.contains(&url.scheme()) && plain(url))
+    // An @ after the host means that a password with a slash in it was taken for a path, which
+    // could then be shown.
+    let plain = |url: &Url| {
+        url.has_host()
+            && !url.path().contains('@')
+            && url.query().is_none()
+            && url.fragment().is_none()
+    };
+    Url::parse(&whole)
+        .ok()
+        .filter(|url| schemes.contains(&url.scheme()) && plain(url))
 }

@@ -8,7 +8,9 @@ use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use crate::support::*;
 
 fn pause(random: &mut fastrand::Rng, most_milliseconds: u64) {
-    std::thread::sleep(Duration::from_micros(random.u64(..most_milliseconds * 1000)));
+    std::thread::sleep(Duration::from_micros(
+        random.u64(..most_milliseconds * 1000),
+    ));
 }
 
 /// A quarter of the kills fall in each of the four tests.
@@ -22,7 +24,11 @@ fn kills_during_syncing_forks_and_retries_lose_nothing() {
     let setup = Setup::new(&world.devnet);
     let (mut consumer, mut seen) = (Folded::default(), Vec::new());
     for _ in 0..kills() {
-        let node = if world.random.u32(..5) == 0 { Running::spawn(setup.command(&["run"])) } else { setup.start() };
+        let node = if world.random.u32(..5) == 0 {
+            Running::spawn(setup.command(&["run"]))
+        } else {
+            setup.start()
+        };
         (0..world.random.u32(..8)).for_each(|_| world.step());
         if !node.url.is_empty() && world.random.bool() {
             seen.extend(consumer.follow(&node));
@@ -32,14 +38,26 @@ fn kills_during_syncing_forks_and_retries_lose_nothing() {
     let node = setup.start();
     world.settle(&node);
     seen.extend(consumer.follow(&node));
-    assert!(node.events(0, "") == seen, "an event that was seen has changed");
+    assert!(
+        node.events(0, "") == seen,
+        "an event that was seen has changed"
+    );
     assert_eq!(consumer.states, node.states());
-    assert_eq!(node.everything(), Setup::new(&world.devnet).synced(&world.devnet).everything());
+    assert_eq!(
+        node.everything(),
+        Setup::new(&world.devnet).synced(&world.devnet).everything()
+    );
     setup.cli(&["verify"]).ok();
 }
 
 fn digest(setup: &Setup) -> String {
-    setup.cli(&["verify"]).ok().lines().find(|line| line.starts_with("digest")).unwrap().to_owned()
+    setup
+        .cli(&["verify"])
+        .ok()
+        .lines()
+        .find(|line| line.starts_with("digest"))
+        .unwrap()
+        .to_owned()
 }
 
 /// Runs `command` to its end once, to see how long it takes, and returns that in milliseconds.
@@ -65,7 +83,10 @@ fn kills_during_a_restore_leave_a_folder_that_works() {
         drop(killed);
         if round % 2 == 0 {
             let again = setup.cli(&restore);
-            assert!(again.success || again.err.contains("already holds an index"), "{again:?}");
+            assert!(
+                again.success || again.err.contains("already holds an index"),
+                "{again:?}"
+            );
         } else {
             setup.cli(&["sync"]).ok();
         }
@@ -78,7 +99,9 @@ fn kills_during_a_reindex_leave_one_index_or_the_other() {
     let mut world = World::after(33, 60);
     let setup = Setup::new(&world.devnet);
     setup.cli(&["sync"]).ok();
-    let setup = setup.with("bitcoin.url", free_address()).with("ipfs.api", "");
+    let setup = setup
+        .with("bitcoin.url", free_address())
+        .with("ipfs.api", "");
     let (expected, whole) = (digest(&setup), timed(&setup, &["reindex"]));
     for _ in 0..kills() {
         let killed = Running::spawn(setup.command(&["reindex"]));
@@ -115,9 +138,14 @@ fn kills_during_writing_lose_nothing_and_pay_for_nothing_twice() {
         }
         node.status()["writer"]["queued"] == 0
     });
-    owners.iter().for_each(|owner| assert_eq!(node.resolve(&owner.did()).status, 200));
+    owners
+        .iter()
+        .for_each(|owner| assert_eq!(node.resolve(&owner.did()).status, 200));
     assert_eq!(node.status()["operations"], owners.len());
-    assert_eq!(node.list("/anchors?").len(), node.list("/anchors?outcome=indexed&").len());
+    assert_eq!(
+        node.list("/anchors?").len(),
+        node.list("/anchors?outcome=indexed&").len()
+    );
 }
 
 #[test]
@@ -125,11 +153,20 @@ fn a_second_process_and_another_network_are_refused_and_change_nothing() {
     let devnet = devnet();
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
-    assert_has(setup.cli(&["run"]).failure(), "in use by another sidelight process");
+    assert_has(
+        setup.cli(&["run"]).failure(),
+        "in use by another sidelight process",
+    );
     node.stop();
-    let (before, setup) = (contents(&setup.path("data")), setup.with("network.fee_window", 6));
+    let (before, setup) = (
+        contents(&setup.path("data")),
+        setup.with("network.fee_window", 6),
+    );
     for command in ["run", "status", "reindex"] {
-        assert_has(setup.cli(&[command]).failure(), "network.fee_window is 5 there and 6 here");
+        assert_has(
+            setup.cli(&[command]).failure(),
+            "network.fee_window is 5 there and 6 here",
+        );
     }
     assert!(contents(&setup.path("data")) == before);
 }
@@ -148,7 +185,12 @@ fn a_full_disk_stops_ingest_until_there_is_room() {
     let mut world = World::after(35, 20);
     let setup = Setup::new(&world.devnet).with("data_dir", "disk/data");
     std::fs::create_dir(setup.path("disk")).unwrap();
-    Output::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=48m", "tmpfs"]).arg(setup.path("disk"))).ok();
+    Output::of(
+        Command::new("mount")
+            .args(["-t", "tmpfs", "-o", "size=48m", "tmpfs"])
+            .arg(setup.path("disk")),
+    )
+    .ok();
     let _disk = Tmpfs(setup.path("disk"));
     let mut node = setup.synced(&world.devnet);
     for restart in [false, true] {
@@ -169,24 +211,34 @@ fn a_full_disk_stops_ingest_until_there_is_room() {
             node = setup.start();
         }
         world.settle(&node);
-        assert_eq!(node.everything(), Setup::new(&world.devnet).synced(&world.devnet).everything());
+        assert_eq!(
+            node.everything(),
+            Setup::new(&world.devnet).synced(&world.devnet).everything()
+        );
     }
     let mut consumer = Folded::default();
     consumer.follow(&node);
     assert_eq!(consumer.states, node.states());
 }
 
-/// A limit on the size of files fails writes as a quota does: with an error that RocksDB takes for fatal.
+/// A limit on the size of files fails writes as a quota does: with an error that RocksDB takes for
+/// fatal.
 #[test]
 fn ingest_and_the_writer_go_on_after_any_failed_write() {
     let mut world = World::after(36, 20);
     let setup = Setup::new(&world.devnet).with_writer(&world.devnet);
     let mut command = Command::new("sh");
     let run = setup.command(&["run"]);
-    command.args(["-c", r#"trap "" XFSZ; exec "$@""#, "sh"]).arg(run.get_program()).args(run.get_args());
+    command
+        .args(["-c", r#"trap "" XFSZ; exec "$@""#, "sh"])
+        .arg(run.get_program())
+        .args(run.get_args());
     let node = Running::serving(command);
     let limit = |bytes| {
-        let limit = Rlimit { current: bytes, maximum: None };
+        let limit = Rlimit {
+            current: bytes,
+            maximum: None,
+        };
         prlimit(Some(Pid::from_child(&node.child)), Resource::Fsize, limit).unwrap();
     };
     world.settle(&node);
@@ -196,7 +248,10 @@ fn ingest_and_the_writer_go_on_after_any_failed_write() {
         limit(Some(1));
         (0..10).for_each(|_| world.block());
         node.waits_because("cannot be written");
-        assert_eq!(node.post("/operations", &to_json(&owner.create())).status, 500);
+        assert_eq!(
+            node.post("/operations", &to_json(&owner.create())).status,
+            500
+        );
         // Long enough for the node to give the failed store up, and to try a new one in vain.
         for _ in 0..30 {
             assert_ne!(node.resolve(&known).status, 404);
@@ -209,17 +264,27 @@ fn ingest_and_the_writer_go_on_after_any_failed_write() {
         until("the anchor", || world.devnet.chain().waiting() > 0);
         world.devnet.mine();
         world.settle(&node);
-        assert_eq!((node.resolve(&owner.did()).status, &*node.stale(&known)), (200, ""));
+        assert_eq!(
+            (node.resolve(&owner.did()).status, &*node.stale(&known)),
+            (200, "")
+        );
         consumer.follow(&node);
         assert_eq!(consumer.states, node.states());
     }
-    assert_eq!(node.everything(), Setup::new(&world.devnet).synced(&world.devnet).everything());
+    assert_eq!(
+        node.everything(),
+        Setup::new(&world.devnet).synced(&world.devnet).everything()
+    );
     setup.cli(&["verify"]).ok();
 }
 
 fn table_files(setup: &Setup) -> usize {
-    let files = std::fs::read_dir(setup.path("data/index")).unwrap().map(|entry| entry.unwrap().path());
-    files.filter(|path| path.extension().is_some_and(|extension| extension == "sst")).count()
+    let files = std::fs::read_dir(setup.path("data/index"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    files
+        .filter(|path| path.extension().is_some_and(|extension| extension == "sst"))
+        .count()
 }
 
 #[test]
@@ -238,7 +303,8 @@ fn a_synced_node_does_not_make_a_file_for_every_block() {
 fn the_small_files_that_each_run_leaves_are_merged() {
     let devnet = devnet();
     let setup = Setup::new(&devnet);
-    // Files of hashed keys are merged where they overlap, which takes a first file with more than one key.
+    // Files of hashed keys are merged where they overlap, which takes a first file with more than
+    // one key.
     (0..100).for_each(|at| _ = created(&devnet, &format!("early owner {at}")));
     for at in 0..60 {
         created(&devnet, &format!("owner {at}"));

@@ -12,7 +12,10 @@ fn events_name_each_change() {
     let (node, mut owner) = (setup.start(), Controller::with("owner", Some("0005"), ""));
     created(&devnet, "bystander");
     anchor(&devnet, &[owner.create()]);
-    let (_, late) = devnet.anchor(&[owner.clone().update(&add_service("early", "a:b"))], &withholding(FileKind::Chunk));
+    let (_, late) = devnet.anchor(
+        &[owner.clone().update(&add_service("early", "a:b"))],
+        &withholding(FileKind::Chunk),
+    );
     anchor(&devnet, &[owner.update("")]);
     node.catch_up(&devnet);
     devnet.publish(late.uri(FileKind::Chunk));
@@ -26,19 +29,54 @@ fn events_name_each_change() {
         node.catch_up(&devnet);
     }
     let events = node.events(0, &format!("&did={}", owner.did()));
-    let changes: Vec<_> = events.iter().map(|event| event["change"].as_str().unwrap()).collect();
-    assert_eq!(changes, ["created", "updated", "revised", "recovered", "deactivated", "revised", "removed"]);
+    let changes: Vec<_> = events
+        .iter()
+        .map(|event| event["change"].as_str().unwrap())
+        .collect();
+    assert_eq!(
+        changes,
+        [
+            "created",
+            "updated",
+            "revised",
+            "recovered",
+            "deactivated",
+            "revised",
+            "removed"
+        ]
+    );
     assert_eq!(node.events(0, "&didType=0005,0006"), events);
-    assert_eq!(node.events(0, "&type=fork").iter().map(|fork| fork["depth"].clone()).collect::<Vec<_>>(), [1, 3]);
-    assert_eq!(node.events(0, "&type=anchor").iter().filter(|event| event["outcome"] == "removed").count(), 5);
+    assert_eq!(
+        node.events(0, "&type=fork")
+            .iter()
+            .map(|fork| fork["depth"].clone())
+            .collect::<Vec<_>>(),
+        [1, 3]
+    );
+    assert_eq!(
+        node.events(0, "&type=anchor")
+            .iter()
+            .filter(|event| event["outcome"] == "removed")
+            .count(),
+        5
+    );
 
     let page = node.get("/events?after=2&limit=3");
     assert_eq!(
-        (page.text().lines().count(), page.header("sidelight-index-id")),
+        (
+            page.text().lines().count(),
+            page.header("sidelight-index-id")
+        ),
         (3, node.status()["indexId"].as_str().unwrap())
     );
-    assert_eq!(setup.cli(&["tail", "--after", "2", "--limit", "3"]).ok(), page.text());
-    assert_eq!(setup.cli(&["tail", "--no-follow"]).ok(), node.get("/events").text());
+    assert_eq!(
+        setup.cli(&["tail", "--after", "2", "--limit", "3"]).ok(),
+        page.text()
+    );
+    assert_eq!(
+        setup.cli(&["tail", "--no-follow"]).ok(),
+        node.get("/events").text()
+    );
     for (query, status) in [
         ("limit=1001", 400),
         ("after=-1", 400),
@@ -47,7 +85,11 @@ fn events_name_each_change() {
         ("typo=1", 400),
         ("indexId=other", 409),
     ] {
-        assert_eq!(node.get(&format!("/events?{query}")).status, status, "{query}");
+        assert_eq!(
+            node.get(&format!("/events?{query}")).status,
+            status,
+            "{query}"
+        );
     }
 }
 
@@ -55,7 +97,9 @@ pub fn open_stream(node: &Client, last_event: u64) -> TcpStream {
     let mut stream = TcpStream::connect(node.address()).unwrap();
     write!(stream, "GET /events?after=0 HTTP/1.0\r\naccept: text/event-stream\r\nlast-event-id: {last_event}\r\n\r\n")
         .unwrap();
-    stream.set_read_timeout(Some(std::time::Duration::from_secs(90))).unwrap();
+    stream
+        .set_read_timeout(Some(std::time::Duration::from_secs(90)))
+        .unwrap();
     stream
 }
 
@@ -65,9 +109,13 @@ fn a_stream_resumes_and_goes_on_live_and_so_does_tail() {
     created(&devnet, "before");
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
-    let (stream, tail) = (open_stream(&node, 2), Running::spawn(setup.command(&["tail"])));
-    let mut ids =
-        BufReader::new(stream).lines().filter_map(|line| line.unwrap().strip_prefix("id: ")?.parse::<u64>().ok());
+    let (stream, tail) = (
+        open_stream(&node, 2),
+        Running::spawn(setup.command(&["tail"])),
+    );
+    let mut ids = BufReader::new(stream)
+        .lines()
+        .filter_map(|line| line.unwrap().strip_prefix("id: ")?.parse::<u64>().ok());
     assert_eq!(ids.next(), Some(3));
     until("tail to start", || tail.log().lines().count() == 3);
     let after = created(&devnet, "after");
@@ -87,7 +135,11 @@ fn a_consumer_that_reads_nothing_holds_up_nothing() {
     for batch in 0..300 {
         let creates: Vec<_> = (0..100)
             .map(|at| {
-                Controller::creating(None, "", [batch, at].map(|n: u32| sidelight_protocol::Hash::of(n.to_be_bytes())))
+                Controller::creating(
+                    None,
+                    "",
+                    [batch, at].map(|n: u32| sidelight_protocol::Hash::of(n.to_be_bytes())),
+                )
             })
             .collect();
         devnet.anchor(&creates, &Anchoring::default());
@@ -101,28 +153,56 @@ fn a_consumer_that_reads_nothing_holds_up_nothing() {
 fn an_export_matches_its_feed_position_and_keeps_formulas_text() {
     let mut world = World::after(11, 30);
     let formula = r#"=HYPERLINK("http://evil.example","a,b")"#;
-    anchor(&world.devnet, &[Controller::with("formula", None, &add_service("-1", formula)).create()]);
+    anchor(
+        &world.devnet,
+        &[Controller::with("formula", None, &add_service("-1", formula)).create()],
+    );
     world.publish_all();
     let setup = Setup::new(&world.devnet);
     let node = setup.synced(&world.devnet);
     for format in ["jsonl", "csv", "parquet"] {
-        setup.cli(&["export", "--out", "tables", "--format", format]).ok();
+        setup
+            .cli(&["export", "--out", "tables", "--format", format])
+            .ok();
     }
     let read = |name: &str| std::fs::read_to_string(setup.path("tables").join(name)).unwrap();
     let rows = |table: &str| -> Vec<Value> {
-        read(&format!("{table}.jsonl")).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        read(&format!("{table}.jsonl"))
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     };
-    let (manifest, status) = (serde_json::from_str::<Value>(&read("manifest.json")).unwrap(), node.status());
+    let (manifest, status) = (
+        serde_json::from_str::<Value>(&read("manifest.json")).unwrap(),
+        node.status(),
+    );
     assert_eq!(
-        [&manifest["seq"], &manifest["indexId"], &manifest["rows"]["anchors"]],
+        [
+            &manifest["seq"],
+            &manifest["indexId"],
+            &manifest["rows"]["anchors"]
+        ],
         [&status["seq"], &status["indexId"], &status["anchors"]]
     );
     let exported = rows("dids").into_iter().map(|row| {
-        (row["did"].as_str().unwrap().to_owned(), (json!(row["version_id"].to_string()), row["digest"].clone()))
+        (
+            row["did"].as_str().unwrap().to_owned(),
+            (json!(row["version_id"].to_string()), row["digest"].clone()),
+        )
     });
-    assert_eq!(exported.collect::<std::collections::BTreeMap<_, _>>(), node.states());
+    assert_eq!(
+        exported.collect::<std::collections::BTreeMap<_, _>>(),
+        node.states()
+    );
     assert_eq!(json!(rows("operations").len()), status["operations"]);
-    assert!(rows("services").iter().any(|row| row["endpoint"] == formula));
-    assert_has(read("services.csv"), r#","'-1","LinkedDomains","'=HYPERLINK(""http://evil.example"",""a,b"")","#);
+    assert!(
+        rows("services")
+            .iter()
+            .any(|row| row["endpoint"] == formula)
+    );
+    assert_has(
+        read("services.csv"),
+        r#","'-1","LinkedDomains","'=HYPERLINK(""http://evil.example"",""a,b"")","#,
+    );
     assert_eq!(contents(&setup.path("tables")).len(), 16);
 }

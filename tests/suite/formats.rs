@@ -1,5 +1,5 @@
-//! What format 1 stored must open, whole, in every later release. Never regenerate `tests/fixtures/format-1`; a new
-//! format gets a folder of its own from `make_a_fixture`.
+//! What format 1 stored must open, whole, in every later release. Never regenerate
+//! `tests/fixtures/format-1`; a new format gets a folder of its own from `make_a_fixture`.
 
 use std::fs;
 use std::path::Path;
@@ -10,21 +10,39 @@ use crate::support::*;
 fn network() -> World {
     let mut world = World::after(1, 30);
     // An anchor under a lock, one that lacks a file, and a transaction that is no anchor.
-    let lock = world.devnet.chain().lock(&Devnet::key("locker"), 20, 50_000_000);
-    let large = world.devnet.store(&[Controller::new("locked").create()], Some(&lock));
+    let lock = world
+        .devnet
+        .chain()
+        .lock(&Devnet::key("locker"), 20, 50_000_000);
+    let large = world
+        .devnet
+        .store(&[Controller::new("locked").create()], Some(&lock));
     world.devnet.write(
         &format!("150.{}", large.uri(FileKind::CoreIndex)),
-        &Anchoring { writer: Some("locker"), ..Anchoring::default() },
+        &Anchoring {
+            writer: Some("locker"),
+            ..Anchoring::default()
+        },
     );
-    world.devnet.anchor(&[Controller::new("waiting").create()], &withholding(FileKind::Chunk));
-    world.devnet.chain().pay([&[0x6a, 5][..], b"ion:x"].concat(), 0);
+    world.devnet.anchor(
+        &[Controller::new("waiting").create()],
+        &withholding(FileKind::Chunk),
+    );
+    world
+        .devnet
+        .chain()
+        .pay([&[0x6a, 5][..], b"ion:x"].concat(), 0);
     world.block();
     world
 }
 
 fn answers(node: &Client) -> Value {
     let mut all = node.everything();
-    let dids = all["dids"].as_array().unwrap().iter().map(|item| item["did"].as_str().unwrap());
+    let dids = all["dids"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|item| item["did"].as_str().unwrap());
     all["documents"] = dids.map(|did| node.resolve(did).json()).collect();
     all
 }
@@ -33,14 +51,23 @@ fn queue(node: &Client) -> Value {
     ["in flight", "queued"]
         .map(|name| node.json(&format!("/operations/{}", Controller::new(name).did())))
         .into_iter()
-        .map(|report| json!([report["type"], report["status"], report["txid"], report["accepted"]]))
+        .map(|report| {
+            json!([
+                report["type"],
+                report["status"],
+                report["txid"],
+                report["accepted"]
+            ])
+        })
         .collect()
 }
 
 #[test]
 #[ignore = "run by hand, with FIXTURE set to a new folder, when the format changes"]
 fn make_a_fixture() {
-    let Ok(target) = std::env::var("FIXTURE") else { return };
+    let Ok(target) = std::env::var("FIXTURE") else {
+        return;
+    };
     let (world, target) = (network(), Path::new(&target));
     let setup = Setup::new(&world.devnet).with_writer(&world.devnet);
     let node = setup.synced(&world.devnet);
@@ -54,9 +81,17 @@ fn make_a_fixture() {
     fs::write(setup.path("data/proof.json"), proof.bytes).unwrap();
     fs::write(setup.path("data/expected.json"), format!("{expected}\n")).unwrap();
     // RocksDB's own notes name the machine's paths, and it needs none of them.
-    let notes = contents(&setup.path("data")).into_iter().filter(|(path, _)| {
-        ["LOG", "OPTIONS"].iter().any(|name| path.file_name().unwrap().to_str().unwrap().starts_with(name))
-    });
+    let notes = contents(&setup.path("data"))
+        .into_iter()
+        .filter(|(path, _)| {
+            ["LOG", "OPTIONS"].iter().any(|name| {
+                path.file_name()
+                    .unwrap()
+                    .to_str()
+                    .unwrap()
+                    .starts_with(name)
+            })
+        });
     notes.for_each(|(path, _)| fs::remove_file(path).unwrap());
     copy_folder(&setup.path("data"), target);
 }
@@ -66,24 +101,30 @@ fn make_a_fixture() {
 fn assert_keeps(now: &Value, then: &Value) {
     match (now, then) {
         // Reasons are for people, and may be reworded.
-        (Value::Object(now), Value::Object(then)) => {
-            then.iter().filter(|(name, _)| *name != "reason").for_each(|(name, value)| assert_keeps(&now[name], value))
-        }
-        (Value::Array(now), Value::Array(then)) if now.len() == then.len() => {
-            now.iter().zip(then).for_each(|(now, then)| assert_keeps(now, then))
-        }
+        (Value::Object(now), Value::Object(then)) => then
+            .iter()
+            .filter(|(name, _)| *name != "reason")
+            .for_each(|(name, value)| assert_keeps(&now[name], value)),
+        (Value::Array(now), Value::Array(then)) if now.len() == then.len() => now
+            .iter()
+            .zip(then)
+            .for_each(|(now, then)| assert_keeps(now, then)),
         _ => assert_eq!(now, then),
     }
 }
 
 fn offline(devnet: &Devnet) -> Setup {
-    Setup::new(devnet).with_writer(devnet).with("bitcoin.url", free_address()).with("ipfs.api", free_address())
+    Setup::new(devnet)
+        .with_writer(devnet)
+        .with("bitcoin.url", free_address())
+        .with("ipfs.api", free_address())
 }
 
 #[test]
 fn format_1_opens_whole() {
     let (fixture, devnet) = (repository().join("tests/fixtures/format-1"), devnet());
-    let expected: Value = serde_json::from_slice(&fs::read(fixture.join("expected.json")).unwrap()).unwrap();
+    let expected: Value =
+        serde_json::from_slice(&fs::read(fixture.join("expected.json")).unwrap()).unwrap();
     let setup = offline(&devnet);
     copy_folder(&fixture, &setup.path("data"));
     let node = setup.start();
@@ -92,24 +133,44 @@ fn format_1_opens_whole() {
         &expected,
     );
     assert_has(setup.cli(&["verify"]).ok(), "No difference");
-    assert_has(setup.cli(&["verify-proof", "data/proof.json"]).ok(), "The proof holds");
+    assert_has(
+        setup.cli(&["verify-proof", "data/proof.json"]).ok(),
+        "The proof holds",
+    );
 
     let restored = offline(&devnet);
-    restored.cli(&["archive", "restore", fixture.join("archive").to_str().unwrap()]).ok();
+    restored
+        .cli(&[
+            "archive",
+            "restore",
+            fixture.join("archive").to_str().unwrap(),
+        ])
+        .ok();
     assert_keeps(&answers(&restored.start()), &expected["answers"]);
 }
 
 #[test]
 fn a_newer_format_is_refused_untouched() {
     let devnet = devnet();
-    for (label, newer, untouched) in
-        [("sidelight.json", r#"{"format": 2, "something": "new"}"#, "data"), ("writer/format", "2", "data/writer")]
-    {
+    for (label, newer, untouched) in [
+        (
+            "sidelight.json",
+            r#"{"format": 2, "something": "new"}"#,
+            "data",
+        ),
+        ("writer/format", "2", "data/writer"),
+    ] {
         let setup = offline(&devnet);
-        copy_folder(&repository().join("tests/fixtures/format-1"), &setup.path("data"));
+        copy_folder(
+            &repository().join("tests/fixtures/format-1"),
+            &setup.path("data"),
+        );
         fs::write(setup.path("data").join(label), newer).unwrap();
         let before = contents(&setup.path(untouched));
-        assert_has(setup.cli(&["run"]).failure(), "format 2, from a newer sidelight");
+        assert_has(
+            setup.cli(&["run"]).failure(),
+            "format 2, from a newer sidelight",
+        );
         assert!(contents(&setup.path(untouched)) == before);
     }
 }

@@ -17,7 +17,10 @@ fn large_requests_and_too_many_streams_or_connections_are_refused() {
     let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
     rustix::process::setrlimit(
         rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: most, maximum: most },
+        rustix::process::Rlimit {
+            current: most,
+            maximum: most,
+        },
     )
     .unwrap();
     let devnet = devnet();
@@ -25,21 +28,44 @@ fn large_requests_and_too_many_streams_or_connections_are_refused() {
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
     let long = node.resolve(&"a".repeat(limits::URL_BYTES));
-    assert_eq!((long.status, long.json()["code"].take()), (414, json!("url_too_long")));
-    let large = node.post(&format!("/1.0/identifiers/{}", owner.did()), &" ".repeat(limits::BODY_BYTES + 1));
-    assert_eq!((large.status, large.json()["code"].take()), (413, json!("body_too_large")));
+    assert_eq!(
+        (long.status, long.json()["code"].take()),
+        (414, json!("url_too_long"))
+    );
+    let large = node.post(
+        &format!("/1.0/identifiers/{}", owner.did()),
+        &" ".repeat(limits::BODY_BYTES + 1),
+    );
+    assert_eq!(
+        (large.status, large.json()["code"].take()),
+        (413, json!("body_too_large"))
+    );
 
-    let streams: Vec<_> = (0..limits::STREAMS).map(|_| open_stream(&node, 3)).collect();
-    streams.iter().for_each(|stream| assert_has(status_line(stream), "200"));
+    let streams: Vec<_> = (0..limits::STREAMS)
+        .map(|_| open_stream(&node, 3))
+        .collect();
+    streams
+        .iter()
+        .for_each(|stream| assert_has(status_line(stream), "200"));
     assert_has(status_line(&open_stream(&node, 3)), "503");
     assert_eq!(node.resolve(&owner.did()).status, 200);
 
-    let idle: Vec<_> =
-        (0..limits::CONNECTIONS - limits::STREAMS).map(|_| TcpStream::connect(node.address()).unwrap()).collect();
-    assert_has(Client::new(&node.url).resolve(&owner.did()).text(), "limit of 2048 connections");
-    assert_eq!(node.resolve(&owner.did()).status, 200, "an open connection is still served");
+    let idle: Vec<_> = (0..limits::CONNECTIONS - limits::STREAMS)
+        .map(|_| TcpStream::connect(node.address()).unwrap())
+        .collect();
+    assert_has(
+        Client::new(&node.url).resolve(&owner.did()).text(),
+        "limit of 2048 connections",
+    );
+    assert_eq!(
+        node.resolve(&owner.did()).status,
+        200,
+        "an open connection is still served"
+    );
     drop((idle, streams));
-    until("room", || Client::new(&node.url).resolve(&owner.did()).status == 200);
+    until("room", || {
+        Client::new(&node.url).resolve(&owner.did()).status == 200
+    });
 }
 
 #[test]
@@ -52,19 +78,25 @@ fn costly_requests_are_refused_past_their_line_while_resolving_goes_on() {
     }
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
-    let mut streams: Vec<_> =
-        (0..limits::COSTLY_WAITING * 3).map(|_| TcpStream::connect(node.address()).unwrap()).collect();
+    let mut streams: Vec<_> = (0..limits::COSTLY_WAITING * 3)
+        .map(|_| TcpStream::connect(node.address()).unwrap())
+        .collect();
     for stream in &mut streams {
         stream
             .write_all(
-                format!("GET /identifiers/{}?versionTime=2030-01-01T00:00:00Z HTTP/1.0\r\n\r\n", owner.did())
-                    .as_bytes(),
+                format!(
+                    "GET /identifiers/{}?versionTime=2030-01-01T00:00:00Z HTTP/1.0\r\n\r\n",
+                    owner.did()
+                )
+                .as_bytes(),
             )
             .unwrap();
     }
     assert_eq!(node.resolve(&owner.did()).status, 200);
-    let statuses: std::collections::BTreeSet<_> =
-        streams.iter().map(|stream| status_line(stream)[9..12].to_owned()).collect();
+    let statuses: std::collections::BTreeSet<_> = streams
+        .iter()
+        .map(|stream| status_line(stream)[9..12].to_owned())
+        .collect();
     assert_eq!(Vec::from_iter(statuses), ["200", "503"]);
 }
 
@@ -87,7 +119,10 @@ fn idle_and_slow_clients_are_let_go() {
     });
     let answers = streams.map(|mut stream| {
         let mut answer = String::new();
-        stream.read_to_string(&mut answer).map(|_| answer).expect("the node closes the connection")
+        stream
+            .read_to_string(&mut answer)
+            .map(|_| answer)
+            .expect("the node closes the connection")
     });
     assert_has(&answers[3], "408");
 }

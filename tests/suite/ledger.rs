@@ -17,12 +17,21 @@ fn it_waits_for_a_node_that_is_down_or_syncing_and_says_why() {
     let node = setup.start();
     node.waits_because("Loading block index");
     assert_has(node.resolve(&owner.did()).text(), "still syncing");
-    assert_eq!((node.get("/health").status, node.get("/ready").status), (200, 503));
-    *devnet.core() = sidelight_devnet::Core { syncing: true, ..Default::default() };
+    assert_eq!(
+        (node.get("/health").status, node.get("/ready").status),
+        (200, 503)
+    );
+    *devnet.core() = sidelight_devnet::Core {
+        syncing: true,
+        ..Default::default()
+    };
     node.waits_because("still syncing");
     devnet.core().syncing = false;
     node.catch_up(&devnet);
-    assert_eq!((node.resolve(&owner.did()).status, node.get("/ready").status), (200, 200));
+    assert_eq!(
+        (node.resolve(&owner.did()).status, node.get("/ready").status),
+        (200, 200)
+    );
     assert_eq!(node.stop().matches("Loading block index").count(), 1);
 }
 
@@ -30,7 +39,10 @@ fn it_waits_for_a_node_that_is_down_or_syncing_and_says_why() {
 fn it_refuses_a_node_on_another_chain() {
     let devnet = devnet();
     assert_has(
-        Setup::new(&devnet).with("network.preset", "mainnet").cli(&["run"]).failure(),
+        Setup::new(&devnet)
+            .with("network.preset", "mainnet")
+            .cli(&["run"])
+            .failure(),
         r#"on the chain "regtest", and network.preset is mainnet"#,
     );
 }
@@ -38,7 +50,9 @@ fn it_refuses_a_node_on_another_chain() {
 #[test]
 fn a_new_cookie_is_read_and_a_wrong_password_is_never_logged() {
     let devnet = devnet();
-    let wrong = Setup::new(&devnet).with("bitcoin.password", "hunter2").with("log", "debug");
+    let wrong = Setup::new(&devnet)
+        .with("bitcoin.password", "hunter2")
+        .with("log", "debug");
     let node = wrong.start();
     node.waits_because("refused the credentials");
     assert!(!node.stop().contains("hunter2"));
@@ -49,8 +63,14 @@ fn a_new_cookie_is_read_and_a_wrong_password_is_never_logged() {
         .with("bitcoin.cookie_file", "~/.cookie");
     let node = setup.start();
     node.waits_because("cookie file");
-    let utf16: Vec<u8> = "\u{feff}__cookie__:second \r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for (credentials, file) in [("__cookie__:first", b"__cookie__:first".to_vec()), ("__cookie__:second", utf16)] {
+    let utf16: Vec<u8> = "\u{feff}__cookie__:second \r\n"
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for (credentials, file) in [
+        ("__cookie__:first", b"__cookie__:first".to_vec()),
+        ("__cookie__:second", utf16),
+    ] {
         devnet.core().credentials = credentials.into();
         fs::write(setup.path(".cookie"), file).unwrap();
         devnet.mine();
@@ -76,9 +96,15 @@ fn a_node_that_is_behind_is_no_fork_but_a_shorter_chain_is() {
     node.stop();
     devnet.chain().rewind(1);
     let node = setup.synced(&devnet);
-    assert_eq!([&kept, &lost].map(|owner| node.resolve(&owner.did()).status), [200, 404]);
+    assert_eq!(
+        [&kept, &lost].map(|owner| node.resolve(&owner.did()).status),
+        [200, 404]
+    );
     let forks = node.events(0, "&type=fork");
-    assert_eq!((forks.len(), &forks[0]["height"], &forks[0]["depth"]), (1, &json!(2), &json!(1)));
+    assert_eq!(
+        (forks.len(), &forks[0]["height"], &forks[0]["depth"]),
+        (1, &json!(2), &json!(1))
+    );
 }
 
 #[test]
@@ -93,7 +119,10 @@ fn forks_in_the_middle_of_a_scan_change_nothing() {
         (0..=depth).for_each(|_| world.block());
     }
     world.settle(&node);
-    assert_eq!(node.everything(), Setup::new(&world.devnet).synced(&world.devnet).everything());
+    assert_eq!(
+        node.everything(),
+        Setup::new(&world.devnet).synced(&world.devnet).everything()
+    );
 }
 
 #[test]
@@ -129,16 +158,36 @@ fn a_stale_siblings_undo_record_is_told_apart() {
     let devnet = devnet();
     devnet.core().version = 21;
     for (name, fee) in [("stale", 300), ("best", 5000), ("stale again", 400)] {
-        devnet.anchor(&[Controller::new(name).create()], &Anchoring { fee: Some(fee), ..Anchoring::default() });
+        devnet.anchor(
+            &[Controller::new(name).create()],
+            &Anchoring {
+                fee: Some(fee),
+                ..Anchoring::default()
+            },
+        );
         devnet.mine();
         devnet.chain().rewind(u32::from(name != "best"));
     }
-    devnet.anchor(&[Controller::new("last").create()], &Anchoring { fee: Some(6000), ..Anchoring::default() });
+    devnet.anchor(
+        &[Controller::new("last").create()],
+        &Anchoring {
+            fee: Some(6000),
+            ..Anchoring::default()
+        },
+    );
     devnet.mine();
     let setup = Setup::new(&devnet).with("bitcoin.blocks_dir", "blocks");
-    devnet.chain().write_block_files(&setup.path("blocks"), *b"a secret").unwrap();
+    devnet
+        .chain()
+        .write_block_files(&setup.path("blocks"), *b"a secret")
+        .unwrap();
     let before = contents(&setup.path("blocks"));
-    let fees: Vec<_> = setup.synced(&devnet).list("/anchors?").iter().map(|anchor| anchor["fee"].clone()).collect();
+    let fees: Vec<_> = setup
+        .synced(&devnet)
+        .list("/anchors?")
+        .iter()
+        .map(|anchor| anchor["fee"].clone())
+        .collect();
     assert_eq!(fees, [5000, 6000]);
     assert!(contents(&setup.path("blocks")) == before);
 }
@@ -148,7 +197,11 @@ fn blocks_come_from_the_files_when_they_are_there() {
     let world = World::after(3, 120);
     world.devnet.chain().mine_empty(45);
     let setup = Setup::new(&world.devnet).with("bitcoin.blocks_dir", "blocks");
-    world.devnet.chain().write_block_files(&setup.path("blocks"), *b"a secret").unwrap();
+    world
+        .devnet
+        .chain()
+        .write_block_files(&setup.path("blocks"), *b"a secret")
+        .unwrap();
     let expected = Setup::new(&world.devnet).synced(&world.devnet).everything();
     // The node itself serves only the blocks of the last file, one of which is half written there.
     let top = world.devnet.chain().height();
@@ -161,8 +214,17 @@ fn blocks_come_from_the_files_when_they_are_there() {
 /// A batch of one create that declares 150 operations, and so needs its lock.
 fn large(devnet: &Devnet, name: &str, lock: &sidelight_protocol::LockId) -> (String, String) {
     let owner = Controller::new(name);
-    let uri = devnet.store(&[owner.create()], Some(lock)).uri(FileKind::CoreIndex).to_owned();
-    devnet.write(&format!("150.{uri}"), &Anchoring { writer: Some("locker"), ..Anchoring::default() });
+    let uri = devnet
+        .store(&[owner.create()], Some(lock))
+        .uri(FileKind::CoreIndex)
+        .to_owned();
+    devnet.write(
+        &format!("150.{uri}"),
+        &Anchoring {
+            writer: Some("locker"),
+            ..Anchoring::default()
+        },
+    );
     (owner.did(), uri)
 }
 
@@ -189,7 +251,13 @@ fn a_pruned_node_is_followed_and_a_lock_is_known_years_later() {
     setup.cli(&["archive", "create", "archive"]).ok();
     let restored = Setup::new(&devnet);
     assert_has(
-        restored.cli(&["archive", "restore", setup.path("archive").to_str().unwrap()]).ok(),
+        restored
+            .cli(&[
+                "archive",
+                "restore",
+                setup.path("archive").to_str().unwrap(),
+            ])
+            .ok(),
         "1 value-time lock came without",
     );
     devnet.mine();

@@ -11,7 +11,10 @@ fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
         for step in 0..50 {
             world.step();
             match world.random.u32(..12) {
-                0 => drop(std::mem::replace(&mut node, Running::spawn(setup.command(&["--version"])))),
+                0 => drop(std::mem::replace(
+                    &mut node,
+                    Running::spawn(setup.command(&["--version"])),
+                )),
                 1..6 => {
                     world.settle(&node);
                     from_start.follow(&node);
@@ -34,10 +37,17 @@ fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
             assert_eq!(consumer.states, node.states(), "seed {seed}");
         }
         let other = Setup::new(&world.devnet);
-        assert_eq!(node.everything(), other.synced(&world.devnet).everything(), "seed {seed}");
+        assert_eq!(
+            node.everything(),
+            other.synced(&world.devnet).everything(),
+            "seed {seed}"
+        );
         let [ours, fresh] = [&setup, &other].map(|setup| {
             setup.cli(&["archive", "create", "archive"]).ok();
-            (setup.cli(&["verify"]).ok(), std::fs::read(setup.path("archive")).unwrap())
+            (
+                setup.cli(&["verify"]).ok(),
+                std::fs::read(setup.path("archive")).unwrap(),
+            )
         });
         assert!(ours == fresh, "seed {seed}");
     }
@@ -54,14 +64,21 @@ fn the_past_is_what_a_node_that_stopped_then_answers() {
         world.devnet.core().behind_at = Some(1);
         let stopped = stepping.start();
         let answers = |node: &Client, query: &str| -> Vec<_> {
-            let dids = world.owners.iter().flat_map(|owner| [owner.did(), owner.long_form()]);
+            let dids = world
+                .owners
+                .iter()
+                .flat_map(|owner| [owner.did(), owner.long_form()]);
             dids.map(|did| {
                 let mut body = node.resolve(&format!("{did}{query}")).json();
-                let next = body["didDocumentMetadata"]
-                    .as_object_mut()
-                    .map(|metadata| ["nextUpdate", "nextVersionId"].map(|name| metadata.remove(name)));
+                let next = body["didDocumentMetadata"].as_object_mut().map(|metadata| {
+                    ["nextUpdate", "nextVersionId"].map(|name| metadata.remove(name))
+                });
                 (
-                    (body["didDocument"].take(), body["didDocumentMetadata"].take(), body["code"].take()),
+                    (
+                        body["didDocument"].take(),
+                        body["didDocumentMetadata"].take(),
+                        body["code"].take(),
+                    ),
                     next.and_then(|[_, id]| id),
                 )
             })
@@ -73,23 +90,42 @@ fn the_past_is_what_a_node_that_stopped_then_answers() {
         for height in 1..=top {
             world.devnet.core().behind_at = Some(height);
             let status = eventually("the next block", || {
-                Some(stopped.status()).filter(|status| status["synced"] == true && status["tip"]["height"] == height)
+                Some(stopped.status())
+                    .filter(|status| status["synced"] == true && status["tip"]["height"] == height)
             });
-            seen.push((status["tip"]["time"].as_str().unwrap().to_owned(), answers(&stopped, "")));
+            seen.push((
+                status["tip"]["time"].as_str().unwrap().to_owned(),
+                answers(&stopped, ""),
+            ));
         }
-        assert!(seen.windows(2).any(|pair| pair[0].0 == pair[1].0), "no header time went backwards");
+        assert!(
+            seen.windows(2).any(|pair| pair[0].0 == pair[1].0),
+            "no header time went backwards"
+        );
         for (time, _) in &seen {
             let (_, expected) = seen.iter().rfind(|(then, _)| then <= time).unwrap();
-            for (at, ((past, next), (then, _))) in
-                answers(&full, &format!("?versionTime={time}")).into_iter().zip(expected).enumerate()
+            for (at, ((past, next), (then, _))) in answers(&full, &format!("?versionTime={time}"))
+                .into_iter()
+                .zip(expected)
+                .enumerate()
             {
                 assert_eq!(past, *then, "seed {seed} at {time}");
-                let (did, Some(version)) = (world.owners[at / 2].did(), past.1["versionId"].as_str()) else { continue };
-                let by_id =
-                    |id: &str| full.resolve(&format!("{did}?versionId={id}")).json()["didDocumentMetadata"].take();
+                let (did, Some(version)) =
+                    (world.owners[at / 2].did(), past.1["versionId"].as_str())
+                else {
+                    continue;
+                };
+                let by_id = |id: &str| {
+                    full.resolve(&format!("{did}?versionId={id}")).json()["didDocumentMetadata"]
+                        .take()
+                };
                 assert_eq!(by_id(version)["digest"], past.1["digest"]);
-                assert_eq!(next.is_none(), full.resolve(&did).json()["didDocumentMetadata"]["versionId"] == version);
-                next.iter().for_each(|next| assert_eq!(by_id(next.as_str().unwrap())["versionId"], *next));
+                assert_eq!(
+                    next.is_none(),
+                    full.resolve(&did).json()["didDocumentMetadata"]["versionId"] == version
+                );
+                next.iter()
+                    .for_each(|next| assert_eq!(by_id(next.as_str().unwrap())["versionId"], *next));
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Other people's data: real testnet transactions and batches, long forms, and the specification's vectors.
+//! Other people's data: real testnet transactions and batches, long forms, and the specification's
+//! vectors.
 
 use std::fs;
 
@@ -19,14 +20,24 @@ fn the_public_recording_gives_ions_answers() {
 #[ignore = "needs ../shared/public"]
 fn real_batches_have_their_cids_and_give_their_dids() {
     let folder = public("batches");
-    let devnet = Devnet::start(Network { method: "ion:test".into(), ..Devnet::small_network() }).unwrap();
+    let devnet = Devnet::start(Network {
+        method: "ion:test".into(),
+        ..Devnet::small_network()
+    })
+    .unwrap();
     let mut dids = Vec::new();
     for (path, bytes) in contents(&folder) {
         match path.extension().unwrap().to_str().unwrap() {
-            "gz" => assert_eq!(devnet.add_file(&bytes), path.file_stem().unwrap().to_str().unwrap()),
+            "gz" => assert_eq!(
+                devnet.add_file(&bytes),
+                path.file_stem().unwrap().to_str().unwrap()
+            ),
             "json" => {
                 let meta: Value = serde_json::from_slice(&bytes).unwrap();
-                devnet.write(&meta["anchor"].as_str().unwrap()["ion:".len()..], &Anchoring::default());
+                devnet.write(
+                    &meta["anchor"].as_str().unwrap()["ion:".len()..],
+                    &Anchoring::default(),
+                );
                 dids.extend(meta["dids"].as_array().unwrap().clone());
             }
             _ => {}
@@ -36,7 +47,8 @@ fn real_batches_have_their_cids_and_give_their_dids() {
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
     assert!(dids.len() >= 5);
-    dids.iter().for_each(|did| assert_eq!(node.resolve(did.as_str().unwrap()).status, 200, "{did}"));
+    dids.iter()
+        .for_each(|did| assert_eq!(node.resolve(did.as_str().unwrap()).status, 200, "{did}"));
 }
 
 #[test]
@@ -45,10 +57,14 @@ fn real_transactions_carry_their_anchor_strings() {
     let (batches, others) = (public("batches"), public("transactions"));
     let devnet = devnet();
     let mut expected = Vec::new();
-    for (path, bytes) in
-        contents(&batches).into_iter().filter(|(path, _)| path.ends_with("tx.hex")).chain(contents(&others))
+    for (path, bytes) in contents(&batches)
+        .into_iter()
+        .filter(|(path, _)| path.ends_with("tx.hex"))
+        .chain(contents(&others))
     {
-        devnet.chain().include(&hex::decode(bytes.trim_ascii()).unwrap());
+        devnet
+            .chain()
+            .include(&hex::decode(bytes.trim_ascii()).unwrap());
         expected.push(match fs::read(path.with_file_name("meta.json")) {
             Ok(meta) => serde_json::from_slice(&meta).unwrap(),
             Err(_) => json!({"txid": path.file_stem().unwrap().to_str()}),
@@ -59,11 +75,14 @@ fn real_transactions_carry_their_anchor_strings() {
     let node = setup.synced(&devnet);
     assert_eq!(expected.len(), 8);
     for meta in expected {
-        // What they spend is not on this chain, so they have no writer here, but the scan must find and read them.
+        // What they spend is not on this chain, so they have no writer here, but the scan must find
+        // and read them.
         let found = node.json(&format!("/anchors/{}", meta["txid"].as_str().unwrap()));
         assert_has(
             found["anchor"].as_str().unwrap(),
-            meta["anchor"].as_str().map_or(".Qm", |anchor| &anchor["ion:".len()..]),
+            meta["anchor"]
+                .as_str()
+                .map_or(".Qm", |anchor| &anchor["ion:".len()..]),
         );
     }
 }
@@ -72,10 +91,18 @@ fn real_transactions_carry_their_anchor_strings() {
 #[ignore = "needs ../shared/public"]
 fn the_specifications_requests_give_its_answers() {
     let folder = public("spec-vectors");
-    let read =
-        |name: &str| serde_json::from_slice::<Value>(&fs::read(folder.join(format!("{name}.json"))).unwrap()).unwrap();
-    let (requests, devnet) =
-        (read("requests"), Devnet::start(Network { method: "sidetree".into(), ..Devnet::small_network() }).unwrap());
+    let read = |name: &str| {
+        serde_json::from_slice::<Value>(&fs::read(folder.join(format!("{name}.json"))).unwrap())
+            .unwrap()
+    };
+    let (requests, devnet) = (
+        read("requests"),
+        Devnet::start(Network {
+            method: "sidetree".into(),
+            ..Devnet::small_network()
+        })
+        .unwrap(),
+    );
     devnet.mine();
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
@@ -94,7 +121,12 @@ fn the_specifications_requests_give_its_answers() {
         ("recover", "afterRecover"),
         ("deactivate", "afterDeactivate"),
     ] {
-        anchor(&devnet, &[Submission::read(requests[kind].to_string().as_bytes()).unwrap().request]);
+        anchor(
+            &devnet,
+            &[Submission::read(requests[kind].to_string().as_bytes())
+                .unwrap()
+                .request],
+        );
         node.catch_up(&devnet);
         check(&read(answer)["didDocument"]["id"], answer);
     }

@@ -4,10 +4,24 @@ use std::collections::HashMap;
 
 use crate::support::*;
 
-const ALL: [&str; 8] = ["operations", "batches", "graphs", "spelling", "oddities", "ledger", "upheaval", "random"];
+const ALL: [&str; 8] = [
+    "operations",
+    "batches",
+    "graphs",
+    "spelling",
+    "oddities",
+    "ledger",
+    "upheaval",
+    "random",
+];
 
 /// One node follows every step live, and must give ION's answers and see ION's anchors.
-pub fn replay(recording: &Recording, devnet: &Devnet, setup: &Setup, before_step: impl Fn()) -> Running {
+pub fn replay(
+    recording: &Recording,
+    devnet: &Devnet,
+    setup: &Setup,
+    before_step: impl Fn(),
+) -> Running {
     let mut running = None;
     for step in &recording.steps {
         devnet.core().down = true;
@@ -17,10 +31,16 @@ pub fn replay(recording: &Recording, devnet: &Devnet, setup: &Setup, before_step
         let node = running.get_or_insert_with(|| setup.start());
         node.agree_with(step);
         let as_recorded = |anchor: &Value| {
-            step.anchors[0].keys().map(|name| (name.clone(), anchor[name].clone())).collect::<HashMap<_, _>>()
+            step.anchors[0]
+                .keys()
+                .map(|name| (name.clone(), anchor[name].clone()))
+                .collect::<HashMap<_, _>>()
         };
         until("the anchors that ION saw", || {
-            node.list("/anchors?").iter().map(as_recorded).eq(step.anchors.iter().cloned())
+            node.list("/anchors?")
+                .iter()
+                .map(as_recorded)
+                .eq(step.anchors.iter().cloned())
         });
     }
     running.unwrap()
@@ -44,7 +64,9 @@ fn a_gateway_and_plain_rpc_give_the_same() {
         replay(
             &recording,
             &devnet,
-            &Setup::new(&devnet).without("ipfs.api").with("ipfs.gateways", &devnet.ipfs.url),
+            &Setup::new(&devnet)
+                .without("ipfs.api")
+                .with("ipfs.gateways", &devnet.ipfs.url),
             || (),
         );
     }
@@ -61,12 +83,24 @@ fn every_route_to_spent_outputs_gives_the_same_archive() {
     ];
     let archives = routes.map(|(route, version, rest, txindex)| {
         let (recording, devnet) = recording("ledger");
-        let core = sidelight_devnet::Core { version, rest, txindex, ..Default::default() };
+        let core = sidelight_devnet::Core {
+            version,
+            rest,
+            txindex,
+            ..Default::default()
+        };
         *devnet.core() = core;
         let setup = Setup::new(&devnet);
-        let setup = if route.contains("undo") { setup.with("bitcoin.blocks_dir", "blocks") } else { setup };
+        let setup = if route.contains("undo") {
+            setup.with("bitcoin.blocks_dir", "blocks")
+        } else {
+            setup
+        };
         replay(&recording, &devnet, &setup, || {
-            devnet.chain().write_block_files(&setup.path("blocks"), *b"obscured").unwrap()
+            devnet
+                .chain()
+                .write_block_files(&setup.path("blocks"), *b"obscured")
+                .unwrap()
         });
         assert_has(setup.cli(&["doctor"]).out, format!("by {route}"));
         setup.cli(&["archive", "create", "archive"]).ok();
@@ -82,7 +116,10 @@ fn block_files_serve_through_forks() {
         devnet.core().version = 21;
         let setup = Setup::new(&devnet).with("bitcoin.blocks_dir", "blocks");
         replay(&recording, &devnet, &setup, || {
-            devnet.chain().write_block_files(&setup.path("blocks"), [0; 8]).unwrap()
+            devnet
+                .chain()
+                .write_block_files(&setup.path("blocks"), [0; 8])
+                .unwrap()
         });
     }
 }

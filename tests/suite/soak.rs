@@ -6,12 +6,14 @@ use sidelight_protocol::{Hash, Request};
 
 use crate::support::*;
 
-/// DIDs that are there from the start. Their states exceed the block cache, so the load fills it at once. Otherwise
-/// its slow filling could not be told from a leak.
+/// DIDs that are there from the start. Their states exceed the block cache, so the load fills it at
+/// once. Otherwise its slow filling could not be told from a leak.
 const CROWD: usize = 120_000;
-/// The first owners stay for the whole run, so that their histories grow long. The rest make way for new DIDs.
+/// The first owners stay for the whole run, so that their histories grow long. The rest make way
+/// for new DIDs.
 const LIFELONG: usize = 8;
-/// The world withholds files faster than it publishes them. Without this limit the load itself would grow all hour.
+/// The world withholds files faster than it publishes them. Without this limit the load itself
+/// would grow all hour.
 const WITHHELD: usize = 200;
 const PERIODS: u32 = 12;
 
@@ -26,32 +28,62 @@ fn crowd(devnet: &Devnet) -> Vec<String> {
         Controller::creating(None, &Controller::first_patch(&at.to_string()), commitments)
     };
     let creates: Vec<Request> = (0..CROWD).map(create).collect();
-    let lock = devnet.chain().lock(&Devnet::key("crowd"), devnet.network.lock_duration, 2_000_000_000);
+    let lock = devnet.chain().lock(
+        &Devnet::key("crowd"),
+        devnet.network.lock_duration,
+        2_000_000_000,
+    );
     for batch in creates.chunks(10_000) {
         devnet.mine();
-        devnet
-            .anchor(batch, &Anchoring { writer: Some("crowd"), fee: Some(100_000), lock: Some(&lock), withhold: None });
+        devnet.anchor(
+            batch,
+            &Anchoring {
+                writer: Some("crowd"),
+                fee: Some(100_000),
+                lock: Some(&lock),
+                withhold: None,
+            },
+        );
     }
     // Out of the reach of forks.
     (0..100).for_each(|_| devnet.mine());
-    creates.iter().map(|create| format!("did:ion:{}", create.suffix())).collect()
+    creates
+        .iter()
+        .map(|create| format!("did:ion:{}", create.suffix()))
+        .collect()
 }
 
 /// Returns how many requests it made. Each round is a new client, so that connections come and go.
 fn load(world: &mut World, crowd: &[String], node: &Running, seq: u64) -> usize {
     let (client, _abandoned) = (Client::new(&node.url), crate::feed::open_stream(node, seq));
     let did = world.owners[world.random.usize(..world.owners.len())].did();
-    let quiet = (0..72).map(|_| (format!("/identifiers/{}", crowd[world.random.usize(..CROWD)]), &[200][..]));
+    let quiet = (0..72).map(|_| {
+        (
+            format!("/identifiers/{}", crowd[world.random.usize(..CROWD)]),
+            &[200][..],
+        )
+    });
     let changing = world
         .owners
         .iter()
         .map(|owner| format!("/identifiers/{}", owner.did()))
-        .chain([format!("/identifiers/{did}?versionTime=2024-06-01T00:00:00Z"), format!("/dids/{did}/operations")]);
+        .chain([
+            format!("/identifiers/{did}?versionTime=2024-06-01T00:00:00Z"),
+            format!("/dids/{did}/operations"),
+        ]);
     let general = ["/anchors", "/metrics"].map(|path| (path.to_owned(), &[200][..]));
-    let requests: Vec<_> = quiet.chain(changing.map(|path| (path, &[200, 404, 410][..]))).chain(general).collect();
+    let requests: Vec<_> = quiet
+        .chain(changing.map(|path| (path, &[200, 404, 410][..])))
+        .chain(general)
+        .collect();
     for (path, expected) in &requests {
         let answer = client.get(path);
-        assert!(expected.contains(&answer.status), "{path}: {} {}", answer.status, answer.text());
+        assert!(
+            expected.contains(&answer.status),
+            "{path}: {} {}",
+            answer.status,
+            answer.text()
+        );
     }
     requests.len()
 }
@@ -67,7 +99,14 @@ fn report(minute: u64, samples: &[Sample], node: &Running) {
     let metrics = node.get("/metrics");
     let [disk, buffers, cache, filters] = ["", "buffer_", "cache_", "filter_"].map(|part| {
         let name = format!("sidelight_store_{part}bytes ");
-        metrics.text().lines().find_map(|line| line.strip_prefix(&name)).unwrap().parse::<u64>().unwrap() >> 20
+        metrics
+            .text()
+            .lines()
+            .find_map(|line| line.strip_prefix(&name))
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+            >> 20
     });
     let memory = spread(samples, |sample| sample.resident_kib >> 10);
     let files = spread(samples, |sample| sample.files);
@@ -101,20 +140,37 @@ fn an_hour_of_forks_and_load_leaks_no_file_and_leaves_the_index_right() {
             }
             requests += load(&mut world, &crowd, &node, consumer.seq);
             consumer.follow(&node);
-            let files = std::fs::read_dir(format!("/proc/{}/fd", node.child.id())).unwrap().count() as u64;
-            samples.push(Sample { resident_kib: node.memory("VmRSS"), files });
+            let files = std::fs::read_dir(format!("/proc/{}/fd", node.child.id()))
+                .unwrap()
+                .count() as u64;
+            samples.push(Sample {
+                resident_kib: node.memory("VmRSS"),
+                files,
+            });
             std::thread::sleep(Duration::from_millis(20));
         }
         report(start.elapsed().as_secs() / 60, &samples, &node);
         periods.push(samples);
     }
 
-    let files: Vec<_> = periods.iter().map(|samples| spread(samples, |sample| sample.files)[1]).collect();
-    assert!(files.iter().all(|count| *count <= 2 * files[0] + 50), "open files: {files:?}");
+    let files: Vec<_> = periods
+        .iter()
+        .map(|samples| spread(samples, |sample| sample.files)[1])
+        .collect();
+    assert!(
+        files.iter().all(|count| *count <= 2 * files[0] + 50),
+        "open files: {files:?}"
+    );
     world.settle(&node);
     consumer.follow(&node);
     assert_eq!(consumer.states, node.states());
     setup.cli(&["verify"]).ok();
-    let (forks, blocks) = (node.events(0, "&type=fork").len(), world.devnet.chain().height());
-    eprintln!("{requests} requests, {forks} forks, {blocks} blocks, {} events", consumer.seq);
+    let (forks, blocks) = (
+        node.events(0, "&type=fork").len(),
+        world.devnet.chain().height(),
+    );
+    eprintln!(
+        "{requests} requests, {forks} forks, {blocks} blocks, {} events",
+        consumer.seq
+    );
 }

@@ -22,8 +22,12 @@ pub struct Accepted {
 /// Whether the index holds this very operation, which then needs no anchor of ours.
 fn is_indexed(view: &View<'_>, suffix: Suffix, operation: &Operation) -> Result<bool, Error> {
     let mut history = view.history(suffix);
-    let Some((chain, commit)) = operation.filed_under() else { return Ok(view.state(suffix)?.is_some()) };
-    Ok(history.first_under(chain, commit, AnchorNumber::FIRST)?.is_some_and(|stored| stored.operation == *operation))
+    let Some((chain, commit)) = operation.filed_under() else {
+        return Ok(view.state(suffix)?.is_some());
+    };
+    Ok(history
+        .first_under(chain, commit, AnchorNumber::FIRST)?
+        .is_some_and(|stored| stored.operation == *operation))
 }
 
 impl Writer {
@@ -31,22 +35,36 @@ impl Writer {
     pub fn submit(&self, body: &[u8]) -> Result<Accepted, Error> {
         let Submission { request, operation } = Submission::read(body)?;
         let suffix = request.suffix();
-        let unpublished = State::start(Anchored { stamp: Stamp::default(), operation: operation.clone() });
+        let unpublished = State::start(Anchored {
+            stamp: Stamp::default(),
+            operation: operation.clone(),
+        });
         let (view, mut queue) = (self.index.view(), self.queue());
-        if queue.of(suffix).any(|(_, entry)| entry.operation == operation) || is_indexed(&view, suffix, &operation)? {
-            return Ok(Accepted { suffix, unpublished });
+        if queue
+            .of(suffix)
+            .any(|(_, entry)| entry.operation == operation)
+            || is_indexed(&view, suffix, &operation)?
+        {
+            return Ok(Accepted {
+                suffix,
+                unpublished,
+            });
         }
 
         let state = view.state(suffix)?.map(|stored| stored.state);
         let owns = |operation: &Operation| match (operation.filed_under(), &state) {
-            (Some((chain, commit)), Some(state)) => (state.expects(chain) == Some(commit)).then_some(chain),
+            (Some((chain, commit)), Some(state)) => {
+                (state.expects(chain) == Some(commit)).then_some(chain)
+            }
             _ => None,
         };
         let (mut changes, mut replaced) = (Vec::new(), None);
         for (number, queued) in queue.of(suffix) {
             let flight = queue.flight_of(number);
             // A create proves itself, and what was sent ahead of it may be its owner's.
-            if unpublished.is_some() || flight.map(|flight| flight.is_indexed(&view)).transpose()? == Some(true) {
+            if unpublished.is_some()
+                || flight.map(|flight| flight.is_indexed(&view)).transpose()? == Some(true)
+            {
                 continue;
             }
             if !matches!(
@@ -59,7 +77,11 @@ impl Writer {
                     queued.request.kind().name(),
                     view.network().did(suffix),
                 );
-                return Err(Refusal { code: "queueing_multiple_operations_per_did_not_allowed", message }.into());
+                return Err(Refusal {
+                    code: "queueing_multiple_operations_per_did_not_allowed",
+                    message,
+                }
+                .into());
             }
             if flight.is_none() && !queue.cutting.contains(&number) {
                 changes.push(Change::Entry(number, None));
@@ -71,10 +93,18 @@ impl Writer {
         }
         changes.push(Change::Entry(
             queue.next_number(),
-            Some(Box::new(Entry { request, operation, accepted_at: now(), replaced })),
+            Some(Box::new(Entry {
+                request,
+                operation,
+                accepted_at: now(),
+                replaced,
+            })),
         ));
         queue.commit(changes)?;
         self.wake.notify_one();
-        Ok(Accepted { suffix, unpublished })
+        Ok(Accepted {
+            suffix,
+            unpublished,
+        })
     }
 }

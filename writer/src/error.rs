@@ -14,11 +14,15 @@ pub enum Error {
     Store(String),
     #[error("the writer's queue is in format {0}, from a newer sidelight, and is left untouched")]
     NewerFormat(String),
-    #[error("the writer lacks funds: send at least {lacks} sat to {address}, and wait for one confirmation")]
+    #[error(
+        "the writer lacks funds: send at least {lacks} sat to {address}, and wait for one confirmation"
+    )]
     NoFunds { lacks: u64, address: String },
     #[error("the transaction needs a fee of {needed} sat, and writer.max_fee is {limit}")]
     OverMaxFee { needed: u64, limit: u64 },
-    #[error("the next anchor needs {needed} sat, and only {left} of writer.daily_budget is left for now")]
+    #[error(
+        "the next anchor needs {needed} sat, and only {left} of writer.daily_budget is left for now"
+    )]
     OverBudget { needed: u64, left: u64 },
     #[error("the batch did not read back from IPFS as it was written: {0}")]
     ReadBack(String),

@@ -1,4 +1,5 @@
-//! Sees each batch through: sends it, sends it again, raises its fee, and lets go of it only when it is deep enough.
+//! Sees each batch through: sends it, sends it again, raises its fee, and lets go of it only when
+//! it is deep enough.
 
 use sidelight_base::{now, spawn_cpu};
 use sidelight_index::{Anchor, Tip, View};
@@ -29,7 +30,9 @@ impl Flight {
     }
 
     pub fn is_indexed(&self, view: &View<'_>) -> Result<bool, Error> {
-        Ok(self.confirmed(view)?.is_some_and(|(_, anchor)| anchor.verdict.outcome() == Outcome::Indexed))
+        Ok(self
+            .confirmed(view)?
+            .is_some_and(|(_, anchor)| anchor.verdict.outcome() == Outcome::Indexed))
     }
 
     fn fee(&self) -> u64 {
@@ -39,7 +42,11 @@ impl Flight {
 
 impl Writer {
     /// Returns whether every flight has been indexed, so that another may start.
-    pub(crate) async fn see_flights_through(&self, tip: Tip, memory: &mut Memory) -> Result<bool, Error> {
+    pub(crate) async fn see_flights_through(
+        &self,
+        tip: Tip,
+        memory: &mut Memory,
+    ) -> Result<bool, Error> {
         let flights = self.queue().flights.clone();
         for (number, flight) in flights {
             let Some((version, anchor)) = flight.confirmed(&self.index.view())? else {
@@ -52,7 +59,12 @@ impl Writer {
                 memory.published.remove(&number);
             }
             match (anchor.verdict.outcome(), &anchor.verdict.reason) {
-                (Outcome::Pending, _) => return self.publish_once(number, &flight, memory).await.map(|()| false),
+                (Outcome::Pending, _) => {
+                    return self
+                        .publish_once(number, &flight, memory)
+                        .await
+                        .map(|()| false);
+                }
                 (_, Some(reason)) => {
                     tracing::warn!(
                         "transaction {} confirmed but does not count ({reason}); anchoring its operations anew",
@@ -71,21 +83,41 @@ impl Writer {
 
     /// Forgets a flight and the entries that are `done`. Its other entries wait again.
     fn end(&self, number: u64, fee: u64, done: &[u64], memory: &mut Memory) -> Result<(), Error> {
-        self.inbox.remove_used(|multihash| self.index.view().is_file_block_used(multihash), || self.index.sync())?;
+        self.inbox.remove_used(
+            |multihash| self.index.view().is_file_block_used(multihash),
+            || self.index.sync(),
+        )?;
         memory.published.remove(&number);
         let mut queue = self.queue();
-        let expired = queue.payments.iter().filter(|(_, payment)| payment.at + DAY <= now());
-        let mut changes: Vec<Change> = expired.map(|(number, _)| Change::Payment(*number, None)).collect();
-        changes.extend([Change::Flight(number, None), Change::Payment(number, Some(Payment { fee, at: now() }))]);
+        let expired = queue
+            .payments
+            .iter()
+            .filter(|(_, payment)| payment.at + DAY <= now());
+        let mut changes: Vec<Change> = expired
+            .map(|(number, _)| Change::Payment(*number, None))
+            .collect();
+        changes.extend([
+            Change::Flight(number, None),
+            Change::Payment(number, Some(Payment { fee, at: now() })),
+        ]);
         changes.extend(done.iter().map(|entry| Change::Entry(*entry, None)));
         queue.commit(changes)
     }
 
     /// The daemon may have been replaced while this node was stopped.
-    async fn publish_once(&self, number: u64, flight: &Flight, memory: &mut Memory) -> Result<(), Error> {
+    async fn publish_once(
+        &self,
+        number: u64,
+        flight: &Flight,
+        memory: &mut Memory,
+    ) -> Result<(), Error> {
         if !memory.published.contains(&number) {
-            let (requests, lock_id) = (self.queue().requests(&flight.entries), flight.lock_id.clone());
-            // Another release may compress differently. The daemon then still has the files that were pinned.
+            let (requests, lock_id) = (
+                self.queue().requests(&flight.entries),
+                flight.lock_id.clone(),
+            );
+            // Another release may compress differently. The daemon then still has the files that
+            // were pinned.
             if let Some(files) = spawn_cpu(move || Files::write(&requests, lock_id.as_deref()))
                 .await
                 .filter(|files| files.anchor == flight.anchor)
@@ -97,22 +129,36 @@ impl Writer {
         Ok(())
     }
 
-    async fn tend(&self, number: u64, flight: Flight, tip: Tip, memory: &mut Memory) -> Result<(), Error> {
-        if memory
-            .tended
-            .is_some_and(|(same, hash, at)| (same, hash) == (number, tip.hash) && now().abs_diff(at) < TEND_EVERY)
-        {
+    async fn tend(
+        &self,
+        number: u64,
+        flight: Flight,
+        tip: Tip,
+        memory: &mut Memory,
+    ) -> Result<(), Error> {
+        if memory.tended.is_some_and(|(same, hash, at)| {
+            (same, hash) == (number, tip.hash) && now().abs_diff(at) < TEND_EVERY
+        }) {
             return Ok(());
         }
-        let Some(latest) = flight.versions.last() else { return self.end(number, 0, &[], memory) };
+        let Some(latest) = flight.versions.last() else {
+            return self.end(number, 0, &[], memory);
+        };
         let mut refusal = None;
         if !self.ledger.is_in_mempool(latest.signed.txid).await? {
             match self.ledger.broadcast(&latest.signed.bytes).await {
                 Err(error) if error.code().is_some() => refusal = Some(error),
                 sent => sent?,
             }
-            // An input that only the last version has may be gone. A node that holds an earlier one just says so.
-            for earlier in flight.versions.iter().rev().skip(1).take_while(|_| refusal.is_some()) {
+            // An input that only the last version has may be gone. A node that holds an earlier one
+            // just says so.
+            for earlier in flight
+                .versions
+                .iter()
+                .rev()
+                .skip(1)
+                .take_while(|_| refusal.is_some())
+            {
                 if self.ledger.broadcast(&earlier.signed.bytes).await.is_ok() {
                     break;
                 }
@@ -127,11 +173,14 @@ impl Writer {
         }
 
         let count = flight.entries.len() as u32;
-        let normalized =
-            self.index.view().existing_block(tip.height)?.normalized_fee * (1.0 + self.index.network().fee_max_change);
+        let normalized = self.index.view().existing_block(tip.height)?.normalized_fee
+            * (1.0 + self.index.network().fee_max_change);
         let underpaid = latest.fee < fee::required(count, normalized as u64);
-        // The node's floor may have risen. One raise for each block keeps a refusal from spending up to the limit.
-        let too_cheap = refusal.as_ref().is_some_and(|error| error.to_string().contains("fee not met"))
+        // The node's floor may have risen. One raise for each block keeps a refusal from spending
+        // up to the limit.
+        let too_cheap = refusal
+            .as_ref()
+            .is_some_and(|error| error.to_string().contains("fee not met"))
             && tip.height > latest.height;
         let stuck = refusal.is_none() && tip.height >= latest.height.plus(STUCK_BLOCKS);
         if underpaid || too_cheap || stuck {
@@ -141,7 +190,8 @@ impl Writer {
         refusal.map_or(Ok(()), |error| Err(error.into()))
     }
 
-    /// Whether no version can confirm on this chain, because an input is neither unspent nor waiting to be made.
+    /// Whether no version can confirm on this chain, because an input is neither unspent nor
+    /// waiting to be made.
     async fn is_dead(&self, flight: &Flight, tip: Tip) -> Result<bool, Error> {
         for version in &flight.versions {
             if self.ledger.is_in_mempool(version.signed.txid).await? {
@@ -149,30 +199,57 @@ impl Writer {
             }
         }
         let mut alive = true;
-        for input in flight.inputs.iter().take(flight.versions.first().map_or(0, |first| first.inputs)) {
-            alive &= self.ledger.unspent(input.txid, input.vout, false).await?.is_some()
+        for input in flight
+            .inputs
+            .iter()
+            .take(flight.versions.first().map_or(0, |first| first.inputs))
+        {
+            alive &= self
+                .ledger
+                .unspent(input.txid, input.vout, false)
+                .await?
+                .is_some()
                 || self.ledger.is_in_mempool(input.txid).await?;
         }
         self.still_at(tip).await?;
         Ok(!alive)
     }
 
-    async fn raise_fee(&self, number: u64, mut flight: Flight, tip: Tip, memory: &mut Memory) -> Result<(), Error> {
+    async fn raise_fee(
+        &self,
+        number: u64,
+        mut flight: Flight,
+        tip: Tip,
+        memory: &mut Memory,
+    ) -> Result<(), Error> {
         self.still_at(tip).await?;
         let text = format!("{}{}", self.index.network().prefix, flight.anchor);
         let (purpose, paid) = (Purpose::Anchor(&text), flight.fee());
         let mut price = self.price(tip, flight.entries.len() as u32).await?;
         // A replacement pays for its own relay on top of the old fee, and may need one more input.
-        let relay = (price.least_rate.max(1.0) * self.key.size(purpose, flight.inputs.len() + 1) as f64).ceil() as u64;
+        let relay = (price.least_rate.max(1.0)
+            * self.key.size(purpose, flight.inputs.len() + 1) as f64)
+            .ceil() as u64;
         price.floor = price.floor.max(paid + relay);
         price.wish = price.wish.max(paid + paid / 2);
-        let (inputs, fee) = self.fund((purpose, price), (&flight.inputs, paid), tip, memory).await?;
+        let (inputs, fee) = self
+            .fund((purpose, price), (&flight.inputs, paid), tip, memory)
+            .await?;
         let signed = self.key.sign(purpose, &inputs, fee).ok_or(Error::Behind)?;
-        tracing::info!("raised the fee of a waiting anchor from {paid} to {fee} sat: transaction {}", signed.txid);
-        flight.versions.push(Version { signed, fee, inputs: inputs.len(), height: tip.height });
+        tracing::info!(
+            "raised the fee of a waiting anchor from {paid} to {fee} sat: transaction {}",
+            signed.txid
+        );
+        flight.versions.push(Version {
+            signed,
+            fee,
+            inputs: inputs.len(),
+            height: tip.height,
+        });
         flight.inputs = inputs;
         memory.tended = None;
         self.wake.notify_one();
-        self.queue().commit(vec![Change::Flight(number, Some(flight))])
+        self.queue()
+            .commit(vec![Change::Flight(number, Some(flight))])
     }
 }

@@ -12,7 +12,8 @@ use crate::{Error, Writer};
 
 /// Change below this could be refused as dust.
 pub(crate) const MIN_CHANGE: u64 = 5460;
-/// The fee passes proof of fee even if the normalized fee rises all that it can for this many blocks.
+/// The fee passes proof of fee even if the normalized fee rises all that it can for this many
+/// blocks.
 const HORIZON: i32 = 12;
 const MAX_INPUTS: usize = 100;
 pub(crate) const DAY: u64 = 86_400_000;
@@ -40,14 +41,24 @@ impl Price {
     pub async fn ask(ledger: &BitcoinCore, fees: Fees) -> Result<Price, Error> {
         let (estimate, least_rate) = ledger.fee_rates().await?;
         let rate = fees.rate.or(estimate).unwrap_or(1.0).max(least_rate);
-        Ok(Price { rate, least_rate, floor: 0, wish: 0, max_fee: fees.max_fee })
+        Ok(Price {
+            rate,
+            least_rate,
+            floor: 0,
+            wish: 0,
+            max_fee: fees.max_fee,
+        })
     }
 
-    /// Pays what it should, or else as much as `max_fee` allows if that can still be relayed and count.
+    /// Pays what it should, or else as much as `max_fee` allows if that can still be relayed and
+    /// count.
     fn fee(&self, size: u64) -> Result<u64, Error> {
         let at = |rate: f64| (rate * size as f64).ceil() as u64;
         match at(self.least_rate).max(self.floor) {
-            needed if needed > self.max_fee => Err(Error::OverMaxFee { needed, limit: self.max_fee }),
+            needed if needed > self.max_fee => Err(Error::OverMaxFee {
+                needed,
+                limit: self.max_fee,
+            }),
             needed => Ok(at(self.rate).max(self.wish).clamp(needed, self.max_fee)),
         }
     }
@@ -57,7 +68,8 @@ impl Price {
     }
 }
 
-/// Adds the largest of `coins` to `inputs` until they pay for the transaction. Returns them and the fee.
+/// Adds the largest of `coins` to `inputs` until they pay for the transaction. Returns them and the
+/// fee.
 pub(crate) async fn select(
     ledger: &BitcoinCore,
     key: &Key,
@@ -65,19 +77,35 @@ pub(crate) async fn select(
     mut inputs: Vec<Coin>,
     coins: &mut BTreeSet<Coin>,
 ) -> Result<(Vec<Coin>, u64), Error> {
-    let mut candidates: Vec<Coin> = coins.iter().filter(|coin| !inputs.contains(coin)).copied().collect();
+    let mut candidates: Vec<Coin> = coins
+        .iter()
+        .filter(|coin| !inputs.contains(coin))
+        .copied()
+        .collect();
     loop {
         let fee = price.fee_for(key, purpose, inputs.len().max(1))?;
-        let amount = if let Purpose::Lock { amount, .. } = purpose { amount } else { 0 };
-        let lacks = amount.saturating_add(fee + MIN_CHANGE).saturating_sub(inputs.iter().map(|coin| coin.value).sum());
+        let amount = if let Purpose::Lock { amount, .. } = purpose {
+            amount
+        } else {
+            0
+        };
+        let lacks = amount
+            .saturating_add(fee + MIN_CHANGE)
+            .saturating_sub(inputs.iter().map(|coin| coin.value).sum());
         if lacks == 0 {
             return Ok((inputs, fee));
         }
         // Anyone can send dust to the key, and it must not raise the fee by more than it brings.
         let cost = (price.rate * (key.size(purpose, 1) - key.size(purpose, 0)) as f64) as u64;
-        let Some(coin) = candidates.pop().filter(|coin| coin.value > cost && inputs.len() < MAX_INPUTS) else {
+        let Some(coin) = candidates
+            .pop()
+            .filter(|coin| coin.value > cost && inputs.len() < MAX_INPUTS)
+        else {
             let lacks = lacks + if inputs.is_empty() { 0 } else { cost + 1 };
-            return Err(Error::NoFunds { lacks, address: key.address() });
+            return Err(Error::NoFunds {
+                lacks,
+                address: key.address(),
+            });
         };
         match ledger.unspent(coin.txid, coin.vout, true).await? {
             Some(unspent) if unspent.spendable => inputs.push(coin),
@@ -88,24 +116,41 @@ pub(crate) async fn select(
 }
 
 impl Writer {
-    /// The price of an anchor for `count` operations in the next block, and in one a few blocks later.
+    /// The price of an anchor for `count` operations in the next block, and in one a few blocks
+    /// later.
     pub(crate) async fn price(&self, tip: Tip, count: u32) -> Result<Price, Error> {
         let normalized = self.index.view().existing_block(tip.height)?.normalized_fee;
         let rise = 1.0 + self.index.network().fee_max_change;
-        let [floor, wish] = [1, HORIZON].map(|blocks| fee::required(count, (normalized * rise.powi(blocks)) as u64));
-        Ok(Price { floor, wish, ..Price::ask(&self.ledger, self.settings.fees).await? })
+        let [floor, wish] = [1, HORIZON]
+            .map(|blocks| fee::required(count, (normalized * rise.powi(blocks)) as u64));
+        Ok(Price {
+            floor,
+            wish,
+            ..Price::ask(&self.ledger, self.settings.fees).await?
+        })
     }
 
     /// Every flight counts at its highest fee until it ends, and for a day after.
     pub(crate) fn spent_today(&self) -> u64 {
         let queue = self.queue();
-        let flying = queue.flights.values().filter_map(|flight| flight.versions.last()).map(|version| version.fee);
+        let flying = queue
+            .flights
+            .values()
+            .filter_map(|flight| flight.versions.last())
+            .map(|version| version.fee);
         flying
-            .chain(queue.payments.values().filter(|payment| payment.at + DAY > now()).map(|payment| payment.fee))
+            .chain(
+                queue
+                    .payments
+                    .values()
+                    .filter(|payment| payment.at + DAY > now())
+                    .map(|payment| payment.fee),
+            )
             .sum()
     }
 
-    /// Inputs and a fee for an anchor that has `inputs` so far, and of whose fee `paid` is already in the budget.
+    /// Inputs and a fee for an anchor that has `inputs` so far, and of whose fee `paid` is already
+    /// in the budget.
     pub(crate) async fn fund(
         &self,
         (purpose, price): (Purpose<'_>, Price),
@@ -113,19 +158,50 @@ impl Writer {
         tip: Tip,
         memory: &mut Memory,
     ) -> Result<(Vec<Coin>, u64), Error> {
-        let left = self.settings.daily_budget.saturating_sub(self.spent_today());
+        let left = self
+            .settings
+            .daily_budget
+            .saturating_sub(self.spent_today());
         let needed = price.fee_for(&self.key, purpose, inputs.len().max(1))?;
-        let over_budget = |needed: u64| Error::OverBudget { needed: needed.saturating_sub(paid), left };
+        let over_budget = |needed: u64| Error::OverBudget {
+            needed: needed.saturating_sub(paid),
+            left,
+        };
         if needed > paid + left {
             return Err(over_budget(needed));
         }
-        let mut selected = select(&self.ledger, &self.key, (purpose, price), inputs.to_vec(), &mut memory.coins).await;
+        let mut selected = select(
+            &self.ledger,
+            &self.key,
+            (purpose, price),
+            inputs.to_vec(),
+            &mut memory.coins,
+        )
+        .await;
         // The search is slow, and only a new block can change its answer.
         if matches!(selected, Err(Error::NoFunds { .. })) && memory.searched_at != Some(tip.hash) {
-            memory.coins = self.ledger.find_coins(&self.key.script()).await?.into_iter().collect();
+            memory.coins = self
+                .ledger
+                .find_coins(&self.key.script())
+                .await?
+                .into_iter()
+                .collect();
             memory.searched_at = Some(tip.hash);
-            selected = select(&self.ledger, &self.key, (purpose, price), inputs.to_vec(), &mut memory.coins).await;
+            selected = select(
+                &self.ledger,
+                &self.key,
+                (purpose, price),
+                inputs.to_vec(),
+                &mut memory.coins,
+            )
+            .await;
         }
-        selected.and_then(|(inputs, fee)| if fee > paid + left { Err(over_budget(fee)) } else { Ok((inputs, fee)) })
+        selected.and_then(|(inputs, fee)| {
+            if fee > paid + left {
+                Err(over_budget(fee))
+            } else {
+                Ok((inputs, fee))
+            }
+        })
     }
 }

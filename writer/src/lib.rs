@@ -1,4 +1,5 @@
-//! The batch writer: it queues operations, cuts them into batches, anchors those, and sees each one through.
+//! The batch writer: it queues operations, cuts them into batches, anchors those, and sees each one
+//! through.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

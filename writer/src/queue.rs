@@ -1,4 +1,5 @@
-//! What the writer must not forget. Every change is one synced write, and memory follows only once it has succeeded.
+//! What the writer must not forget. Every change is one synced write, and memory follows only once
+//! it has succeeded.
 //!
 //! Rows are stored with `postcard`, so the order of fields and variants is the format.
 
@@ -68,7 +69,8 @@ pub(crate) struct Queue {
     /// Absent after a failed write, since RocksDB then takes no other until it is opened anew.
     db: Option<DB>,
     path: PathBuf,
-    /// The keys of failed writes, which may have reached the disk all the same, and what they held before.
+    /// The keys of failed writes, which may have reached the disk all the same, and what they held
+    /// before.
     unsure: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     next: u64,
     pub entries: BTreeMap<u64, Entry>,
@@ -111,9 +113,20 @@ impl Queue {
             });
         }
         let (entries, flights, payments, by_did, cutting) = Default::default();
-        let mut queue =
-            Queue { db: Some(db), path, unsure: BTreeMap::new(), next: 0, entries, flights, payments, by_did, cutting };
-        changes.into_iter().for_each(|change| queue.remember(change));
+        let mut queue = Queue {
+            db: Some(db),
+            path,
+            unsure: BTreeMap::new(),
+            next: 0,
+            entries,
+            flights,
+            payments,
+            by_did,
+            cutting,
+        };
+        changes
+            .into_iter()
+            .for_each(|change| queue.remember(change));
         Ok(queue)
     }
 
@@ -127,9 +140,15 @@ impl Queue {
         let mut rows = self.unsure.clone();
         for change in &changes {
             let (table, number, value) = match change {
-                Change::Entry(number, row) => (ENTRY, number, row.as_ref().map(postcard::to_stdvec)),
-                Change::Flight(number, row) => (FLIGHT, number, row.as_ref().map(postcard::to_stdvec)),
-                Change::Payment(number, row) => (PAYMENT, number, row.as_ref().map(postcard::to_stdvec)),
+                Change::Entry(number, row) => {
+                    (ENTRY, number, row.as_ref().map(postcard::to_stdvec))
+                }
+                Change::Flight(number, row) => {
+                    (FLIGHT, number, row.as_ref().map(postcard::to_stdvec))
+                }
+                Change::Payment(number, row) => {
+                    (PAYMENT, number, row.as_ref().map(postcard::to_stdvec))
+                }
             };
             let key = [&[table][..], &number.to_be_bytes()].concat();
             self.unsure.entry(key.clone()).or_insert(db.get(&key)?);
@@ -158,7 +177,8 @@ impl Queue {
                 None => rows.remove(&number),
             }
         }
-        let (Change::Entry(number, _) | Change::Flight(number, _) | Change::Payment(number, _)) = change;
+        let (Change::Entry(number, _) | Change::Flight(number, _) | Change::Payment(number, _)) =
+            change;
         self.next = self.next.max(number + 1);
         match change {
             Change::Entry(_, entry) => {
@@ -182,7 +202,9 @@ impl Queue {
 
     /// A flight lists its entries in order.
     pub fn flight_of(&self, entry: u64) -> Option<&Flight> {
-        self.flights.values().find(|flight| flight.entries.binary_search(&entry).is_ok())
+        self.flights
+            .values()
+            .find(|flight| flight.entries.binary_search(&entry).is_ok())
     }
 
     /// The entries that are in no flight, the oldest first.
@@ -194,6 +216,9 @@ impl Queue {
     }
 
     pub fn requests(&self, entries: &[u64]) -> Vec<Request> {
-        entries.iter().filter_map(|number| Some(self.entries.get(number)?.request.clone())).collect()
+        entries
+            .iter()
+            .filter_map(|number| Some(self.entries.get(number)?.request.clone()))
+            .collect()
     }
 }

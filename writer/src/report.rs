@@ -54,10 +54,20 @@ pub struct Report {
     pub waiting: Option<String>,
 }
 
-fn describe(view: &View<'_>, entry: &Entry, flight: Option<&Flight>) -> Result<OperationStatus, Error> {
-    let anchor = flight.map(|flight| flight.confirmed(view)).transpose()?.flatten().map(|(_, anchor)| anchor);
+fn describe(
+    view: &View<'_>,
+    entry: &Entry,
+    flight: Option<&Flight>,
+) -> Result<OperationStatus, Error> {
+    let anchor = flight
+        .map(|flight| flight.confirmed(view))
+        .transpose()?
+        .flatten()
+        .map(|(_, anchor)| anchor);
     let tip = view.totals()?.tip.map_or(0, |tip| tip.height.0);
-    let sent = flight.and_then(|flight| flight.versions.last()).map(|version| version.signed.txid);
+    let sent = flight
+        .and_then(|flight| flight.versions.last())
+        .map(|version| version.signed.txid);
     Ok(OperationStatus {
         kind: entry.request.kind(),
         status: match (&anchor, flight) {
@@ -67,16 +77,25 @@ fn describe(view: &View<'_>, entry: &Entry, flight: Option<&Flight>) -> Result<O
             (None, None) => "queued",
         },
         accepted: time::format((entry.accepted_at / 1000) as i64),
-        txid: anchor.as_ref().map(|anchor| anchor.txid).or(sent).map(|txid| txid.to_string()),
+        txid: anchor
+            .as_ref()
+            .map(|anchor| anchor.txid)
+            .or(sent)
+            .map(|txid| txid.to_string()),
         anchor: anchor.as_ref().map(|anchor| anchor.number()),
-        confirmations: anchor.map_or(0, |anchor| (tip + 1).saturating_sub(anchor.number().height().0)),
+        confirmations: anchor.map_or(0, |anchor| {
+            (tip + 1).saturating_sub(anchor.number().height().0)
+        }),
         replaced: entry.replaced,
     })
 }
 
 impl Writer {
     fn waiting(&self) -> Option<String> {
-        self.waiting.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.waiting
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     pub fn status(&self) -> Result<WriterStatus, Error> {
@@ -87,7 +106,10 @@ impl Writer {
             if flight.is_indexed(&view)? {
                 queued = queued.saturating_sub(flight.entries.len());
             } else if flight.confirmed(&view)?.is_none() {
-                in_flight = in_flight.or(flight.versions.last().map(|version| version.signed.txid.to_string()));
+                in_flight = in_flight.or(flight
+                    .versions
+                    .last()
+                    .map(|version| version.signed.txid.to_string()));
             }
         }
         Ok(WriterStatus {
@@ -112,13 +134,23 @@ impl Writer {
             .collect::<Result<_, _>>()?;
         Ok(earlier.pop().map(|latest| {
             let waiting = self.waiting().filter(|_| latest.status != "indexed");
-            Report { did: view.network().did(suffix), latest, earlier, waiting }
+            Report {
+                did: view.network().did(suffix),
+                latest,
+                earlier,
+                waiting,
+            }
         }))
     }
 }
 
-/// How many operations the queue of a node that is not running holds, whether waiting or not yet six blocks deep.
+/// How many operations the queue of a node that is not running holds, whether waiting or not yet
+/// six blocks deep.
 pub fn held_in(data_dir: &Path) -> Result<usize, Error> {
     let folder = data_dir.join("writer");
-    if folder.exists() { Ok(Queue::open(&folder)?.entries.len()) } else { Ok(0) }
+    if folder.exists() {
+        Ok(Queue::open(&folder)?.entries.len())
+    } else {
+        Ok(0)
+    }
 }

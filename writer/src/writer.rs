@@ -1,5 +1,5 @@
-//! The writer's loop. Each turn works out what to do from the queue, the index and the node alone, so a crash at any
-//! point is followed by the same turn again.
+//! The writer's loop. Each turn works out what to do from the queue, the index and the node alone,
+//! so a crash at any point is followed by the same turn again.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -73,8 +73,18 @@ pub(crate) struct Memory {
 
 impl Writer {
     pub fn open(data_dir: &Path, settings: Settings, parts: Parts) -> Result<Arc<Writer>, Error> {
-        let Parts { key, index, ledger, kubo, read_back, ipfs_timeout } = parts;
-        let (queue, inbox) = (Mutex::new(Queue::open(&data_dir.join("writer"))?), Inbox::of(data_dir));
+        let Parts {
+            key,
+            index,
+            ledger,
+            kubo,
+            read_back,
+            ipfs_timeout,
+        } = parts;
+        let (queue, inbox) = (
+            Mutex::new(Queue::open(&data_dir.join("writer"))?),
+            Inbox::of(data_dir),
+        );
         let (wake, lock, waiting) = Default::default();
         Ok(Arc::new(Writer {
             key,
@@ -102,7 +112,8 @@ impl Writer {
         loop {
             let fault = self.turn(&mut memory).await.err();
             self.queue().cutting.clear();
-            *self.waiting.lock().unwrap_or_else(PoisonError::into_inner) = fault.as_ref().map(Error::to_string);
+            *self.waiting.lock().unwrap_or_else(PoisonError::into_inner) =
+                fault.as_ref().map(Error::to_string);
             match fault {
                 None => {
                     tokio::time::sleep(TURN / 5).await;
@@ -122,7 +133,11 @@ impl Writer {
             return Ok(());
         }
         let status = self.index.status();
-        let tip = status.totals.tip.filter(|_| status.scanned).ok_or(Error::Behind)?;
+        let tip = status
+            .totals
+            .tip
+            .filter(|_| status.scanned)
+            .ok_or(Error::Behind)?;
         // A writer's second anchor in a block is ignored, so there is one in flight at most.
         if self.see_flights_through(tip, memory).await? {
             self.cut_if_due(tip, memory).await?;
@@ -130,9 +145,11 @@ impl Writer {
         Ok(())
     }
 
-    /// Fails unless both the index and the node are still at `tip`, so that what the index lacks is not confirmed.
+    /// Fails unless both the index and the node are still at `tip`, so that what the index lacks is
+    /// not confirmed.
     pub(crate) async fn still_at(&self, tip: Tip) -> Result<(), Error> {
-        let same = self.ledger.info().await?.hash == tip.hash && self.index.totals().tip == Some(tip);
+        let same =
+            self.ledger.info().await?.hash == tip.hash && self.index.totals().tip == Some(tip);
         if same { Ok(()) } else { Err(Error::Behind) }
     }
 }

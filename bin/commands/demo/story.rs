@@ -1,4 +1,5 @@
-//! What happens on the demo's network: a month of history, a short story, and then everyday traffic.
+//! What happens on the demo's network: a month of history, a short story, and then everyday
+//! traffic.
 
 use std::time::SystemTime;
 
@@ -8,10 +9,25 @@ use sidelight_protocol::files::FileKind;
 
 const HISTORY_DAYS: u32 = 30;
 const BLOCKS_PER_DAY: u32 = 3;
-const WRITERS: [&str; 5] = ["registry", "registry", "wallet maker", "university", "hobbyist"];
-const TYPES: [Option<&str>; 8] =
-    [None, None, None, Some("0001"), Some("0003"), Some("0005"), Some("0005"), Some("0006")];
-/// The crowd's DIDs that can still change. Older ones are left alone, so that the demo can run for days.
+const WRITERS: [&str; 5] = [
+    "registry",
+    "registry",
+    "wallet maker",
+    "university",
+    "hobbyist",
+];
+const TYPES: [Option<&str>; 8] = [
+    None,
+    None,
+    None,
+    Some("0001"),
+    Some("0003"),
+    Some("0005"),
+    Some("0005"),
+    Some("0006"),
+];
+/// The crowd's DIDs that can still change. Older ones are left alone, so that the demo can run for
+/// days.
 const CROWD: usize = 500;
 
 pub struct Story<'a> {
@@ -25,17 +41,26 @@ pub struct Story<'a> {
 }
 
 fn now() -> u32 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as u32)
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |since| since.as_secs() as u32)
 }
 
 fn with_key(id: &str) -> String {
-    format!(r#"{{"action":"add-public-keys","publicKeys":[{}]}}"#, public_key(id, id))
+    format!(
+        r#"{{"action":"add-public-keys","publicKeys":[{}]}}"#,
+        public_key(id, id)
+    )
 }
 
 impl<'a> Story<'a> {
     pub fn begin(devnet: &'a Devnet) -> Story<'a> {
-        let cast = [("shop", Some("0004")), ("package", Some("0005")), ("latecomer", None)]
-            .map(|(name, did_type)| Controller::with(name, did_type, &Controller::first_patch(name)));
+        let cast = [
+            ("shop", Some("0004")),
+            ("package", Some("0005")),
+            ("latecomer", None),
+        ]
+        .map(|(name, did_type)| Controller::with(name, did_type, &Controller::first_patch(name)));
         let mut story = Story {
             devnet,
             random: fastrand::Rng::with_seed(7),
@@ -68,16 +93,27 @@ impl<'a> Story<'a> {
         let (mut batch, mut touched) = (Vec::new(), Vec::new());
         for _ in 0..self.random.usize(1..=most) {
             let name = format!("site-{}", self.random.u32(..));
-            let kind = if self.crowd.is_empty() { 0 } else { self.random.u32(..100) };
+            let kind = if self.crowd.is_empty() {
+                0
+            } else {
+                self.random.u32(..100)
+            };
             let mut owner = match kind {
-                0..55 => {
-                    Controller::with(&name, TYPES[self.random.usize(..TYPES.len())], &Controller::first_patch(&name))
-                }
-                _ => self.crowd.swap_remove(self.random.usize(..self.crowd.len())),
+                0..55 => Controller::with(
+                    &name,
+                    TYPES[self.random.usize(..TYPES.len())],
+                    &Controller::first_patch(&name),
+                ),
+                _ => self
+                    .crowd
+                    .swap_remove(self.random.usize(..self.crowd.len())),
             };
             batch.push(match kind {
                 0..55 => owner.create(),
-                55..88 => owner.update(&add_service("website", &format!("https://{name}.example.com/"))),
+                55..88 => owner.update(&add_service(
+                    "website",
+                    &format!("https://{name}.example.com/"),
+                )),
                 88..96 => owner.recover(&with_key("new-key")),
                 _ => owner.deactivate(),
             });
@@ -86,8 +122,14 @@ impl<'a> Story<'a> {
         self.crowd.extend(touched);
         self.crowd.drain(..self.crowd.len().saturating_sub(CROWD));
         let writer = Some(WRITERS[self.random.usize(..WRITERS.len())]);
-        self.devnet
-            .anchor(&batch, &Anchoring { writer, fee: Some(self.random.u64(4000..9000)), ..Anchoring::default() });
+        self.devnet.anchor(
+            &batch,
+            &Anchoring {
+                writer,
+                fee: Some(self.random.u64(4000..9000)),
+                ..Anchoring::default()
+            },
+        );
     }
 
     /// Mines one block, and says what is special about it.
@@ -114,39 +156,71 @@ impl<'a> Story<'a> {
                 format!("{} is updated with a new service.", shop.did()),
             ),
             3 => {
-                let (txid, _) =
-                    anchor(Controller::new("miser").create(), Anchoring { fee: Some(500), ..Anchoring::default() });
-                return Some(format!("A batch is underpaid, and rejected. Explain its transaction: {txid}"));
+                let (txid, _) = anchor(
+                    Controller::new("miser").create(),
+                    Anchoring {
+                        fee: Some(500),
+                        ..Anchoring::default()
+                    },
+                );
+                return Some(format!(
+                    "A batch is underpaid, and rejected. Explain its transaction: {txid}"
+                ));
             }
             4 => {
-                let (_, batch) =
-                    anchor(latecomer.create(), Anchoring { withhold: Some(FileKind::Chunk), ..Anchoring::default() });
+                let (_, batch) = anchor(
+                    latecomer.create(),
+                    Anchoring {
+                        withhold: Some(FileKind::Chunk),
+                        ..Anchoring::default()
+                    },
+                );
                 self.late_file = batch.uri(FileKind::Chunk).to_owned();
-                return Some(format!("{} is anchored, but a file is missing, so it is not found.", latecomer.did()));
+                return Some(format!(
+                    "{} is anchored, but a file is missing, so it is not found.",
+                    latecomer.did()
+                ));
             }
             5 => (
-                shop.clone().update(&add_service("store", "https://thief.example.com/")),
+                shop.clone()
+                    .update(&add_service("store", "https://thief.example.com/")),
                 "A thief with the shop's update key changes its service.".to_owned(),
             ),
             6 => (
-                shop.recover(&[with_key("key-2"), add_service("store", "https://shop.example.com/")].join(",")),
+                shop.recover(
+                    &[
+                        with_key("key-2"),
+                        add_service("store", "https://shop.example.com/"),
+                    ]
+                    .join(","),
+                ),
                 format!("{} is recovered by its owner.", shop.did()),
             ),
             7 => {
                 devnet.publish(&self.late_file);
-                return Some(format!("The late file arrives, and {} resolves.", latecomer.did()));
+                return Some(format!(
+                    "The late file arrives, and {} resolves.",
+                    latecomer.did()
+                ));
             }
             8 => (
-                package.clone().update(&add_service("mirror", "https://mirror.example.com/")),
+                package
+                    .clone()
+                    .update(&add_service("mirror", "https://mirror.example.com/")),
                 format!("{} is updated.", package.did()),
             ),
             9 => {
                 let mut chain = devnet.chain();
                 chain.rewind(1);
                 chain.mine_empty(1);
-                return Some("A fork replaces the last block, and that update is undone.".to_owned());
+                return Some(
+                    "A fork replaces the last block, and that update is undone.".to_owned(),
+                );
             }
-            10 => (package.deactivate(), format!("{} is deactivated.", package.did())),
+            10 => (
+                package.deactivate(),
+                format!("{} is deactivated.", package.did()),
+            ),
             11 => return Some("From here on, a crowd keeps the network busy.".to_owned()),
             _ => return None,
         };

@@ -32,7 +32,8 @@ pub enum Command {
         #[arg(required = true)]
         paths: Vec<PathBuf>,
     },
-    /// Remove the IPFS blocks that no anchor uses, such as those that forks left; stop the node first
+    /// Remove the IPFS blocks that no anchor uses, such as those that forks left; stop the node
+    /// first
     Prune {
         /// Only say what would go
         #[arg(long)]
@@ -51,8 +52,12 @@ pub fn run(command: Command, settings: &Settings) -> Result<()> {
 fn missing(index: &Index, json: bool) -> Result<()> {
     let (view, mut listed) = (index.view(), 0);
     for row in view.all_pending(AnchorNumber::FIRST) {
-        let AnchorReport { number, txid, missing: Some(file), .. } =
-            AnchorReport::of(&view, view.existing_anchor(row?.0)?)?
+        let AnchorReport {
+            number,
+            txid,
+            missing: Some(file),
+            ..
+        } = AnchorReport::of(&view, view.existing_anchor(row?.0)?)?
         else {
             continue;
         };
@@ -73,7 +78,11 @@ fn missing(index: &Index, json: bool) -> Result<()> {
         }
     }
     if !json {
-        eprintln!("{} missing; {} not tried yet", count(listed, "file"), count(index.totals().untried, "anchor"));
+        eprintln!(
+            "{} missing; {} not tried yet",
+            count(listed, "file"),
+            count(index.totals().untried, "anchor")
+        );
     }
     Ok(())
 }
@@ -90,7 +99,10 @@ fn supply(paths: &[PathBuf], settings: &Settings) -> Result<()> {
     inbox.notify()?;
     match Folder::claim(&settings.data_dir, &network) {
         Err(sidelight_index::Error::InUse(_)) => {
-            say!("Took in {}. The running node now tries the anchors that wait for them.", count(files, "file"))
+            say!(
+                "Took in {}. The running node now tries the anchors that wait for them.",
+                count(files, "file")
+            )
         }
         claimed => {
             let index = Index::open(Arc::new(claimed?))?;
@@ -110,23 +122,33 @@ fn supply(paths: &[PathBuf], settings: &Settings) -> Result<()> {
 /// Returns how many files it read. Names play no part: a block is known by its hash.
 fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
     if path.is_dir() {
-        let entries = fs::read_dir(path).with_context(|| path.display().to_string())?.flatten();
+        let entries = fs::read_dir(path)
+            .with_context(|| path.display().to_string())?
+            .flatten();
         // A link to a folder could lead in a circle.
-        let entries =
-            entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()) || entry.path().is_file());
+        let entries = entries.filter(|entry| {
+            entry.file_type().is_ok_and(|kind| kind.is_dir()) || entry.path().is_file()
+        });
         return entries.map(|entry| take(&entry.path(), inbox, false)).sum();
     }
     let read = || {
-        let is_car = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
+        let is_car = path
+            .extension()
+            .is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
         match CarReader::new(BufReader::new(File::open(path)?)) {
             Ok(mut car) => {
-                return car.try_for_each(|block| inbox.put(&block?.1)).map(|()| 1).map_err(anyhow::Error::from);
+                return car
+                    .try_for_each(|block| inbox.put(&block?.1))
+                    .map(|()| 1)
+                    .map_err(anyhow::Error::from);
             }
             Err(error) if is_car => bail!(error),
             Err(_) => {}
         }
         let mut bytes = Vec::new();
-        File::open(path)?.take(FileKind::Chunk.limit() as u64 + 1).read_to_end(&mut bytes)?;
+        File::open(path)?
+            .take(FileKind::Chunk.limit() as u64 + 1)
+            .read_to_end(&mut bytes)?;
         match bytes.len() > FileKind::Chunk.limit() {
             true if named => bail!("it is no CAR file, and larger than any batch file"),
             true => return Ok(0),
@@ -134,7 +156,10 @@ fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
         }
         // It may be a block itself, or a file that was added in the default way.
         let (_, blocks) = import(&bytes);
-        blocks.into_iter().chain([Block::hashed(bytes.into())]).try_for_each(|block| inbox.put(&block))?;
+        blocks
+            .into_iter()
+            .chain([Block::hashed(bytes.into())])
+            .try_for_each(|block| inbox.put(&block))?;
         Ok(1)
     };
     read().with_context(|| path.display().to_string())
@@ -151,15 +176,29 @@ fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
             if let Some(bytes) = view.file_block(multihash)? {
                 return Ok(Some(bytes));
             }
-            let Some(bytes) = inbox.get(multihash) else { return Ok(None) };
-            index.put_file_block(multihash, &bytes).map(|()| Some(bytes))
+            let Some(bytes) = inbox.get(multihash) else {
+                return Ok(None);
+            };
+            index
+                .put_file_block(multihash, &bytes)
+                .map(|()| Some(bytes))
         })?;
         if !blocks.is_empty() && batch.verdict != anchor.verdict {
             advanced += 1;
-            let pending = Pending { next_try: 0, ..pending };
-            index.committer()?.settle(vec![Settlement { anchor, read: Some((batch, blocks)), pending }])?;
+            let pending = Pending {
+                next_try: 0,
+                ..pending
+            };
+            index.committer()?.settle(vec![Settlement {
+                anchor,
+                read: Some((batch, blocks)),
+                pending,
+            }])?;
         }
     }
-    inbox.remove_used(|multihash| index.view().is_file_block_used(multihash), || index.sync())?;
+    inbox.remove_used(
+        |multihash| index.view().is_file_block_used(multihash),
+        || index.sync(),
+    )?;
     Ok(advanced)
 }

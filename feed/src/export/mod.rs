@@ -83,19 +83,32 @@ pub struct Manifest {
 }
 
 /// `on_row` is called for each DID, operation and anchor; returning `false` stops the export.
-pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut() -> bool) -> Result<Manifest, Error> {
+pub fn export(
+    index: &Index,
+    out: &Path,
+    format: Format,
+    mut on_row: impl FnMut() -> bool,
+) -> Result<Manifest, Error> {
     let (view, Freshness { stale, .. }) = index.dated_view()?;
     let totals = view.totals()?;
     index.sync()?;
     fs::create_dir_all(out)?;
-    let draft = tempfile::Builder::new().prefix(".exporting.").tempdir_in(out)?;
+    let draft = tempfile::Builder::new()
+        .prefix(".exporting.")
+        .tempdir_in(out)?;
     let file_name = |name: &str| format!("{name}.{}", format.extension());
 
     let mut sinks = Vec::new();
     for (name, columns) in tables::TABLES {
         let file = File::create(draft.path().join(file_name(name)))?;
         let sink: Box<dyn Sink> = match format {
-            Format::Parquet => Box::new(parquet::Parquet::new(file, name, columns, &index.id(), totals.events)?),
+            Format::Parquet => Box::new(parquet::Parquet::new(
+                file,
+                name,
+                columns,
+                &index.id(),
+                totals.events,
+            )?),
             Format::Csv => Box::new(text::Csv::new(file, columns)?),
             Format::Jsonl => Box::new(text::JsonLines::new(file, columns)),
         };
@@ -105,7 +118,11 @@ pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut(
         let (sink, count) = &mut sinks[table as usize];
         *count += 1;
         let counts = !matches!(table, tables::Table::Keys | tables::Table::Services);
-        if counts && !on_row() { Err(Error::Interrupted) } else { sink.row(cells) }
+        if counts && !on_row() {
+            Err(Error::Interrupted)
+        } else {
+            sink.row(cells)
+        }
     })?;
 
     let mut manifest = Manifest {
@@ -125,7 +142,12 @@ pub fn export(index: &Index, out: &Path, format: Format, mut on_row: impl FnMut(
     }
     let text = serde_json::to_string_pretty(&manifest).map_err(std::io::Error::from)?;
     fs::write(draft.path().join("manifest.json"), text + "\n")?;
-    for name in manifest.rows.keys().map(|name| file_name(name)).chain(["manifest.json".to_owned()]) {
+    for name in manifest
+        .rows
+        .keys()
+        .map(|name| file_name(name))
+        .chain(["manifest.json".to_owned()])
+    {
         fs::rename(draft.path().join(&name), out.join(&name))?;
     }
     Ok(manifest)

@@ -32,37 +32,83 @@ struct Column {
 
 impl Column {
     fn new(kind: Type) -> Column {
-        Column { kind, present: Vec::new(), texts: Vec::new(), integers: Vec::new(), booleans: Vec::new() }
+        Column {
+            kind,
+            present: Vec::new(),
+            texts: Vec::new(),
+            integers: Vec::new(),
+            booleans: Vec::new(),
+        }
     }
 }
 
 impl Parquet {
-    pub fn new(file: File, table: &str, columns: Columns, index_id: &str, seq: u64) -> Result<Parquet, Error> {
+    pub fn new(
+        file: File,
+        table: &str,
+        columns: Columns,
+        index_id: &str,
+        seq: u64,
+    ) -> Result<Parquet, Error> {
         let fields = columns.iter().map(|(name, kind)| match kind {
             Type::Text => format!("optional binary {name} (STRING);"),
             Type::Integer => format!("optional int64 {name};"),
             Type::Boolean => format!("optional boolean {name};"),
             Type::Time => format!("optional int64 {name} (TIMESTAMP(MILLIS,true));"),
         });
-        let schema = parse_message_type(&format!("message {table} {{ {} }}", fields.collect::<String>()))?;
-        let position = [("sidelight.index_id", index_id.to_owned()), ("sidelight.seq", seq.to_string())];
+        let schema = parse_message_type(&format!(
+            "message {table} {{ {} }}",
+            fields.collect::<String>()
+        ))?;
+        let position = [
+            ("sidelight.index_id", index_id.to_owned()),
+            ("sidelight.seq", seq.to_string()),
+        ];
         let properties = WriterProperties::builder()
             .set_compression(Compression::SNAPPY)
-            .set_key_value_metadata(Some(position.map(|(key, value)| KeyValue::new(key.to_owned(), value)).into()));
-        let writer = SerializedFileWriter::new(file, Arc::new(schema), Arc::new(properties.build()))?;
-        Ok(Parquet { writer, columns: columns.iter().map(|(_, kind)| Column::new(*kind)).collect(), bytes: 0 })
+            .set_key_value_metadata(Some(
+                position
+                    .map(|(key, value)| KeyValue::new(key.to_owned(), value))
+                    .into(),
+            ));
+        let writer =
+            SerializedFileWriter::new(file, Arc::new(schema), Arc::new(properties.build()))?;
+        Ok(Parquet {
+            writer,
+            columns: columns.iter().map(|(_, kind)| Column::new(*kind)).collect(),
+            bytes: 0,
+        })
     }
 
     fn write_group(&mut self) -> Result<(), Error> {
         let mut group = self.writer.next_row_group()?;
         for column in &mut self.columns {
-            let Column { kind, present, texts, integers, booleans } =
-                std::mem::replace(column, Column::new(column.kind));
-            let Some(mut writer) = group.next_column()? else { break };
+            let Column {
+                kind,
+                present,
+                texts,
+                integers,
+                booleans,
+            } = std::mem::replace(column, Column::new(column.kind));
+            let Some(mut writer) = group.next_column()? else {
+                break;
+            };
             match kind {
-                Type::Text => writer.typed::<ByteArrayType>().write_batch(&texts, Some(&present), None),
-                Type::Integer | Type::Time => writer.typed::<Int64Type>().write_batch(&integers, Some(&present), None),
-                Type::Boolean => writer.typed::<BoolType>().write_batch(&booleans, Some(&present), None),
+                Type::Text => {
+                    writer
+                        .typed::<ByteArrayType>()
+                        .write_batch(&texts, Some(&present), None)
+                }
+                Type::Integer | Type::Time => {
+                    writer
+                        .typed::<Int64Type>()
+                        .write_batch(&integers, Some(&present), None)
+                }
+                Type::Boolean => {
+                    writer
+                        .typed::<BoolType>()
+                        .write_batch(&booleans, Some(&present), None)
+                }
             }?;
             writer.close()?;
         }
@@ -82,12 +128,18 @@ impl Sink for Parquet {
                     self.bytes += text.capacity() + size_of::<ByteArray>();
                     column.texts.push(text.into_bytes().into());
                 }
-                Cell::Integer(seconds) if column.kind == Type::Time => column.integers.push(seconds * 1000),
+                Cell::Integer(seconds) if column.kind == Type::Time => {
+                    column.integers.push(seconds * 1000)
+                }
                 Cell::Integer(number) => column.integers.push(number),
                 Cell::Boolean(truth) => column.booleans.push(truth),
             }
         }
-        if self.bytes >= GROUP_BYTES { self.write_group() } else { Ok(()) }
+        if self.bytes >= GROUP_BYTES {
+            self.write_group()
+        } else {
+            Ok(())
+        }
     }
 
     fn close(mut self: Box<Self>) -> Result<(), Error> {

@@ -74,22 +74,46 @@ fn dids(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
     for row in view.states(None, None) {
         let (suffix, StoredState { state, digest }) = row?;
         let (did, document) = (text(view.network().did(suffix)), &state.document);
-        let mut cells =
-            vec![did.clone(), optional(state.did_type.as_ref()), integer(state.version().0), text(hex::encode(digest))];
-        cells.extend([Cell::Boolean(state.is_deactivated()), integer(state.created.time)]);
-        cells.push(if state.amended { integer(state.updated.time) } else { Cell::Null });
+        let mut cells = vec![
+            did.clone(),
+            optional(state.did_type.as_ref()),
+            integer(state.version().0),
+            text(hex::encode(digest)),
+        ];
+        cells.extend([
+            Cell::Boolean(state.is_deactivated()),
+            integer(state.created.time),
+        ]);
+        cells.push(if state.amended {
+            integer(state.updated.time)
+        } else {
+            Cell::Null
+        });
         cells.extend([document.keys.len(), document.services().len()].map(integer));
         emit(Table::Dids, cells)?;
         for key in &document.keys {
-            let mut cells = vec![did.clone(), text(&key.id), string(&key.kind), text(&key.jwk)];
-            cells.extend(Purpose::ALL.map(|purpose| Cell::Boolean(key.purposes.contains(&purpose))));
+            let mut cells = vec![
+                did.clone(),
+                text(&key.id),
+                string(&key.kind),
+                text(&key.jwk),
+            ];
+            cells
+                .extend(Purpose::ALL.map(|purpose| Cell::Boolean(key.purposes.contains(&purpose))));
             emit(Table::Keys, cells)?;
         }
         for service in document.services() {
-            let object = optional(Some(&service.endpoint).filter(|endpoint| endpoint.json().is_object()));
+            let object =
+                optional(Some(&service.endpoint).filter(|endpoint| endpoint.json().is_object()));
             emit(
                 Table::Services,
-                vec![did.clone(), text(&service.id), string(&service.kind), string(&service.endpoint), object],
+                vec![
+                    did.clone(),
+                    text(&service.id),
+                    string(&service.kind),
+                    string(&service.endpoint),
+                    object,
+                ],
             )?;
         }
     }
@@ -108,8 +132,10 @@ fn operations(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
         if txids.len() == TXID_CACHE {
             txids.clear();
         }
-        let txid =
-            txids.get(&number).copied().map_or_else(|| view.existing_anchor(number).map(|anchor| anchor.txid), Ok)?;
+        let txid = txids.get(&number).copied().map_or_else(
+            || view.existing_anchor(number).map(|anchor| anchor.txid),
+            Ok,
+        )?;
         txids.insert(number, txid);
         let mut cells = vec![
             text(view.network().did(suffix)),
@@ -117,7 +143,11 @@ fn operations(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
             integer(number.0),
             text(txid),
         ];
-        cells.extend([integer(number.height().0), integer(anchored.stamp.time), text(story.fate(&anchored).code())]);
+        cells.extend([
+            integer(number.height().0),
+            integer(anchored.stamp.time),
+            text(story.fate(&anchored).code()),
+        ]);
         emit(Table::Operations, cells)?;
         current = Some((suffix, story));
     }
@@ -128,11 +158,26 @@ fn anchors(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
     for anchor in view.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
         let anchor = anchor?;
         let (number, verdict) = (anchor.number(), &anchor.verdict);
-        let mut cells =
-            vec![integer(number.0), text(anchor.txid), integer(number.height().0), integer(anchor.stamp.time)];
-        cells.extend([text(&anchor.text), text(anchor.writer), integer(anchor.fee), integer(anchor.normalized_fee)]);
-        cells.extend([Cell::Boolean(verdict.selected()), text(verdict.outcome().name())]);
-        cells.extend([optional(verdict.reason.as_ref().map(Reason::code)), optional(verdict.reason.as_ref())]);
+        let mut cells = vec![
+            integer(number.0),
+            text(anchor.txid),
+            integer(number.height().0),
+            integer(anchor.stamp.time),
+        ];
+        cells.extend([
+            text(&anchor.text),
+            text(anchor.writer),
+            integer(anchor.fee),
+            integer(anchor.normalized_fee),
+        ]);
+        cells.extend([
+            Cell::Boolean(verdict.selected()),
+            text(verdict.outcome().name()),
+        ]);
+        cells.extend([
+            optional(verdict.reason.as_ref().map(Reason::code)),
+            optional(verdict.reason.as_ref()),
+        ]);
         cells.extend(Kind::ALL.map(|kind| integer(verdict.counts.of(kind))));
         emit(Table::Anchors, cells)?;
     }

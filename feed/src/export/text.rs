@@ -16,17 +16,31 @@ pub(super) struct Csv {
 impl Csv {
     pub fn new(file: File, columns: Columns) -> Result<Csv, Error> {
         let mut writer = BufWriter::new(file);
-        writeln!(writer, "{}", columns.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(","))?;
+        writeln!(
+            writer,
+            "{}",
+            columns
+                .iter()
+                .map(|(name, _)| *name)
+                .collect::<Vec<_>>()
+                .join(",")
+        )?;
         Ok(Csv { writer, columns })
     }
 }
 
-/// Text is always quoted and a null never, which tells it from empty text. What a spreadsheet would run as a formula
-/// gets an apostrophe before it.
+/// Text is always quoted and a null never, which tells it from empty text. What a spreadsheet would
+/// run as a formula gets an apostrophe before it.
 fn csv_text(text: &str) -> String {
     let runs = text.starts_with(['\t', '\r', '\n'])
-        || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    format!("\"{}{}\"", if runs { "'" } else { "" }, text.replace('"', "\"\""))
+        || text
+            .trim_start()
+            .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    format!(
+        "\"{}{}\"",
+        if runs { "'" } else { "" },
+        text.replace('"', "\"\"")
+    )
 }
 
 /// `null` and `text` spell those two kinds of cell.
@@ -42,8 +56,15 @@ fn spell(cell: Cell, kind: Type, null: &str, text: fn(&str) -> String) -> String
 
 impl Sink for Csv {
     fn row(&mut self, cells: Vec<Cell>) -> Result<(), Error> {
-        let fields = cells.into_iter().zip(self.columns).map(|(cell, (_, kind))| spell(cell, *kind, "", csv_text));
-        Ok(writeln!(self.writer, "{}", fields.collect::<Vec<_>>().join(","))?)
+        let fields = cells
+            .into_iter()
+            .zip(self.columns)
+            .map(|(cell, (_, kind))| spell(cell, *kind, "", csv_text));
+        Ok(writeln!(
+            self.writer,
+            "{}",
+            fields.collect::<Vec<_>>().join(",")
+        )?)
     }
 
     fn close(mut self: Box<Self>) -> Result<(), Error> {
@@ -58,15 +79,23 @@ pub(super) struct JsonLines {
 
 impl JsonLines {
     pub fn new(file: File, columns: Columns) -> JsonLines {
-        JsonLines { writer: BufWriter::new(file), columns }
+        JsonLines {
+            writer: BufWriter::new(file),
+            columns,
+        }
     }
 }
 
 impl Sink for JsonLines {
     fn row(&mut self, cells: Vec<Cell>) -> Result<(), Error> {
-        let members = (cells.into_iter().zip(self.columns))
-            .map(|(cell, (name, kind))| format!("\"{name}\":{}", spell(cell, *kind, "null", quote)));
-        Ok(writeln!(self.writer, "{{{}}}", members.collect::<Vec<_>>().join(","))?)
+        let members = (cells.into_iter().zip(self.columns)).map(|(cell, (name, kind))| {
+            format!("\"{name}\":{}", spell(cell, *kind, "null", quote))
+        });
+        Ok(writeln!(
+            self.writer,
+            "{{{}}}",
+            members.collect::<Vec<_>>().join(",")
+        )?)
     }
 
     fn close(mut self: Box<Self>) -> Result<(), Error> {

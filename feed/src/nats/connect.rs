@@ -19,10 +19,13 @@ use super::Error;
 const TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) const REQUESTS_AT_ONCE: usize = 32;
 
-/// Whether an observer wrote this message. Each of theirs names the place before its own, and a copy that another
-/// client sent again names the wrong one.
+/// Whether an observer wrote this message. Each of theirs names the place before its own, and a
+/// copy that another client sent again names the wrong one.
 pub(super) fn is_observers(message: &StreamMessage) -> bool {
-    let before = message.headers.get(NATS_EXPECTED_LAST_SEQUENCE).and_then(|place| place.as_str().parse::<u64>().ok());
+    let before = message
+        .headers
+        .get(NATS_EXPECTED_LAST_SEQUENCE)
+        .and_then(|place| place.as_str().parse::<u64>().ok());
     before.is_some() && before == message.sequence.checked_sub(1)
 }
 
@@ -52,14 +55,21 @@ pub(super) struct Nats(pub Context);
 
 /// Connects, and asks JetStream for a sign of life.
 pub async fn check(settings: &Settings) -> Result<(), Error> {
-    Ok(Nats::connect(settings).await?.0.query_account().await.map(drop)?)
+    Ok(Nats::connect(settings)
+        .await?
+        .0
+        .query_account()
+        .await
+        .map(drop)?)
 }
 
 impl Nats {
     /// Once made, the connection mends itself for ever.
     pub async fn connect(settings: &Settings) -> Result<Nats, Error> {
-        let mut options =
-            ConnectOptions::new().name("sidelight").connection_timeout(TIMEOUT).request_timeout(Some(TIMEOUT));
+        let mut options = ConnectOptions::new()
+            .name("sidelight")
+            .connection_timeout(TIMEOUT)
+            .request_timeout(Some(TIMEOUT));
         options = options.ping_interval(Duration::from_secs(5));
         if let (Some(user), Some(password)) = (&settings.user, &settings.password) {
             options = options.user_and_password(user.clone(), password.clone());
@@ -68,20 +78,39 @@ impl Nats {
             options = options.token(token.clone());
         }
         if let Some(path) = &settings.credentials_file {
-            let unusable = |cause| Error::Unreachable(format!("nats.credentials_file {}: {cause}", path.display()));
-            let text = std::fs::read(path).and_then(|bytes| typed::saved(&bytes).map_err(std::io::Error::other));
-            options = options.credentials(&text.map_err(unusable)?).map_err(unusable)?;
+            let unusable = |cause| {
+                Error::Unreachable(format!("nats.credentials_file {}: {cause}", path.display()))
+            };
+            let text = std::fs::read(path)
+                .and_then(|bytes| typed::saved(&bytes).map_err(std::io::Error::other));
+            options = options
+                .credentials(&text.map_err(unusable)?)
+                .map_err(unusable)?;
         }
         if let Some(path) = &settings.tls_ca_file {
-            options = options.add_root_certificates(path.clone()).require_tls(true);
+            options = options
+                .add_root_certificates(path.clone())
+                .require_tls(true);
         }
         if let Some((certificate, key)) = &settings.tls_identity {
-            options = options.add_client_certificate(certificate.clone(), key.clone()).require_tls(true);
+            options = options
+                .add_client_certificate(certificate.clone(), key.clone())
+                .require_tls(true);
         }
-        let servers: Result<Vec<ServerAddr>, _> = settings.servers.iter().map(|server| server.parse()).collect();
-        let client =
-            options.connect(servers.map_err(|error| Error::Unreachable(format!("nats.url: {error}")))?).await?;
-        Ok(Nats(async_nats::jetstream::ContextBuilder::new().timeout(TIMEOUT).ack_timeout(TIMEOUT).build(client)))
+        let servers: Result<Vec<ServerAddr>, _> = settings
+            .servers
+            .iter()
+            .map(|server| server.parse())
+            .collect();
+        let client = options
+            .connect(servers.map_err(|error| Error::Unreachable(format!("nats.url: {error}")))?)
+            .await?;
+        Ok(Nats(
+            async_nats::jetstream::ContextBuilder::new()
+                .timeout(TIMEOUT)
+                .ack_timeout(TIMEOUT)
+                .build(client),
+        ))
     }
 
     pub fn is_connected(&self) -> bool {
@@ -90,14 +119,22 @@ impl Nats {
 
     /// How often the client has connected.
     pub fn connections(&self) -> u64 {
-        self.0.client().statistics().connects.load(Ordering::Relaxed)
+        self.0
+            .client()
+            .statistics()
+            .connects
+            .load(Ordering::Relaxed)
     }
 
     pub async fn info(&self, stream: &str) -> Result<Option<Info>, Error> {
         match self.0.get_stream(stream).await {
             Ok(found) => Ok(Some(found.cached_info().clone())),
             Err(error) => match error.kind() {
-                GetStreamErrorKind::JetStream(cause) if cause.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+                GetStreamErrorKind::JetStream(cause)
+                    if cause.error_code() == ErrorCode::STREAM_NOT_FOUND =>
+                {
+                    Ok(None)
+                }
                 _ => Err(error.into()),
             },
         }
@@ -108,7 +145,13 @@ impl Nats {
         if !self.is_connected() {
             return Err(Error::Unreachable("no server is connected".into()));
         }
-        match self.0.get_stream_no_info(stream).await?.get_last_raw_message_by_subject(subject).await {
+        match self
+            .0
+            .get_stream_no_info(stream)
+            .await?
+            .get_last_raw_message_by_subject(subject)
+            .await
+        {
             Ok(message) => Ok(Some(message)),
             Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
             Err(error) => Err(error.into()),
@@ -122,24 +165,46 @@ impl Nats {
         places: impl Iterator<Item = u64>,
     ) -> impl Stream<Item = Result<StreamMessage, Error>> + Unpin {
         let reads = futures::stream::iter(places).map(move |at| self.message_at(stream, at));
-        reads.buffered(REQUESTS_AT_ONCE).filter_map(|read| std::future::ready(read.transpose()))
+        reads
+            .buffered(REQUESTS_AT_ONCE)
+            .filter_map(|read| std::future::ready(read.transpose()))
     }
 
-    async fn message_at(&self, stream: &str, sequence: u64) -> Result<Option<StreamMessage>, Error> {
-        match self.0.get_stream_no_info(stream).await?.get_raw_message(sequence).await {
+    async fn message_at(
+        &self,
+        stream: &str,
+        sequence: u64,
+    ) -> Result<Option<StreamMessage>, Error> {
+        match self
+            .0
+            .get_stream_no_info(stream)
+            .await?
+            .get_raw_message(sequence)
+            .await
+        {
             Ok(message) => Ok(Some(message)),
             Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => Ok(None),
             Err(error) => Err(error.into()),
         }
     }
 
-    /// Sends all without waiting between them, and returns the last one's sequence number once all are stored.
+    /// Sends all without waiting between them, and returns the last one's sequence number once all
+    /// are stored.
     pub async fn publish(&self, messages: impl IntoIterator<Item = Message>) -> Result<u64, Error> {
         let mut acks = Vec::new();
-        for Message { subject, headers, payload } in messages {
+        for Message {
+            subject,
+            headers,
+            payload,
+        } in messages
+        {
             acks.push(match headers.is_empty() {
                 true => self.0.publish(subject, payload).await?,
-                false => self.0.publish_with_headers(subject, headers, payload).await?,
+                false => {
+                    self.0
+                        .publish_with_headers(subject, headers, payload)
+                        .await?
+                }
             });
         }
         let mut sequence = 0;

@@ -15,7 +15,8 @@ use super::marks::Fit;
 use super::{Error, Settings};
 
 const REFRESH: Duration = Duration::from_millis(500);
-/// For this long after the buckets were checked against their marks, a state that is found in them is believed.
+/// For this long after the buckets were checked against their marks, a state that is found in them
+/// is believed.
 const CHECK_LASTS: Duration = Duration::from_secs(1);
 
 pub struct Fleet {
@@ -28,13 +29,18 @@ pub struct Fleet {
 #[derive(Clone)]
 struct Known {
     status: Arc<FleetStatus>,
-    /// When that was, and on which of the client's connections. Absent once a later check has failed.
+    /// When that was, and on which of the client's connections. Absent once a later check has
+    /// failed.
     checked: Option<(Instant, u64)>,
 }
 
 impl Fleet {
     pub fn new(settings: Settings) -> Arc<Fleet> {
-        Arc::new(Fleet { settings, nats: OnceLock::new(), known: RwLock::default() })
+        Arc::new(Fleet {
+            settings,
+            nats: OnceLock::new(),
+            known: RwLock::default(),
+        })
     }
 
     /// Connects, and keeps the status current, until it is dropped.
@@ -55,11 +61,16 @@ impl Fleet {
     }
 
     fn nats(&self) -> Result<&Nats, Error> {
-        self.nats.get().ok_or_else(|| Error::Unreachable("no server is connected".into()))
+        self.nats
+            .get()
+            .ok_or_else(|| Error::Unreachable("no server is connected".into()))
     }
 
     fn known(&self) -> Option<Known> {
-        self.known.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.known
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     /// The status as NATS has it now. It fails unless every bucket holds what that says.
@@ -68,7 +79,10 @@ impl Fleet {
         let status = Arc::new(self.checked_status(None).await?);
         let mut known = self.known.write().unwrap_or_else(PoisonError::into_inner);
         if known.as_ref().is_none_or(|known| known.checked < checked) {
-            *known = Some(Known { status: status.clone(), checked });
+            *known = Some(Known {
+                status: status.clone(),
+                checked,
+            });
         }
         Ok(status)
     }
@@ -79,21 +93,39 @@ impl Fleet {
             let (nats, earlier) = (self.nats()?, self.last_status());
             let status = nats.status().await?.ok_or(Error::Empty)?;
             let has_gone_back = earlier.is_some_and(|earlier| {
-                earlier.index_id == status.index_id && status.seq < earlier.seq && status.fresh_at < earlier.fresh_at
+                earlier.index_id == status.index_id
+                    && status.seq < earlier.seq
+                    && status.fresh_at < earlier.fresh_at
             });
-            let is_wanted =
-                |shard: &u32| only.is_none_or(|did| Bucket::of(did, status.shards) == Bucket::States(*shard));
-            let is_whole = match nats.fit(&status, (0..status.shards).filter(is_wanted)).await? {
+            let is_wanted = |shard: &u32| {
+                only.is_none_or(|did| Bucket::of(did, status.shards) == Bucket::States(*shard))
+            };
+            let is_whole = match nats
+                .fit(&status, (0..status.shards).filter(is_wanted))
+                .await?
+            {
                 Fit::Exact => true,
                 Fit::Changed if status.writing => true,
                 // The owner may have begun to write since the status was read.
-                Fit::Changed => nats.status().await?.is_some_and(|now| now.writing || now.marks != status.marks),
+                Fit::Changed => nats
+                    .status()
+                    .await?
+                    .is_some_and(|now| now.writing || now.marks != status.marks),
                 Fit::Lost => false,
             };
-            if is_whole && !status.refilling && !has_gone_back { Ok(status) } else { Err(Error::Lost) }
+            if is_whole && !status.refilling && !has_gone_back {
+                Ok(status)
+            } else {
+                Err(Error::Lost)
+            }
         };
         check.await.inspect_err(|_| {
-            if let Some(known) = self.known.write().unwrap_or_else(PoisonError::into_inner).as_mut() {
+            if let Some(known) = self
+                .known
+                .write()
+                .unwrap_or_else(PoisonError::into_inner)
+                .as_mut()
+            {
                 known.checked = None;
             }
         })
@@ -111,38 +143,58 @@ impl Fleet {
         }
     }
 
-    /// The last status, unless the buckets may have lost something since, as a server does when it restarts.
+    /// The last status, unless the buckets may have lost something since, as a server does when it
+    /// restarts.
     fn trusted_status(&self) -> Option<Arc<FleetStatus>> {
         let (Known { status, checked }, nats) = (self.known()?, self.nats.get()?);
         checked
-            .filter(|(at, connection)| at.elapsed() < CHECK_LASTS && *connection == nats.connections())
+            .filter(|(at, connection)| {
+                at.elapsed() < CHECK_LASTS && *connection == nats.connections()
+            })
             .map(|_| status)
     }
 
     /// A DID's state, and a status that is no newer.
-    pub async fn look_up(&self, suffix: Option<Suffix>) -> Result<(Lookup, Arc<FleetStatus>), Error> {
-        // Parts may be replaced while they are read, and the buckets may be made anew with another layout.
+    pub async fn look_up(
+        &self,
+        suffix: Option<Suffix>,
+    ) -> Result<(Lookup, Arc<FleetStatus>), Error> {
+        // Parts may be replaced while they are read, and the buckets may be made anew with another
+        // layout.
         for _ in 0..3 {
             let connection = self.nats()?.connections();
             let status = match self.trusted_status() {
                 Some(status) => status,
                 None => Arc::new(self.checked_status(suffix).await?),
             };
-            let Some(suffix) = suffix else { return Ok((Err(Absence::default()), status)) };
+            let Some(suffix) = suffix else {
+                return Ok((Err(Absence::default()), status));
+            };
             match self.read(Bucket::of(suffix, status.shards), suffix).await? {
-                // A bucket that has just been purged lacks every DID, and a long form would resolve to its first keys.
+                // A bucket that has just been purged lacks every DID, and a long form would resolve
+                // to its first keys.
                 Some(Err(absence)) => {
                     let now = self.checked_status(Some(suffix)).await?;
                     if now.shards == status.shards && now.first_marks().eq(status.first_marks()) {
-                        return Ok((Err(Absence { syncing: !now.synced, ..absence }), status));
+                        return Ok((
+                            Err(Absence {
+                                syncing: !now.synced,
+                                ..absence
+                            }),
+                            status,
+                        ));
                     }
                     self.status().await?;
                 }
-                Some(found) if connection == self.nats()?.connections() => return Ok((found, status)),
+                Some(found) if connection == self.nats()?.connections() => {
+                    return Ok((found, status));
+                }
                 _ => {}
             }
         }
-        Err(Error::Unreachable("the state kept changing while it was read".into()))
+        Err(Error::Unreachable(
+            "the state kept changing while it was read".into(),
+        ))
     }
 
     async fn read(&self, bucket: Bucket, suffix: Suffix) -> Result<Option<Lookup>, Error> {
@@ -151,19 +203,33 @@ impl Fleet {
         let Some(head) = head.filter(|head| head.headers.get(OPERATION_HEADER).is_none()) else {
             return Ok(Some(Err(Absence::default())));
         };
-        let number = |name| head.headers.get(name).and_then(|value| value.as_str().parse::<u64>().ok());
+        let number = |name| {
+            head.headers
+                .get(name)
+                .and_then(|value| value.as_str().parse::<u64>().ok())
+        };
         let text = || String::from_utf8_lossy(&head.payload).into_owned();
         if let Some(anchor) = number(UNBORN_HEADER) {
-            return Ok(Some(Err(Absence { syncing: false, create: Some((AnchorNumber(anchor), text())) })));
+            return Ok(Some(Err(Absence {
+                syncing: false,
+                create: Some((AnchorNumber(anchor), text())),
+            })));
         }
         let mut whole = Vec::new();
         for at in 0..number(PARTS_HEADER).unwrap_or(0) {
-            let Some(part) = nats.last(&stream, &bucket.subject(format!("{}.{at}", text()))).await? else {
+            let Some(part) = nats
+                .last(&stream, &bucket.subject(format!("{}.{at}", text())))
+                .await?
+            else {
                 return Ok(None);
             };
             whole.extend(part.payload);
         }
-        let stored = StoredState::decode(if whole.is_empty() { &head.payload } else { &whole })?;
+        let stored = StoredState::decode(if whole.is_empty() {
+            &head.payload
+        } else {
+            &whole
+        })?;
         Ok(Some(Ok(Found { stored, next: None })))
     }
 }

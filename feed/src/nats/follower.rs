@@ -34,10 +34,16 @@ impl Follower {
     }
 
     pub fn reached(&self, seq: u64) {
-        *self.lock() = Lag { seq, ..Lag::default() };
+        *self.lock() = Lag {
+            seq,
+            ..Lag::default()
+        };
     }
 
-    pub async fn keep<F: Future<Output = Result<Infallible, Error>>>(&self, follow: impl Fn() -> F) -> Infallible {
+    pub async fn keep<F: Future<Output = Result<Infallible, Error>>>(
+        &self,
+        follow: impl Fn() -> F,
+    ) -> Infallible {
         let mut log = ThrottledLog::default();
         loop {
             let Err(error) = follow().await;

@@ -13,7 +13,8 @@ pub(super) const STATUS_KEY: &str = "status";
 /// The format of the buckets' values.
 pub(super) const FORMAT: u32 = 1;
 
-/// On a value that stands for a state in parts: how many there are. The value itself is their common key.
+/// On a value that stands for a state in parts: how many there are. The value itself is their
+/// common key.
 pub(super) const PARTS_HEADER: &str = "Sidelight-Parts";
 /// On a value that says why a DID's create is unusable: that create's anchor.
 pub(super) const UNBORN_HEADER: &str = "Sidelight-Unborn";
@@ -28,7 +29,9 @@ pub(super) enum Bucket {
 
 impl Bucket {
     pub fn all(shards: u32) -> impl Iterator<Item = Bucket> {
-        [Bucket::Status].into_iter().chain((0..shards).map(Bucket::States))
+        [Bucket::Status]
+            .into_iter()
+            .chain((0..shards).map(Bucket::States))
     }
 
     pub fn of(suffix: Suffix, shards: u32) -> Bucket {
@@ -55,7 +58,8 @@ impl Bucket {
         format!("$KV.{}.{key}", self.name())
     }
 
-    /// Where `owner` sends a key. The stream listens there for one owner only, and that is the fence.
+    /// Where `owner` sends a key. The stream listens there for one owner only, and that is the
+    /// fence.
     pub fn inlet(self, owner: &str, key: impl std::fmt::Display) -> String {
         format!("SIDELIGHT_PUT.{owner}.{}.{key}", self.name())
     }
@@ -77,10 +81,12 @@ pub struct FleetStatus {
     pub dids: u64,
     /// When the states were last known to match the ledger's tip, in Unix milliseconds.
     pub fresh_at: u64,
-    /// Why the states are not current, as far as their owner knows. An older release wrote nothing from here on.
+    /// Why the states are not current, as far as their owner knows. An older release wrote nothing
+    /// from here on.
     #[serde(default)]
     pub stale: Option<Stale>,
-    /// The hash of the event at `seq`. A copy of the owner's data folder has its id, and may have gone another way.
+    /// The hash of the event at `seq`. A copy of the owner's data folder has its id, and may have
+    /// gone another way.
     #[serde(default)]
     pub(super) last_event: Option<String>,
     /// What each bucket of states should hold.
@@ -103,16 +109,31 @@ impl FleetStatus {
         Duration::from_millis(now().saturating_sub(self.fresh_at))
     }
 
-    /// What an answer from the states rests on. They may be newer than it says, and are never older.
+    /// What an answer from the states rests on. They may be newer than it says, and are never
+    /// older.
     pub fn freshness(&self, max_age: Duration) -> Freshness {
-        let is_silent = Duration::from_millis(now().abs_diff(self.fresh_at)) > max_age.min(MAX_SILENCE);
-        let silence = || (StaleReason::NodeSilent, "the observer has not confirmed these states lately".to_owned());
-        let cause = self.stale.clone().map(|stale| (stale.reason, stale.message)).or(is_silent.then(silence));
+        let is_silent =
+            Duration::from_millis(now().abs_diff(self.fresh_at)) > max_age.min(MAX_SILENCE);
+        let silence = || {
+            (
+                StaleReason::NodeSilent,
+                "the observer has not confirmed these states lately".to_owned(),
+            )
+        };
+        let cause = self
+            .stale
+            .clone()
+            .map(|stale| (stale.reason, stale.message))
+            .or(is_silent.then(silence));
         let last_current = Some(self.fresh_at).filter(|at| *at > 0);
         Freshness {
             height: self.tip.as_ref().map_or(Height(0), |(height, _)| *height),
             seq: self.seq,
-            stale: cause.map(|(reason, message)| Stale { reason, message, last_current }),
+            stale: cause.map(|(reason, message)| Stale {
+                reason,
+                message,
+                last_current,
+            }),
         }
     }
 
@@ -124,16 +145,31 @@ impl FleetStatus {
     /// The status of states that have to be compared with an index before they can be relied on.
     pub(super) fn unreconciled(self) -> FleetStatus {
         let message = "the observer is filling the buckets".into();
-        let reason = if self.fresh_at == 0 { StaleReason::FirstSync } else { StaleReason::CatchingUp };
-        let stale = Some(Stale { reason, message, last_current: None });
-        FleetStatus { index_id: String::new(), synced: false, stale, marks: Vec::new(), ..self }
+        let reason = if self.fresh_at == 0 {
+            StaleReason::FirstSync
+        } else {
+            StaleReason::CatchingUp
+        };
+        let stale = Some(Stale {
+            reason,
+            message,
+            last_current: None,
+        });
+        FleetStatus {
+            index_id: String::new(),
+            synced: false,
+            stale,
+            marks: Vec::new(),
+            ..self
+        }
     }
 }
 
 /// A bucket as its owner left it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Mark {
-    /// The sequence number of the key `owner`. It is written before the states and never again, so a purge takes it.
+    /// The sequence number of the key `owner`. It is written before the states and never again, so
+    /// a purge takes it.
     pub first: u64,
     /// That of the last write.
     pub last: u64,

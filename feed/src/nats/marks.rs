@@ -1,5 +1,5 @@
-//! Notices a bucket that has lost something. JetStream acknowledges a write before it syncs it, and anyone with
-//! access can purge a bucket, so the status says what each should hold.
+//! Notices a bucket that has lost something. JetStream acknowledges a write before it syncs it, and
+//! anyone with access can purge a bucket, so the status says what each should hold.
 
 use futures::future::try_join_all;
 
@@ -31,19 +31,40 @@ impl Mark {
 impl Nats {
     /// A bucket as it is, if it exists.
     pub async fn measure(&self, bucket: Bucket) -> Result<Option<Mark>, Error> {
-        let Some(info) = self.info(&bucket.stream()).await? else { return Ok(None) };
+        let Some(info) = self.info(&bucket.stream()).await? else {
+            return Ok(None);
+        };
         // Without a leader any replica answers, and it may lag.
-        if info.cluster.is_some_and(|cluster| cluster.leader.is_none() && !cluster.replicas.is_empty()) {
-            return Err(Error::Unreachable(format!("{} has no leader", bucket.stream())));
+        if info
+            .cluster
+            .is_some_and(|cluster| cluster.leader.is_none() && !cluster.replicas.is_empty())
+        {
+            return Err(Error::Unreachable(format!(
+                "{} has no leader",
+                bucket.stream()
+            )));
         }
-        Ok(Some(Mark { first: info.state.first_sequence, last: info.state.last_sequence, keys: info.state.messages }))
+        Ok(Some(Mark {
+            first: info.state.first_sequence,
+            last: info.state.last_sequence,
+            keys: info.state.messages,
+        }))
     }
 
     /// The worst fit among these buckets. A status with no marks asks nothing of them.
-    pub async fn fit(&self, status: &FleetStatus, shards: impl Iterator<Item = u32>) -> Result<Fit, Error> {
+    pub async fn fit(
+        &self,
+        status: &FleetStatus,
+        shards: impl Iterator<Item = u32>,
+    ) -> Result<Fit, Error> {
         let marks = shards.filter_map(|shard| Some((shard, status.marks.get(shard as usize)?)));
-        let fits =
-            marks.map(async |(shard, mark)| Ok::<_, Error>(mark.fit(self.measure(Bucket::States(shard)).await?)));
-        Ok(try_join_all(fits).await?.into_iter().max().unwrap_or(Fit::Exact))
+        let fits = marks.map(async |(shard, mark)| {
+            Ok::<_, Error>(mark.fit(self.measure(Bucket::States(shard)).await?))
+        });
+        Ok(try_join_all(fits)
+            .await?
+            .into_iter()
+            .max()
+            .unwrap_or(Fit::Exact))
     }
 }

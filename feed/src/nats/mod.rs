@@ -1,4 +1,5 @@
-//! The feed and the current states on NATS JetStream. `docs/scaling.md` describes the streams and buckets.
+//! The feed and the current states on NATS JetStream. `docs/scaling.md` describes the streams and
+//! buckets.
 
 mod buckets;
 mod connect;
@@ -33,11 +34,15 @@ pub enum Error {
          to fence that one out and take them over, run `sidelight nats take-over`"
     )]
     ForeignStates(String),
-    #[error("the state buckets {0}; delete the SIDELIGHT_* buckets to start over, or use another NATS account")]
+    #[error(
+        "the state buckets {0}; delete the SIDELIGHT_* buckets to start over, or use another NATS account"
+    )]
     Mismatch(String),
     #[error("no observer has published its states to this NATS yet")]
     Empty,
-    #[error("the state buckets have lost something, and cannot be used until the observer has filled them again")]
+    #[error(
+        "the state buckets have lost something, and cannot be used until the observer has filled them again"
+    )]
     Lost,
     #[error(transparent)]
     Index(#[from] sidelight_index::Error),
@@ -45,13 +50,19 @@ pub enum Error {
     Resolver(#[from] sidelight_resolver::Error),
 }
 
-impl<Kind: Clone + std::fmt::Debug + std::fmt::Display + PartialEq> From<async_nats::error::Error<Kind>> for Error {
+impl<Kind: Clone + std::fmt::Debug + std::fmt::Display + PartialEq>
+    From<async_nats::error::Error<Kind>> for Error
+{
     fn from(error: async_nats::error::Error<Kind>) -> Self {
         Error::Unreachable(error.to_string())
     }
 }
 
 /// Reads the index off the threads that serve requests.
-async fn blocking<T: Send + 'static>(read: impl FnOnce() -> Result<T, Error> + Send + 'static) -> Result<T, Error> {
-    tokio::task::spawn_blocking(read).await.map_err(|error| Error::Unreachable(error.to_string()))?
+async fn blocking<T: Send + 'static>(
+    read: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(read)
+        .await
+        .map_err(|error| Error::Unreachable(error.to_string()))?
 }

@@ -1,4 +1,5 @@
-//! Runs the two followers of the feed. They read from the index at their own pace, so NATS never slows the observer.
+//! Runs the two followers of the feed. They read from the index at their own pace, so NATS never
+//! slows the observer.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -19,7 +20,12 @@ pub struct Publisher {
 
 impl Publisher {
     pub fn new(index: Index, settings: Settings) -> Arc<Publisher> {
-        Arc::new(Publisher { index, settings, events: Follower::default(), states: Follower::default() })
+        Arc::new(Publisher {
+            index,
+            settings,
+            events: Follower::default(),
+            states: Follower::default(),
+        })
     }
 
     /// The lag of the stream of events, and of the buckets.
@@ -27,18 +33,31 @@ impl Publisher {
         let last = self.index.totals().events;
         [("events", &self.events), ("states", &self.states)].map(|(name, follower)| {
             let known = follower.lock().clone();
-            (name, Lag { lag: last.saturating_sub(known.seq), ..known })
+            (
+                name,
+                Lag {
+                    lag: last.saturating_sub(known.seq),
+                    ..known
+                },
+            )
         })
     }
 
     /// Publishes until it is dropped.
     pub async fn run(self: Arc<Self>) -> Infallible {
-        let Publisher { index, settings, events, states } = &*self;
+        let Publisher {
+            index,
+            settings,
+            events,
+            states,
+        } = &*self;
         let mut log = ThrottledLog::default();
         let nats = loop {
             match Nats::connect(settings).await {
                 Ok(nats) => break nats,
-                Err(error) => [events, states].into_iter().for_each(|follower| follower.failed(&error, &mut log)),
+                Err(error) => [events, states]
+                    .into_iter()
+                    .for_each(|follower| follower.failed(&error, &mut log)),
             }
             tokio::time::sleep(PAUSE).await;
         };

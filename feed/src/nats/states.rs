@@ -1,4 +1,5 @@
-//! Keeps the buckets equal to the index. The feed says which DIDs to look at, and the index what they are now.
+//! Keeps the buckets equal to the index. The feed says which DIDs to look at, and the index what
+//! they are now.
 
 use std::collections::BTreeSet;
 use std::convert::Infallible;
@@ -32,20 +33,38 @@ pub(super) async fn mirror(
     follower: &Follower,
 ) -> Result<Infallible, Error> {
     let found = nats.claim(index, settings, false).await?;
-    let follow = async { Mirror::start(nats, index, settings, found).await?.follow(follower).await };
+    let follow = async {
+        Mirror::start(nats, index, settings, found)
+            .await?
+            .follow(follower)
+            .await
+    };
     let Err(error) = follow.await;
-    // It is said in the buckets, so that resolvers refuse, and the next start refills even if this process dies first.
+    // It is said in the buckets, so that resolvers refuse, and the next start refills even if this
+    // process dies first.
     if matches!(error, Error::Lost)
         && let Some(status) = nats.claim(index, settings, false).await?
     {
-        nats.report(index, &FleetStatus { refilling: true, ..status.unreconciled() }).await?;
+        nats.report(
+            index,
+            &FleetStatus {
+                refilling: true,
+                ..status.unreconciled()
+            },
+        )
+        .await?;
     }
     Err(error)
 }
 
 /// The hash of the event at `seq`, if there is one.
 fn event_hash(index: &Index, seq: u64) -> Result<Option<String>, Error> {
-    let event = index.view().events_after(seq.saturating_sub(1)).next().transpose()?.filter(|(own, _)| *own == seq);
+    let event = index
+        .view()
+        .events_after(seq.saturating_sub(1))
+        .next()
+        .transpose()?
+        .filter(|(own, _)| *own == seq);
     Ok(event.map(|(_, event)| hex::encode(sha256(serde_json::to_vec(&event).unwrap_or_default()))))
 }
 
@@ -56,15 +75,30 @@ impl<'a> Mirror<'a> {
         settings: &Settings,
         found: Option<FleetStatus>,
     ) -> Result<Mirror<'a>, Error> {
-        if let Some(status) = found.clone().filter(|status| status.index_id == index.id() && !status.marks.is_empty())
+        if let Some(status) = found
+            .clone()
+            .filter(|status| status.index_id == index.id() && !status.marks.is_empty())
             && status.last_event == event_hash(index, status.seq)?
         {
-            let mut mirror = Mirror { nats, index, shards: Shards::new(nats, index, status.marks.clone()), status };
-            if mirror.status.writing { mirror.shards.resume().await } else { mirror.check().await }?;
+            let mut mirror = Mirror {
+                nats,
+                index,
+                shards: Shards::new(nats, index, status.marks.clone()),
+                status,
+            };
+            if mirror.status.writing {
+                mirror.shards.resume().await
+            } else {
+                mirror.check().await
+            }?;
             return Ok(mirror);
         }
         // A standby that is still syncing would delete DIDs that it has merely not seen yet.
-        while found.as_ref().is_some_and(|status| status.tip.is_some() && !status.refilling) && !index.status().synced {
+        while found
+            .as_ref()
+            .is_some_and(|status| status.tip.is_some() && !status.refilling)
+            && !index.status().synced
+        {
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
         let empty = FleetStatus {
@@ -88,13 +122,26 @@ impl<'a> Mirror<'a> {
         nats.report(index, &status).await?;
         // Following the feed from its start then writes all that the index has.
         let shards = Shards::reconcile(nats, index, settings.shards).await?;
-        let status = FleetStatus { index_id: index.id(), marks: shards.marks.clone(), ..status };
-        Ok(Mirror { nats, index, status, shards })
+        let status = FleetStatus {
+            index_id: index.id(),
+            marks: shards.marks.clone(),
+            ..status
+        };
+        Ok(Mirror {
+            nats,
+            index,
+            status,
+            shards,
+        })
     }
 
     async fn check(&self) -> Result<(), Error> {
         let fit = self.nats.fit(&self.status, 0..self.status.shards).await?;
-        if fit == Fit::Exact { Ok(()) } else { Err(Error::Lost) }
+        if fit == Fit::Exact {
+            Ok(())
+        } else {
+            Err(Error::Lost)
+        }
     }
 
     async fn follow(mut self, follower: &Follower) -> Result<Infallible, Error> {
@@ -110,10 +157,19 @@ impl<'a> Mirror<'a> {
                 self.status.needs_audit = false;
             }
             let status = &mut self.status;
-            status.tip = goal.totals.tip.map(|tip| (tip.height, tip.hash.to_string()));
-            (status.synced, status.dids, status.stale) = (goal.synced, goal.totals.dids, goal.stale.clone());
-            (status.marks, status.writing, status.refilling) = (self.shards.marks.clone(), false, false);
-            status.fresh_at = if goal.stale.is_none() { seen_at } else { status.fresh_at };
+            status.tip = goal
+                .totals
+                .tip
+                .map(|tip| (tip.height, tip.hash.to_string()));
+            (status.synced, status.dids, status.stale) =
+                (goal.synced, goal.totals.dids, goal.stale.clone());
+            (status.marks, status.writing, status.refilling) =
+                (self.shards.marks.clone(), false, false);
+            status.fresh_at = if goal.stale.is_none() {
+                seen_at
+            } else {
+                status.fresh_at
+            };
             self.nats.report(self.index, status).await?;
             follower.reached(status.seq);
             if self.index.status() == goal {
@@ -134,11 +190,16 @@ impl<'a> Mirror<'a> {
                 let (seq, event) = row?;
                 match event {
                     Event::Did { suffix, change, .. } => {
-                        new.extend((touched.insert(suffix) && change == Change::Created).then_some(suffix));
+                        new.extend(
+                            (touched.insert(suffix) && change == Change::Created).then_some(suffix),
+                        );
                     }
                     Event::Anchor { unborn, .. } => {
                         for suffix in unborn {
-                            new.extend((touched.insert(suffix) && index.state(suffix)?.is_none()).then_some(suffix));
+                            new.extend(
+                                (touched.insert(suffix) && index.state(suffix)?.is_none())
+                                    .then_some(suffix),
+                            );
                         }
                     }
                     Event::Fork { .. } => {}

@@ -14,8 +14,8 @@ use crate::{Anchor, Pending, Result};
 pub struct Settlement {
     /// The anchor as it was when the try began. If it has changed since, the try is void.
     pub anchor: Anchor,
-    /// What the files give, and the multihashes of the stored blocks that were read for it; or nothing, if the try
-    /// brought nothing new.
+    /// What the files give, and the multihashes of the stored blocks that were read for it; or
+    /// nothing, if the try brought nothing new.
     pub read: Option<(Batch, BTreeSet<Vec<u8>>)>,
     /// The schedule, should a file still be missing.
     pub pending: Pending,
@@ -23,12 +23,20 @@ pub struct Settlement {
 
 impl Committer<'_> {
     pub fn settle(mut self, settlements: Vec<Settlement>) -> Result<()> {
-        for Settlement { anchor, read, pending } in settlements {
+        for Settlement {
+            anchor,
+            read,
+            pending,
+        } in settlements
+        {
             let number = anchor.number();
             if self.view.anchor(number)?.as_ref() != Some(&anchor) {
                 continue;
             }
-            let outcome = read.as_ref().map_or(&anchor.verdict, |(batch, _)| &batch.verdict).outcome();
+            let outcome = read
+                .as_ref()
+                .map_or(&anchor.verdict, |(batch, _)| &batch.verdict)
+                .outcome();
             self.replace_pending(number, (outcome == Outcome::Pending).then_some(pending))?;
             if let Some((batch, blocks)) = read {
                 self.store_batch(&anchor, batch, blocks)?;
@@ -37,7 +45,12 @@ impl Committer<'_> {
         self.finish()
     }
 
-    fn store_batch(&mut self, anchor: &Anchor, mut batch: Batch, blocks: BTreeSet<Vec<u8>>) -> Result<()> {
+    fn store_batch(
+        &mut self,
+        anchor: &Anchor,
+        mut batch: Batch,
+        blocks: BTreeSet<Vec<u8>>,
+    ) -> Result<()> {
         let number = anchor.number();
         // In key order, each read of a state finds the last one's part of the table still at hand.
         batch.operations.sort_unstable_by_key(|(suffix, _)| *suffix);
@@ -48,28 +61,55 @@ impl Committer<'_> {
         };
         self.view.put(Table::Batches, number_key(number), &new);
 
-        for multihash in old.multihashes.iter().filter(|multihash| !blocks.contains(*multihash)) {
+        for multihash in old
+            .multihashes
+            .iter()
+            .filter(|multihash| !blocks.contains(*multihash))
+        {
             self.release_file_block(multihash, number);
         }
         for multihash in blocks {
-            self.view.mark(Table::Lookups, Lookup::FileBlock.key(&multihash, number), true);
+            self.view.mark(
+                Table::Lookups,
+                Lookup::FileBlock.key(&multihash, number),
+                true,
+            );
         }
         if batch.verdict == anchor.verdict {
             return Ok(());
         }
-        let unborn = batch.operations.iter().filter(|(_, operation)| is_unusable_create(operation));
+        let unborn = batch
+            .operations
+            .iter()
+            .filter(|(_, operation)| is_unusable_create(operation));
         let unborn = unborn.map(|(suffix, _)| *suffix).collect();
-        self.replace_anchor(Some(anchor), Some(&Anchor { verdict: batch.verdict, ..anchor.clone() }), unborn);
+        self.replace_anchor(
+            Some(anchor),
+            Some(&Anchor {
+                verdict: batch.verdict,
+                ..anchor.clone()
+            }),
+            unborn,
+        );
         // More files only ever name more DIDs, so no old operation is left without a successor.
         for (suffix, operation) in batch.operations {
             let replaces = old.suffixes.binary_search(&suffix).is_ok();
-            self.store_operation(suffix, Anchored { stamp: anchor.stamp, operation }, replaces)?;
+            self.store_operation(
+                suffix,
+                Anchored {
+                    stamp: anchor.stamp,
+                    operation,
+                },
+                replaces,
+            )?;
         }
         Ok(())
     }
 
-    /// The block itself stays. It may be the last copy anywhere, and an anchor that a fork took often comes back.
+    /// The block itself stays. It may be the last copy anywhere, and an anchor that a fork took
+    /// often comes back.
     pub(super) fn release_file_block(&mut self, multihash: &[u8], number: AnchorNumber) {
-        self.view.delete(Table::Lookups, Lookup::FileBlock.key(multihash, number));
+        self.view
+            .delete(Table::Lookups, Lookup::FileBlock.key(multihash, number));
     }
 }

@@ -19,13 +19,16 @@ impl Committer<'_> {
 }
 
 impl Index {
-    /// Stores a verified block for anchors to find. Nothing refers to it yet, so it needs no commit, and any commit
-    /// that comes to refer to it follows it in the log.
+    /// Stores a verified block for anchors to find. Nothing refers to it yet, so it needs no
+    /// commit, and any commit that comes to refer to it follows it in the log.
     pub fn put_file_block(&self, multihash: &[u8], bytes: &[u8]) -> Result<()> {
         let store = self.store();
         let table = store.family(Table::Files);
         if store.db.get_pinned_cf(table, multihash)?.is_none() {
-            store.db.put_cf(table, multihash, bytes).map_err(Error::writing)?;
+            store
+                .db
+                .put_cf(table, multihash, bytes)
+                .map_err(Error::writing)?;
         }
         Ok(())
     }
@@ -34,11 +37,16 @@ impl Index {
     pub fn compact_files(&self) -> Result<()> {
         let store = self.store();
         let table = store.family(Table::Files);
-        let collect = [("enable_blob_garbage_collection", "true"), ("blob_garbage_collection_age_cutoff", "1.0")];
+        let collect = [
+            ("enable_blob_garbage_collection", "true"),
+            ("blob_garbage_collection_age_cutoff", "1.0"),
+        ];
         store.db.set_options_cf(table, &collect)?;
         let mut options = CompactOptions::default();
         options.set_bottommost_level_compaction(BottommostLevelCompaction::Force);
-        store.db.compact_range_cf_opt(table, None::<&[u8]>, None::<&[u8]>, &options);
+        store
+            .db
+            .compact_range_cf_opt(table, None::<&[u8]>, None::<&[u8]>, &options);
         Ok(())
     }
 }

@@ -1,4 +1,5 @@
-//! Every change to the index. One commit is one write batch: rows, states, counters, events and the progress marker.
+//! Every change to the index. One commit is one write batch: rows, states, counters, events and the
+//! progress marker.
 
 mod batches;
 mod blocks;
@@ -41,34 +42,64 @@ impl<'a> Committer<'a> {
         }
     }
 
-    /// Replaces an anchor's row, and all that follows from it but its operations. Either side may be absent.
+    /// Replaces an anchor's row, and all that follows from it but its operations. Either side may
+    /// be absent.
     fn replace_anchor(&mut self, old: Option<&Anchor>, new: Option<&Anchor>, unborn: Vec<Suffix>) {
         for (anchor, present) in [(old, false), (new, true)] {
             let Some(anchor) = anchor else { continue };
             let (writer, outcome) = (Some(anchor.writer), Some(anchor.verdict.outcome()));
             let filters = [(writer, None), (None, outcome), (writer, outcome)];
-            for prefix in filters.into_iter().filter_map(|(writer, outcome)| AnchorFilter { writer, outcome }.prefix())
+            for prefix in filters
+                .into_iter()
+                .filter_map(|(writer, outcome)| AnchorFilter { writer, outcome }.prefix())
             {
-                self.view.mark(Table::Lookups, numbered(&prefix, anchor.number()), present);
+                self.view
+                    .mark(Table::Lookups, numbered(&prefix, anchor.number()), present);
             }
             let sign = if present { 1 } else { -1 };
             self.counting.anchor(anchor, sign);
             count(&mut self.totals.anchors, sign);
-            count(&mut self.totals.operations, sign * anchor.verdict.counts.total() as i64);
-            count(&mut self.totals.pending, sign * i64::from(outcome == Some(Outcome::Pending)));
+            count(
+                &mut self.totals.operations,
+                sign * anchor.verdict.counts.total() as i64,
+            );
+            count(
+                &mut self.totals.pending,
+                sign * i64::from(outcome == Some(Outcome::Pending)),
+            );
         }
-        let Some(&Anchor { stamp, txid, writer, fee, .. }) = new.or(old) else { return };
+        let Some(&Anchor {
+            stamp,
+            txid,
+            writer,
+            fee,
+            ..
+        }) = new.or(old)
+        else {
+            return;
+        };
         match new {
-            Some(anchor) => self.view.put(Table::Anchors, number_key(stamp.number), anchor),
+            Some(anchor) => self
+                .view
+                .put(Table::Anchors, number_key(stamp.number), anchor),
             None => self.view.delete(Table::Anchors, number_key(stamp.number)),
         }
         let verdict = new.map(|anchor| Box::new(anchor.verdict.clone()));
-        self.events.push(Event::Anchor { stamp, txid, writer, fee, verdict, unborn });
+        self.events.push(Event::Anchor {
+            stamp,
+            txid,
+            writer,
+            fee,
+            verdict,
+            unborn,
+        });
     }
 
     fn replace_pending(&mut self, number: AnchorNumber, new: Option<Pending>) -> Result<()> {
         let old = self.view.pending(number)?;
-        let untried = |pending: Option<Pending>| i64::from(pending.is_some_and(|pending| pending.attempts == 0));
+        let untried = |pending: Option<Pending>| {
+            i64::from(pending.is_some_and(|pending| pending.attempts == 0))
+        };
         count(&mut self.totals.untried, untried(new) - untried(old));
         match (old, new) {
             (_, Some(pending)) => self.view.put(Table::Pending, number_key(number), &pending),
@@ -82,14 +113,18 @@ impl<'a> Committer<'a> {
         self.counting.write(&mut self.view)?;
         for run in self.events.chunks(EVENTS_PER_ROW) {
             self.totals.events += run.len() as u64;
-            self.view.put(Table::Events, self.totals.events.to_be_bytes(), run);
+            self.view
+                .put(Table::Events, self.totals.events.to_be_bytes(), run);
         }
         self.view.put(Table::Meta, TOTALS, &self.totals);
 
         let changes = std::mem::take(&mut self.view.changes);
         drop(self.view);
-        let size =
-            changes.iter().flatten().map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len) + 12).sum();
+        let size = changes
+            .iter()
+            .flatten()
+            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len) + 12)
+            .sum();
         let (store, mut batch) = (self.index.store(), WriteBatch::with_capacity_bytes(size));
         for (table, rows) in Table::ALL.into_iter().zip(changes) {
             let family = store.family(table);
@@ -112,5 +147,11 @@ fn count(total: &mut u64, change: i64) {
 }
 
 fn is_unusable_create(operation: &Operation) -> bool {
-    matches!(operation, Operation::Unusable { kind: Kind::Create, .. })
+    matches!(
+        operation,
+        Operation::Unusable {
+            kind: Kind::Create,
+            ..
+        }
+    )
 }

@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rocksdb::properties::{
-    BLOCK_CACHE_USAGE, CUR_SIZE_ACTIVE_MEM_TABLE, ESTIMATE_TABLE_READERS_MEM, PropName, SIZE_ALL_MEM_TABLES,
+    BLOCK_CACHE_USAGE, CUR_SIZE_ACTIVE_MEM_TABLE, ESTIMATE_TABLE_READERS_MEM, PropName,
+    SIZE_ALL_MEM_TABLES,
 };
 use rocksdb::{DBRecoveryMode, FlushOptions};
 
@@ -19,13 +20,14 @@ use crate::{Error, Result};
 
 /// A store that failed is not opened for writing again until the disk takes this many bytes.
 const PROBE_BYTES: usize = 1 << 20;
-/// What a table's write buffer may take once the node is synced. It grows by blocks of 1 MiB from its first row on, so
-/// this lets it fill one. Less would make a file at every commit.
+/// What a table's write buffer may take once the node is synced. It grows by blocks of 1 MiB from
+/// its first row on, so this lets it fill one. Less would make a file at every commit.
 const RESTING_BUFFER: u64 = 2 << 20;
 
 impl Index {
-    /// The last event that may be shown. Commits are not synced one by one, so a power cut could take back an event
-    /// and give its number to another. Whoever shows events therefore makes them durable first.
+    /// The last event that may be shown. Commits are not synced one by one, so a power cut could
+    /// take back an event and give its number to another. Whoever shows events therefore makes them
+    /// durable first.
     pub fn durable_events(&self) -> Result<u64> {
         let committed = self.totals().events;
         if self.0.durable.load(Ordering::Acquire) < committed {
@@ -42,26 +44,37 @@ impl Index {
             return store.db.flush_wal(true).map_err(Error::writing);
         }
         // A log that has gone has been flushed to a synced table.
-        let mut logs = files_in(&self.0.path, &["log"]).into_iter().filter_map(|path| fs::File::open(path).ok());
-        logs.try_for_each(|log| log.sync_data()).map_err(Error::at(&self.0.path))
+        let mut logs = files_in(&self.0.path, &["log"])
+            .into_iter()
+            .filter_map(|path| fs::File::open(path).ok());
+        logs.try_for_each(|log| log.sync_data())
+            .map_err(Error::at(&self.0.path))
     }
 
     /// Writes the memory tables out, so that the next opening has no log to replay.
     pub fn flush(&self) -> Result<()> {
         let store = self.store();
         let tables = Table::ALL.map(|table| store.family(table));
-        store.db.flush_cfs_opt(&tables, &FlushOptions::default()).map_err(Error::writing)?;
+        store
+            .db
+            .flush_cfs_opt(&tables, &FlushOptions::default())
+            .map_err(Error::writing)?;
         self.checkpoint()
     }
 
     /// Syncs, and notes how much is on the disk, so that losing any of that later shows as damage.
     pub fn checkpoint(&self) -> Result<()> {
         let store = self.store();
-        if store.is_writable() { Witness::renew(&self.0.path, &store) } else { Ok(()) }
+        if store.is_writable() {
+            Witness::renew(&self.0.path, &store)
+        } else {
+            Ok(())
+        }
     }
 
-    /// After most failed writes RocksDB takes no other until it is opened anew. Reads go on meanwhile, and also if this
-    /// fails, as it does while the fault lasts or a view of the failed store is open.
+    /// After most failed writes RocksDB takes no other until it is opened anew. Reads go on
+    /// meanwhile, and also if this fails, as it does while the fault lasts or a view of the failed
+    /// store is open.
     pub fn reopen(&self) -> Result<()> {
         let (_turn, path) = (self.turn_to_write()?, &self.0.path);
         if self.store().is_writable() {
@@ -80,7 +93,8 @@ impl Index {
         Ok(())
     }
 
-    /// The buffers are sized for a first sync. At the tip they would take weeks to fill, and look like a leak meanwhile.
+    /// The buffers are sized for a first sync. At the tip they would take weeks to fill, and look
+    /// like a leak meanwhile.
     pub(crate) fn shed_buffers(&self) {
         if !self.status().synced {
             return;
@@ -90,13 +104,15 @@ impl Index {
             if self.measure(table, CUR_SIZE_ACTIVE_MEM_TABLE) > RESTING_BUFFER {
                 let mut options = FlushOptions::default();
                 options.set_wait(false);
-                // The log holds the rows, and the next commit reports whatever is wrong with the disk.
+                // The log holds the rows, and the next commit reports whatever is wrong with the
+                // disk.
                 _ = store.db.flush_cf_opt(store.family(table), &options);
             }
         }
     }
 
-    /// Ends the writing, and gives tasks that were cut loose a moment to let go, so that the folder is free afterwards.
+    /// Ends the writing, and gives tasks that were cut loose a moment to let go, so that the folder
+    /// is free afterwards.
     pub fn close(self) -> Result<()> {
         drop(self.committer()?);
         // On a full disk the log still holds everything.
@@ -109,11 +125,19 @@ impl Index {
 
     fn measure(&self, table: Table, property: &PropName) -> u64 {
         let store = self.store();
-        store.db.property_int_value_cf(store.family(table), property).ok().flatten().unwrap_or(0)
+        store
+            .db
+            .property_int_value_cf(store.family(table), property)
+            .ok()
+            .flatten()
+            .unwrap_or(0)
     }
 
     pub fn bytes_in_buffers(&self) -> u64 {
-        Table::ALL.into_iter().map(|table| self.measure(table, SIZE_ALL_MEM_TABLES)).sum()
+        Table::ALL
+            .into_iter()
+            .map(|table| self.measure(table, SIZE_ALL_MEM_TABLES))
+            .sum()
     }
 
     /// The tables share one cache.
@@ -123,11 +147,17 @@ impl Index {
 
     /// The filters and indexes of the table files stay in memory, outside the cache.
     pub fn bytes_in_filters(&self) -> u64 {
-        Table::ALL.into_iter().map(|table| self.measure(table, ESTIMATE_TABLE_READERS_MEM)).sum()
+        Table::ALL
+            .into_iter()
+            .map(|table| self.measure(table, ESTIMATE_TABLE_READERS_MEM))
+            .sum()
     }
 
     pub fn bytes_on_disk(&self) -> u64 {
         let files = fs::read_dir(&self.0.path).into_iter().flatten().flatten();
-        files.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum()
+        files
+            .filter_map(|file| file.metadata().ok())
+            .map(|file| file.len())
+            .sum()
     }
 }

@@ -49,7 +49,8 @@ enum Role {
         _folder: Option<Arc<Folder>>,
     },
     Reader {
-        /// Views share it, and catching up takes it alone. It holds the earliest time for the next costly opening.
+        /// Views share it, and catching up takes it alone. It holds the earliest time for the next
+        /// costly opening.
         still: RwLock<Instant>,
     },
 }
@@ -58,7 +59,8 @@ fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Opening a store for writing deletes whatever RocksDB cannot use, so damage has to be found before that.
+/// Opening a store for writing deletes whatever RocksDB cannot use, so damage has to be found
+/// before that.
 fn check_before_writing(folder: &Folder, path: &Path) -> Result<()> {
     let witness = Witness::read(path).unwrap_or_default();
     witness.check_manifest(path)?;
@@ -67,7 +69,8 @@ fn check_before_writing(folder: &Folder, path: &Path) -> Result<()> {
     }
     match Store::frozen(path, DBRecoveryMode::PointInTime) {
         Ok(store) => witness.check_log(&store)?,
-        // The store may never have been finished. If it was, opening it for writing will say what is wrong.
+        // The store may never have been finished. If it was, opening it for writing will say what
+        // is wrong.
         Err(_) if witness == Witness::default() => return Ok(()),
         Err(error) => return Err(error),
     }
@@ -96,24 +99,59 @@ impl Index {
     fn primary(path: PathBuf, network: Network, folder: Option<Arc<Folder>>) -> Result<Index> {
         let store = Store::for_writing(&path)?;
         Witness::renew(&path, &store)?;
-        let report = progress::saved_report(&path).map_or_else(|| progress::older_report(&store), Ok)?.after_restart();
-        let progress = Progress { totals: store.totals()?, report, outdated: None };
-        let role = Role::Primary { committing: Mutex::default(), saving: Mutex::default(), _folder: folder };
+        let report = progress::saved_report(&path)
+            .map_or_else(|| progress::older_report(&store), Ok)?
+            .after_restart();
+        let progress = Progress {
+            totals: store.totals()?,
+            report,
+            outdated: None,
+        };
+        let role = Role::Primary {
+            committing: Mutex::default(),
+            saving: Mutex::default(),
+            _folder: folder,
+        };
         Ok(Index::with(store, path, network, progress, role))
     }
 
     /// An index that only reads this store, and has nothing to report yet.
     pub(crate) fn reader(store: Store, path: PathBuf, network: Network) -> Index {
-        Index::with(store, path, network, Progress::default(), Role::Reader { still: RwLock::new(Instant::now()) })
+        Index::with(
+            store,
+            path,
+            network,
+            Progress::default(),
+            Role::Reader {
+                still: RwLock::new(Instant::now()),
+            },
+        )
     }
 
-    fn with(store: Store, path: PathBuf, network: Network, progress: Progress, role: Role) -> Index {
+    fn with(
+        store: Store,
+        path: PathBuf,
+        network: Network,
+        progress: Progress,
+        role: Role,
+    ) -> Index {
         let (store, progress) = (RwLock::new(Arc::new(store)), watch::Sender::new(progress));
-        Index(Arc::new(Shared { store, path, network, progress, durable: AtomicU64::new(0), role }))
+        Index(Arc::new(Shared {
+            store,
+            path,
+            network,
+            progress,
+            durable: AtomicU64::new(0),
+            role,
+        }))
     }
 
     pub(crate) fn store(&self) -> Arc<Store> {
-        self.0.store.read().unwrap_or_else(PoisonError::into_inner).clone()
+        self.0
+            .store
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     /// The old one closes with its last view.
@@ -128,7 +166,8 @@ impl Index {
         &self.0.network
     }
 
-    /// Chosen at random when the index is made, so a consumer of the feed can tell that it was rebuilt.
+    /// Chosen at random when the index is made, so a consumer of the feed can tell that it was
+    /// rebuilt.
     pub fn id(&self) -> String {
         self.store().id.clone()
     }
@@ -160,10 +199,18 @@ impl Index {
 
     /// Where a follower of the feed inside the node, such as the pinner, has got to.
     pub fn bookmark<T: DeserializeOwned>(&self, follower: &str) -> Result<Option<T>> {
-        self.store().db.get(format!("bookmark/{follower}"))?.as_deref().map(decode).transpose()
+        self.store()
+            .db
+            .get(format!("bookmark/{follower}"))?
+            .as_deref()
+            .map(decode)
+            .transpose()
     }
 
     pub fn set_bookmark(&self, follower: &str, bookmark: &impl Serialize) -> Result<()> {
-        self.store().db.put(format!("bookmark/{follower}"), encode(bookmark)).map_err(Error::writing)
+        self.store()
+            .db
+            .put(format!("bookmark/{follower}"), encode(bookmark))
+            .map_err(Error::writing)
     }
 }

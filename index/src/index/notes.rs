@@ -1,7 +1,7 @@
 //! Small JSON files beside the tables, for other processes and for the next start.
 //!
-//! Each is overwritten in place. That needs no room, so a note can say that the disk is full, and it adds nothing to the
-//! store's log, which every reader replays.
+//! Each is overwritten in place. That needs no room, so a note can say that the disk is full, and
+//! it adds nothing to the store's log, which every reader replays.
 
 use std::fs::{self, File};
 use std::io;
@@ -14,9 +14,18 @@ use serde::de::DeserializeOwned;
 const PAGE: usize = 4096;
 
 pub(crate) fn write(path: &Path, note: &impl Serialize) -> io::Result<()> {
-    let file = File::options().write(true).create(true).truncate(false).open(path)?;
+    let file = File::options()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(path)?;
     let mut text = serde_json::to_vec(note)?;
-    text.resize(text.len().max(file.metadata()?.len() as usize).next_multiple_of(PAGE), b' ');
+    text.resize(
+        text.len()
+            .max(file.metadata()?.len() as usize)
+            .next_multiple_of(PAGE),
+        b' ',
+    );
     file.write_all_at(&text, 0)
 }
 

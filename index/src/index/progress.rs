@@ -20,9 +20,19 @@ pub(crate) fn saved_report(path: &Path) -> Option<Report> {
 /// The report of a release that kept it in two rows of the store.
 pub(crate) fn older_report(store: &Store) -> Result<Report> {
     type Row = (Option<(Height, LedgerHash)>, Option<String>);
-    let (best, waiting): Row = store.db.get("ledger")?.as_deref().map(decode).transpose()?.unwrap_or_default();
+    let (best, waiting): Row = store
+        .db
+        .get("ledger")?
+        .as_deref()
+        .map(decode)
+        .transpose()?
+        .unwrap_or_default();
     Ok(Report {
-        ledger: best.map(|(height, hash)| LedgerTip { height, hash, headers: height }),
+        ledger: best.map(|(height, hash)| LedgerTip {
+            height,
+            hash,
+            headers: height,
+        }),
         scan_fault: waiting.map(|message| (StaleReason::ScanFailed, message)),
         first_sync_done: store.db.get("caught up")?.is_some(),
         ..Report::default()
@@ -51,7 +61,8 @@ impl Index {
         let (genesis, mut is_news) = (self.network().genesis_height, false);
         self.0.progress.send_if_modified(|progress| {
             let (before, now) = (progress.clone(), now());
-            // Time alone may have made the node stale, and that must count even if the change ends it.
+            // Time alone may have made the node stale, and that must count even if the change ends
+            // it.
             progress.report.update(progress.totals, genesis, now);
             change(progress);
             progress.report.update(progress.totals, genesis, now);
@@ -92,10 +103,23 @@ impl Index {
         self.judge(&progress, progress.totals)
     }
 
-    fn judge(&self, Progress { report, outdated, .. }: &Progress, totals: Totals) -> Status {
-        let at = if matches!(self.0.role, Role::Primary { .. }) { now() } else { report.times.updated };
+    fn judge(
+        &self,
+        Progress {
+            report, outdated, ..
+        }: &Progress,
+        totals: Totals,
+    ) -> Status {
+        let at = if matches!(self.0.role, Role::Primary { .. }) {
+            now()
+        } else {
+            report.times.updated
+        };
         let status = report.status(totals, self.network().genesis_height, at);
-        Status { stale: outdated.clone().or(status.stale), ..status }
+        Status {
+            stale: outdated.clone().or(status.stale),
+            ..status
+        }
     }
 
     /// A view, and what an answer from it rests on.
@@ -114,11 +138,19 @@ impl Index {
     /// What is amiss, and does not stop the node.
     pub fn warnings(&self) -> Result<Vec<String>> {
         let mut warnings = self.0.progress.borrow().report.warnings.clone();
-        warnings.extend(self.view().failing_tries()?.map(|failing| failing.to_string()));
+        warnings.extend(
+            self.view()
+                .failing_tries()?
+                .map(|failing| failing.to_string()),
+        );
         Ok(warnings)
     }
 }
 
 fn freshness(Status { totals, stale, .. }: Status) -> Freshness {
-    Freshness { height: totals.tip.map_or(Height(0), |tip| tip.height), seq: totals.events, stale }
+    Freshness {
+        height: totals.tip.map_or(Height(0), |tip| tip.height),
+        seq: totals.events,
+        stale,
+    }
 }

@@ -28,8 +28,8 @@ pub(crate) struct Store {
     pub spare: Option<Spare>,
 }
 
-/// A repaired copy of a store, which lacks the damaged files. It answers look-ups that such a file blocks, although
-/// their rows cannot be in it.
+/// A repaired copy of a store, which lacks the damaged files. It answers look-ups that such a file
+/// blocks, although their rows cannot be in it.
 pub(crate) struct Spare {
     repaired: Arc<Store>,
     dropped: Vec<LiveFile>,
@@ -37,13 +37,23 @@ pub(crate) struct Spare {
 
 impl Spare {
     pub fn new(damaged: &Store, repaired: Arc<Store>) -> Result<Spare> {
-        let kept: HashSet<String> = repaired.db.live_files()?.into_iter().map(|file| file.name).collect();
-        let dropped = damaged.db.live_files()?.into_iter().filter(|file| !kept.contains(&file.name)).collect();
+        let kept: HashSet<String> = repaired
+            .db
+            .live_files()?
+            .into_iter()
+            .map(|file| file.name)
+            .collect();
+        let dropped = damaged
+            .db
+            .live_files()?
+            .into_iter()
+            .filter(|file| !kept.contains(&file.name))
+            .collect();
         Ok(Spare { repaired, dropped })
     }
 
-    /// The copy, unless a dropped file may have replaced or deleted this row. Evidence is checked against its block,
-    /// so an outdated row of it does no harm.
+    /// The copy, unless a dropped file may have replaced or deleted this row. Evidence is checked
+    /// against its block, so an outdated row of it does no harm.
     pub fn store_for(&self, table: Table, key: &[u8]) -> Option<&Store> {
         let may_hold = |file: &LiveFile| {
             file.column_family_name == table.name()
@@ -65,7 +75,8 @@ pub(crate) enum Access {
     },
 }
 
-/// Tells one state of RocksDB's list of table files from another. Every flush, compaction and start changes it.
+/// Tells one state of RocksDB's list of table files from another. Every flush, compaction and start
+/// changes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Manifest {
     pub name: String,
@@ -75,16 +86,33 @@ pub(crate) struct Manifest {
 
 impl Manifest {
     pub fn of(path: &Path) -> Manifest {
-        let name = fs::read_to_string(path.join("CURRENT")).unwrap_or_default().trim().to_owned();
+        let name = fs::read_to_string(path.join("CURRENT"))
+            .unwrap_or_default()
+            .trim()
+            .to_owned();
         let file = path.join(&name).metadata();
-        file.map(|file| Manifest { name, inode: file.ino(), length: file.len() }).unwrap_or_default()
+        file.map(|file| Manifest {
+            name,
+            inode: file.ino(),
+            length: file.len(),
+        })
+        .unwrap_or_default()
     }
 }
 
 /// The files in the store's folder that have one of these extensions.
 pub(crate) fn files_in(path: &Path, extensions: &[&str]) -> Vec<PathBuf> {
-    let files = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
-    files.filter(|file| file.extension().is_some_and(|own| extensions.iter().any(|wanted| own == *wanted))).collect()
+    let files = fs::read_dir(path)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path());
+    files
+        .filter(|file| {
+            file.extension()
+                .is_some_and(|own| extensions.iter().any(|wanted| own == *wanted))
+        })
+        .collect()
 }
 
 /// Whether there is a store here, or what is left of one.
@@ -105,8 +133,8 @@ impl Store {
         Store::with(db, Access::Writing)
     }
 
-    /// Unlike a secondary instance, which shows a table as empty if one of its files is damaged, this fails then.
-    /// `logs` says how much damage to overlook in the logs.
+    /// Unlike a secondary instance, which shows a table as empty if one of its files is damaged,
+    /// this fails then. `logs` says how much damage to overlook in the logs.
     pub fn frozen(path: &Path, logs: DBRecoveryMode) -> Result<Store> {
         let mut openings = 0;
         loop {
@@ -114,9 +142,14 @@ impl Store {
             let (mut options, tables) = database_options();
             options.set_wal_recovery_mode(logs);
             let opened = require_current(path)
-                .and_then(|()| Ok(DB::open_cf_descriptors_read_only(&options, path, tables, false)?))
+                .and_then(|()| {
+                    Ok(DB::open_cf_descriptors_read_only(
+                        &options, path, tables, false,
+                    )?)
+                })
                 .and_then(|db| Store::with(db, Access::Frozen(manifest.clone())));
-            // RocksDB reads the manifest and then the logs. The rows of a log that went in between are in neither.
+            // RocksDB reads the manifest and then the logs. The rows of a log that went in between
+            // are in neither.
             let logs_stayed = logs_before.iter().all(|log| log.exists());
             let stood_still = logs_stayed && Manifest::of(path) == manifest;
             openings += 1;
@@ -124,18 +157,27 @@ impl Store {
                 Ok(store) if logs_stayed => return Ok(store),
                 // The first pauses let `reindex` finish swapping its folders.
                 Err(error) if stood_still && openings > 3 => return Err(error),
-                _ if openings == OPENINGS => return Err(Error::Store("it keeps changing while it is opened".into())),
+                _ if openings == OPENINGS => {
+                    return Err(Error::Store("it keeps changing while it is opened".into()));
+                }
                 _ => std::thread::sleep(OPENING_PAUSE),
             }
         }
     }
 
-    /// It can be trusted only while `manifest`, at which a frozen store was opened, is still the store's.
+    /// It can be trusted only while `manifest`, at which a frozen store was opened, is still the
+    /// store's.
     pub fn following(path: &Path, manifest: Manifest) -> Result<Store> {
         let scratch = tempfile::tempdir().map_err(Error::at(&std::env::temp_dir()))?;
         let (options, tables) = database_options();
         let db = DB::open_cf_descriptors_as_secondary(&options, path, scratch.path(), tables)?;
-        Store::with(db, Access::Following { manifest, _scratch: scratch })
+        Store::with(
+            db,
+            Access::Following {
+                manifest,
+                _scratch: scratch,
+            },
+        )
     }
 
     /// Overlooks whatever RocksDB can. Reading a damaged part then fails.
@@ -143,20 +185,41 @@ impl Store {
         let (mut options, tables) = database_options();
         options.set_paranoid_checks(false);
         let db = DB::open_cf_descriptors_read_only(&options, path, tables, false)?;
-        Ok(Store { db, id: String::new(), access: Access::Frozen(Manifest::of(path)), spare: None })
+        Ok(Store {
+            db,
+            id: String::new(),
+            access: Access::Frozen(Manifest::of(path)),
+            spare: None,
+        })
     }
 
     fn with(db: DB, access: Access) -> Result<Store> {
-        let id = decode(&db.get(ID)?.ok_or_else(|| Error::Damaged("its id is gone".into()))?)?;
-        Ok(Store { db, id, access, spare: None })
+        let id = decode(
+            &db.get(ID)?
+                .ok_or_else(|| Error::Damaged("its id is gone".into()))?,
+        )?;
+        Ok(Store {
+            db,
+            id,
+            access,
+            spare: None,
+        })
     }
 
     pub fn family(&self, table: Table) -> &ColumnFamily {
-        self.db.cf_handle(table.name()).expect("every table is opened with the store")
+        self.db
+            .cf_handle(table.name())
+            .expect("every table is opened with the store")
     }
 
     pub fn totals(&self) -> Result<Totals> {
-        Ok(self.db.get(TOTALS)?.as_deref().map(decode).transpose()?.unwrap_or_default())
+        Ok(self
+            .db
+            .get(TOTALS)?
+            .as_deref()
+            .map(decode)
+            .transpose()?
+            .unwrap_or_default())
     }
 
     pub fn is_writable(&self) -> bool {

@@ -1,7 +1,8 @@
 //! How much of the store is known to have reached the disk.
 //!
-//! RocksDB takes a manifest or a log that ends early for a write that a power cut tore. It goes on without the rest,
-//! and deletes the files that it no longer knows of. The witness tells such damage from a power cut.
+//! RocksDB takes a manifest or a log that ends early for a write that a power cut tore. It goes on
+//! without the rest, and deletes the files that it no longer knows of. The witness tells such
+//! damage from a power cut.
 
 use std::path::Path;
 
@@ -23,7 +24,8 @@ pub(crate) struct Witness {
 }
 
 impl Witness {
-    /// Read it before the store is opened, since a running node moves both on. An older release kept none.
+    /// Read it before the store is opened, since a running node moves both on. An older release
+    /// kept none.
     pub fn read(path: &Path) -> Option<Witness> {
         notes::read(&path.join(NAME))
     }
@@ -31,12 +33,17 @@ impl Witness {
     /// Syncs what has been written since the last time, and notes that.
     pub fn renew(path: &Path, store: &Store) -> Result<()> {
         let Manifest { name, length, .. } = Manifest::of(path);
-        let witness = Witness { manifest: name, manifest_length: length, sequence: store.db.latest_sequence_number() };
+        let witness = Witness {
+            manifest: name,
+            manifest_length: length,
+            sequence: store.db.latest_sequence_number(),
+        };
         if Witness::read(path).as_ref() == Some(&witness) {
             return Ok(());
         }
         store.db.flush_wal(true).map_err(Error::writing)?;
-        let manifest = std::fs::File::open(path.join(&witness.manifest)).and_then(|file| file.sync_data());
+        let manifest =
+            std::fs::File::open(path.join(&witness.manifest)).and_then(|file| file.sync_data());
         // If either fails, the last note still holds.
         _ = manifest.and_then(|()| notes::write(&path.join(NAME), &witness));
         Ok(())
@@ -44,20 +51,27 @@ impl Witness {
 
     pub fn check_manifest(&self, path: &Path) -> Result<()> {
         let Manifest { name, length, .. } = Manifest::of(path);
-        if (name.len(), &name, length) < (self.manifest.len(), &self.manifest, self.manifest_length) {
-            return Err(Error::Damaged(format!("its file {} is cut short or gone", self.manifest)));
+        if (name.len(), &name, length) < (self.manifest.len(), &self.manifest, self.manifest_length)
+        {
+            return Err(Error::Damaged(format!(
+                "its file {} is cut short or gone",
+                self.manifest
+            )));
         }
         Ok(())
     }
 
     pub fn check_log(&self, store: &Store) -> Result<()> {
         if store.db.latest_sequence_number() < self.sequence {
-            return Err(Error::Damaged("its log lacks commits that had reached the disk".into()));
+            return Err(Error::Damaged(
+                "its log lacks commits that had reached the disk".into(),
+            ));
         }
         Ok(())
     }
 
     pub fn check(&self, path: &Path, store: &Store) -> Result<()> {
-        self.check_manifest(path).and_then(|()| self.check_log(store))
+        self.check_manifest(path)
+            .and_then(|()| self.check_log(store))
     }
 }

@@ -1,6 +1,8 @@
-//! Finds IPFS blocks in RocksDB's files by their shape alone, wherever the damage is. Their table is not compressed.
+//! Finds IPFS blocks in RocksDB's files by their shape alone, wherever the damage is. Their table
+//! is not compressed.
 //!
-//! Each function gives whatever looks like a key and a value. Only the key, which is the value's hash, can tell.
+//! Each function gives whatever looks like a key and a value. Only the key, which is the value's
+//! hash, can tell.
 
 type Found = (Vec<u8>, std::ops::Range<usize>);
 
@@ -10,10 +12,15 @@ pub(super) fn blocks(extension: &str, file: &mut Vec<u8>) -> Vec<Found> {
         "blob" => search(file, |rest, _| blob_record(rest)),
         "sst" => search(file, table_entry),
         _ => {
-            // A log is cut into pages, and each begins with a header, even in the middle of a value.
+            // A log is cut into pages, and each begins with a header, even in the middle of a
+            // value.
             const PAGE: usize = 32 << 10;
             const HEADER: usize = 7;
-            *file = file.chunks(PAGE).flat_map(|page| page.get(HEADER..).unwrap_or_default()).copied().collect();
+            *file = file
+                .chunks(PAGE)
+                .flat_map(|page| page.get(HEADER..).unwrap_or_default())
+                .copied()
+                .collect();
             search(file, |rest, _| log_entry(rest))
         }
     }
@@ -25,7 +32,8 @@ struct Entry {
     value_length: usize,
 }
 
-/// Tries `read` at every place, and skips each entry that it finds. `read` also gets the key of the entry just before.
+/// Tries `read` at every place, and skips each entry that it finds. `read` also gets the key of the
+/// entry just before.
 fn search(file: &[u8], read: impl Fn(&mut &[u8], &mut Vec<u8>) -> Option<Entry>) -> Vec<Found> {
     let (mut found, mut key, mut at) = (Vec::new(), Vec::new(), 0);
     while at < file.len() {
@@ -33,7 +41,10 @@ fn search(file: &[u8], read: impl Fn(&mut &[u8], &mut Vec<u8>) -> Option<Entry>)
         match read(&mut rest, &mut key)
             .filter(|entry| is_multihash(&entry.multihash) && entry.value_length <= rest.len())
         {
-            Some(Entry { multihash, value_length }) => {
+            Some(Entry {
+                multihash,
+                value_length,
+            }) => {
                 let start = file.len() - rest.len();
                 at = start + value_length;
                 found.push((multihash, start..at));
@@ -63,21 +74,29 @@ const LONGEST_MULTIHASH: usize = 140;
 
 /// A hash function's code, the digest's length, and the digest.
 fn is_multihash(mut key: &[u8]) -> bool {
-    varint(&mut key).is_some_and(|code| code > 0) && varint(&mut key) == Some(key.len()) && key.len() >= 20
+    varint(&mut key).is_some_and(|code| code > 0)
+        && varint(&mut key) == Some(key.len())
+        && key.len() >= 20
 }
 
-/// The lengths of the key and of the value and an expiry time, in eight bytes each; two checksums; the key.
+/// The lengths of the key and of the value and an expiry time, in eight bytes each; two checksums;
+/// the key.
 fn blob_record(rest: &mut &[u8]) -> Option<Entry> {
     let fields = rest.split_off(..32)?.as_chunks().0;
-    let [key_length, value_length, expiry] = [0, 1, 2].map(|field| u64::from_le_bytes(fields[field]) as usize);
+    let [key_length, value_length, expiry] =
+        [0, 1, 2].map(|field| u64::from_le_bytes(fields[field]) as usize);
     if expiry != 0 || key_length > LONGEST_MULTIHASH {
         return None;
     }
-    Some(Entry { multihash: rest.split_off(..key_length)?.to_vec(), value_length })
+    Some(Entry {
+        multihash: rest.split_off(..key_length)?.to_vec(),
+        value_length,
+    })
 }
 
-/// How much of its key it shares with the entry before, how much it does not, the value's length, and the rest of the
-/// key. A key ends in eight bytes of RocksDB's own, the first of which says what the value is.
+/// How much of its key it shares with the entry before, how much it does not, the value's length,
+/// and the rest of the key. A key ends in eight bytes of RocksDB's own, the first of which says
+/// what the value is.
 fn table_entry(rest: &mut &[u8], key: &mut Vec<u8>) -> Option<Entry> {
     const VALUE: u8 = 0x01;
     const POINTER_TO_BLOB: u8 = 0x11;
@@ -87,15 +106,26 @@ fn table_entry(rest: &mut &[u8], key: &mut Vec<u8>) -> Option<Entry> {
     let value_length = varint(rest)?;
     key.truncate(shared);
     key.extend(rest.split_off(..own)?);
-    let (multihash, [VALUE | POINTER_TO_BLOB | DELETION, .., 0]) = key.split_last_chunk::<8>()? else { return None };
-    Some(Entry { multihash: multihash.to_vec(), value_length })
+    let (multihash, [VALUE | POINTER_TO_BLOB | DELETION, .., 0]) = key.split_last_chunk::<8>()?
+    else {
+        return None;
+    };
+    Some(Entry {
+        multihash: multihash.to_vec(),
+        value_length,
+    })
 }
 
 /// A tag, the table's number, and the key and the value behind their lengths.
 fn log_entry(rest: &mut &[u8]) -> Option<Entry> {
     const PUT_IN_TABLE: u8 = 0x05;
-    let [PUT_IN_TABLE, _] = rest.split_off(..2)? else { return None };
+    let [PUT_IN_TABLE, _] = rest.split_off(..2)? else {
+        return None;
+    };
     let key_length = varint(rest).filter(|length| *length <= LONGEST_MULTIHASH)?;
     let multihash = rest.split_off(..key_length)?.to_vec();
-    Some(Entry { multihash, value_length: varint(rest)? })
+    Some(Entry {
+        multihash,
+        value_length: varint(rest)?,
+    })
 }

@@ -25,7 +25,8 @@ pub struct Rescue {
     /// The store as it is or, if its manifest cannot be trusted, a repaired copy.
     index: Index,
     path: PathBuf,
-    /// The manifest is RocksDB's list of table files. Without it, nothing says whether they are all there.
+    /// The manifest is RocksDB's list of table files. Without it, nothing says whether they are all
+    /// there.
     has_manifest: bool,
     has_logs: bool,
     _scratch: Option<TempDir>,
@@ -45,28 +46,47 @@ impl Rescue {
                 let soundness = index.view().soundness();
                 match soundness {
                     Soundness::Sound if witness.check(&path, &index.store()).is_ok() => {
-                        return Ok(Rescue { index, path, has_manifest, has_logs: true, _scratch: None });
+                        return Ok(Rescue {
+                            index,
+                            path,
+                            has_manifest,
+                            has_logs: true,
+                            _scratch: None,
+                        });
                     }
-                    Soundness::Miscounted(_) => has_manifest &= lists_every_file(&index.store(), &path)?,
+                    Soundness::Miscounted(_) => {
+                        has_manifest &= lists_every_file(&index.store(), &path)?
+                    }
                     Soundness::Sound | Soundness::Unreadable(_) => {}
                 }
             }
             // A folder that this user may not read, for one, is not damaged.
-            Err(error) if !matches!(error, Error::Damaged(_)) && !can_read(&path) => return Err(error),
+            Err(error) if !matches!(error, Error::Damaged(_)) && !can_read(&path) => {
+                return Err(error);
+            }
             Err(_) => {}
         }
         let scratch = folder.scratch()?;
         let repaired = repair::repair(&path, &scratch.path().join("repaired"))?;
         let store = match Store::damaged(&path) {
-            Ok(store) if has_manifest => Store { spare: Some(Spare::new(&store, repaired.into())?), ..store },
+            Ok(store) if has_manifest => Store {
+                spare: Some(Spare::new(&store, repaired.into())?),
+                ..store
+            },
             _ => {
                 has_manifest = false;
                 repaired
             }
         };
-        let has_logs =
-            witness.check_log(&store).is_ok() && repair::logs_are_sound(&path, &scratch.path().join("logs"))?;
-        Ok(Rescue { index: reader(store), path, has_manifest, has_logs, _scratch: Some(scratch) })
+        let has_logs = witness.check_log(&store).is_ok()
+            && repair::logs_are_sound(&path, &scratch.path().join("logs"))?;
+        Ok(Rescue {
+            index: reader(store),
+            path,
+            has_manifest,
+            has_logs,
+            _scratch: Some(scratch),
+        })
     }
 
     pub fn may_lack_commits(&self) -> bool {
@@ -80,7 +100,9 @@ impl Rescue {
 
     /// The Bitcoin node's tip, as the node last saw it.
     pub fn ledger(&self) -> Option<LedgerTip> {
-        saved_report(&self.path).or_else(|| older_report(&self.index.store()).ok())?.ledger
+        saved_report(&self.path)
+            .or_else(|| older_report(&self.index.store()).ok())?
+            .ledger
     }
 
     /// Gives the table of IPFS blocks row by row, up to any damage. Returns whether there was none.
@@ -98,17 +120,28 @@ impl Rescue {
         Ok(cursor.status().is_ok())
     }
 
-    /// Gives all that looks like an IPFS block in the store's files, with the multihash that it is said to have.
+    /// Gives all that looks like an IPFS block in the store's files, with the multihash that it is
+    /// said to have.
     pub fn carve_file_blocks<E>(
         &self,
         mut take: impl FnMut(&[u8], &[u8]) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
-        let listed = self.index.store().db.live_files().unwrap_or_default().into_iter();
-        let of_other_tables: HashSet<PathBuf> = (listed.filter(|file| file.column_family_name != Table::Files.name()))
-            .map(|file| self.path.join(file.name.trim_start_matches('/')))
-            .collect();
+        let listed = self
+            .index
+            .store()
+            .db
+            .live_files()
+            .unwrap_or_default()
+            .into_iter();
+        let of_other_tables: HashSet<PathBuf> = (listed
+            .filter(|file| file.column_family_name != Table::Files.name()))
+        .map(|file| self.path.join(file.name.trim_start_matches('/')))
+        .collect();
         for extension in ["sst", "blob", "log"] {
-            for path in files_in(&self.path, &[extension]).into_iter().filter(|path| !of_other_tables.contains(path)) {
+            for path in files_in(&self.path, &[extension])
+                .into_iter()
+                .filter(|path| !of_other_tables.contains(path))
+            {
                 let mut file = readable_parts(&path);
                 for (multihash, range) in carve::blocks(extension, &mut file) {
                     take(&multihash, &file[range])?;
@@ -121,7 +154,11 @@ impl Rescue {
     /// Gives the multihash of each block that an anchor is known to use, once for each such anchor.
     pub fn used_file_blocks(&self, mut take: impl FnMut(Vec<u8>)) {
         readable_rows(&self.view(), Table::Batches, |_, row| {
-            decode::<BatchKeys>(row).unwrap_or_default().multihashes.into_iter().for_each(&mut take);
+            decode::<BatchKeys>(row)
+                .unwrap_or_default()
+                .multihashes
+                .into_iter()
+                .for_each(&mut take);
         });
     }
 
@@ -141,18 +178,28 @@ impl Rescue {
         (last, damage.is_none())
     }
 
-    /// The transactions that carry the prefix, and the height from which on there may be others. Each is named by its
-    /// evidence and by one more table, so damage to a single table hides none.
+    /// The transactions that carry the prefix, and the height from which on there may be others.
+    /// Each is named by its evidence and by one more table, so damage to a single table hides none.
     pub fn marked_transactions(&self) -> (BTreeSet<AnchorNumber>, Option<Height>) {
         const NEVER: Height = Height(u32::MAX);
         let (view, mut numbers) = (self.view(), BTreeSet::new());
-        let [evidence, anchors, ignored] = [Table::Evidence, Table::Anchors, Table::Ignored].map(|table| {
-            let damage = readable_rows(&view, table, |key, _| {
-                numbers.extend(number_in(key).ok().filter(|_| key.len() == size_of::<u64>()));
+        let [evidence, anchors, ignored] =
+            [Table::Evidence, Table::Anchors, Table::Ignored].map(|table| {
+                let damage = readable_rows(&view, table, |key, _| {
+                    numbers.extend(
+                        number_in(key)
+                            .ok()
+                            .filter(|_| key.len() == size_of::<u64>()),
+                    );
+                });
+                damage.map_or(NEVER, |last_sound| {
+                    leading_number(&last_sound).unwrap_or_default().height()
+                })
             });
-            damage.map_or(NEVER, |last_sound| leading_number(&last_sound).unwrap_or_default().height())
-        });
-        (numbers, Some(evidence.max(anchors.min(ignored))).filter(|height| *height < NEVER))
+        (
+            numbers,
+            Some(evidence.max(anchors.min(ignored))).filter(|height| *height < NEVER),
+        )
     }
 
     /// The evidence for locks, each with the height of its block.
@@ -172,11 +219,16 @@ impl Rescue {
 }
 
 fn leading_number(key: &[u8]) -> Option<AnchorNumber> {
-    key.first_chunk().map(|number| AnchorNumber(u64::from_be_bytes(*number)))
+    key.first_chunk()
+        .map(|number| AnchorNumber(u64::from_be_bytes(*number)))
 }
 
 fn can_read(path: &Path) -> bool {
-    fs::read_dir(path).is_ok_and(|files| files.flatten().all(|file| fs::File::open(file.path()).is_ok()))
+    fs::read_dir(path).is_ok_and(|files| {
+        files
+            .flatten()
+            .all(|file| fs::File::open(file.path()).is_ok())
+    })
 }
 
 /// A manifest that has lost its end leaves the newest table files out.
@@ -189,7 +241,9 @@ fn readable_parts(path: &Path) -> Vec<u8> {
     use std::os::unix::fs::FileExt;
     const PAGE: usize = 4096;
     fs::read(path).unwrap_or_else(|_| {
-        let Ok(file) = fs::File::open(path) else { return Vec::new() };
+        let Ok(file) = fs::File::open(path) else {
+            return Vec::new();
+        };
         let mut bytes = vec![0; file.metadata().map_or(0, |file| file.len() as usize)];
         for (page, offset) in bytes.chunks_mut(PAGE).zip((0..).step_by(PAGE)) {
             _ = file.read_exact_at(page, offset);
@@ -198,9 +252,13 @@ fn readable_parts(path: &Path) -> Vec<u8> {
     })
 }
 
-/// Scans a table, and goes on past each damaged part that it finds a way around. If there is one, it returns the last
-/// key before the first.
-fn readable_rows(view: &View<'_>, table: Table, mut take: impl FnMut(&[u8], &[u8])) -> Option<Vec<u8>> {
+/// Scans a table, and goes on past each damaged part that it finds a way around. If there is one,
+/// it returns the last key before the first.
+fn readable_rows(
+    view: &View<'_>,
+    table: Table,
+    mut take: impl FnMut(&[u8], &[u8]),
+) -> Option<Vec<u8>> {
     let (mut cursor, mut last, mut first_damage) = (view.cursor(table, &[]), Vec::new(), None);
     cursor.seek_to_first();
     loop {
@@ -218,7 +276,9 @@ fn readable_rows(view: &View<'_>, table: Table, mut take: impl FnMut(&[u8], &[u8
             cursor.seek(key);
             cursor.status().is_ok().then_some(cursor)
         });
-        let Some(next) = past_damage else { return first_damage };
+        let Some(next) = past_damage else {
+            return first_damage;
+        };
         cursor = next;
     }
 }

@@ -10,9 +10,11 @@ use crate::index::store::{Store, files_in};
 use crate::table::database_options;
 use crate::{Error, Result};
 
-/// A store that overlooks damage to its tables also skips damage in its logs, so an empty store reads those.
+/// A store that overlooks damage to its tables also skips damage in its logs, so an empty store
+/// reads those.
 pub(super) fn logs_are_sound(path: &Path, scratch: &Path) -> Result<bool> {
-    /// Above that of any file of a new store, which would take a lower one for a log that it has dealt with.
+    /// Above that of any file of a new store, which would take a lower one for a log that it has
+    /// dealt with.
     const FIRST_NUMBER: usize = 1_000_000;
     drop(Store::for_writing(scratch)?);
     let mut logs = files_in(path, &["log"]);
@@ -23,8 +25,9 @@ pub(super) fn logs_are_sound(path: &Path, scratch: &Path) -> Result<bool> {
     Ok(Store::frozen(scratch, DBRecoveryMode::TolerateCorruptedTailRecords).is_ok())
 }
 
-/// Has RocksDB make a store of the sound table files and the logs. It drops each damaged file, and so frees the rows
-/// that lie behind one. It only ever renames or deletes those files, so links to them serve as a copy.
+/// Has RocksDB make a store of the sound table files and the logs. It drops each damaged file, and
+/// so frees the rows that lie behind one. It only ever renames or deletes those files, so links to
+/// them serve as a copy.
 pub(super) fn repair(path: &Path, copy: &Path) -> Result<Store> {
     fs::create_dir(copy).map_err(Error::at(copy))?;
     for file in files_in(path, &["sst", "log"]) {

@@ -1,4 +1,5 @@
-//! Reads a node's `blk*.dat` and `rev*.dat` files. It never writes there, and trusts nothing in them unchecked.
+//! Reads a node's `blk*.dat` and `rev*.dat` files. It never writes there, and trusts nothing in
+//! them unchecked.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
@@ -31,7 +32,8 @@ pub(crate) struct BlockFiles {
     catalog: Mutex<Catalog>,
 }
 
-/// Where blocks are. Files are listed from the newest back, only as far as needed, so a restart at the tip reads few.
+/// Where blocks are. Files are listed from the newest back, only as far as needed, so a restart at
+/// the tip reads few.
 #[derive(Debug, Default)]
 struct Catalog {
     /// By the low 64 bits of the hash. Whoever reads the block checks the rest.
@@ -46,7 +48,10 @@ fn short(hash: LedgerHash) -> u64 {
 
 impl BlockFiles {
     pub fn new(folder: PathBuf) -> BlockFiles {
-        BlockFiles { folder, catalog: Mutex::default() }
+        BlockFiles {
+            folder,
+            catalog: Mutex::default(),
+        }
     }
 
     pub fn folder(&self) -> &Path {
@@ -57,27 +62,38 @@ impl BlockFiles {
     pub fn numbers(&self) -> io::Result<Vec<u32>> {
         let number = |name: &str| name.strip_prefix("blk")?.strip_suffix(".dat")?.parse().ok();
         let entries = std::fs::read_dir(&self.folder)?;
-        let mut numbers: Vec<u32> = entries.filter_map(|entry| number(entry.ok()?.file_name().to_str()?)).collect();
+        let mut numbers: Vec<u32> = entries
+            .filter_map(|entry| number(entry.ok()?.file_name().to_str()?))
+            .collect();
         numbers.sort_unstable_by(|a, b| b.cmp(a));
         match numbers.is_empty() {
-            true => Err(io::Error::new(io::ErrorKind::NotFound, "it holds no blk*.dat file")),
+            true => Err(io::Error::new(
+                io::ErrorKind::NotFound,
+                "it holds no blk*.dat file",
+            )),
             false => Ok(numbers),
         }
     }
 
     fn open(&self, kind: &str, number: u32) -> io::Result<DataFile> {
         let key = match std::fs::read(self.folder.join("xor.dat")) {
-            Ok(key) => key.try_into().map_err(|_| io::Error::other("xor.dat is not eight bytes long"))?,
+            Ok(key) => key
+                .try_into()
+                .map_err(|_| io::Error::other("xor.dat is not eight bytes long"))?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => [0; 8],
             Err(error) => return Err(error),
         };
-        Ok(DataFile { file: File::open(self.folder.join(format!("{kind}{number:05}.dat")))?, key })
+        Ok(DataFile {
+            file: File::open(self.folder.join(format!("{kind}{number:05}.dat")))?,
+            key,
+        })
     }
 
     fn find(&self, hash: LedgerHash) -> io::Result<Option<Place>> {
         let mut catalog = self.catalog.lock().unwrap_or_else(PoisonError::into_inner);
         if !catalog.places.contains_key(&short(hash)) {
-            // The node appends only to its newest files, so older ones that are listed are complete.
+            // The node appends only to its newest files, so older ones that are listed are
+            // complete.
             let settled = catalog.resume.keys().nth_back(2).copied();
             for number in self.numbers()? {
                 if catalog.resume.contains_key(&number) && Some(number) <= settled {
@@ -97,23 +113,47 @@ impl BlockFiles {
     }
 
     /// Reads what the files hold for `hash` into `buffer`, and returns that part of it.
-    pub fn block<'a>(&self, hash: LedgerHash, buffer: &'a mut Vec<u8>) -> io::Result<Option<&'a [u8]>> {
-        let Some(Place { file, offset, length }) = self.find(hash)? else { return Ok(None) };
+    pub fn block<'a>(
+        &self,
+        hash: LedgerHash,
+        buffer: &'a mut Vec<u8>,
+    ) -> io::Result<Option<&'a [u8]>> {
+        let Some(Place {
+            file,
+            offset,
+            length,
+        }) = self.find(hash)?
+        else {
+            return Ok(None);
+        };
         buffer.resize(buffer.len().max(length as usize), 0);
         let bytes = &mut buffer[..length as usize];
-        match self.open("blk", file).and_then(|file| file.read(offset.into(), bytes)) {
+        match self
+            .open("blk", file)
+            .and_then(|file| file.read(offset.into(), bytes))
+        {
             Ok(()) => Ok(Some(bytes)),
-            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof) => Ok(None),
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
+                ) =>
+            {
+                Ok(None)
+            }
             Err(error) => Err(error),
         }
     }
 
-    /// The undo records that may be the block's. A record names only its block's parent, through its checksum, so a
-    /// stale sibling's with as many transactions is among them.
+    /// The undo records that may be the block's. A record names only its block's parent, through
+    /// its checksum, so a stale sibling's with as many transactions is among them.
     pub fn undo(&self, header: &Header, transactions: u32) -> io::Result<Vec<Vec<u8>>> {
-        let Some(place) = self.find(header.hash())? else { return Ok(Vec::new()) };
+        let Some(place) = self.find(header.hash())? else {
+            return Ok(Vec::new());
+        };
         let file = self.open("rev", place.file)?;
-        let count = bitcoin::consensus::serialize(&bitcoin::VarInt(transactions.saturating_sub(1).into()));
+        let count =
+            bitcoin::consensus::serialize(&bitcoin::VarInt(transactions.saturating_sub(1).into()));
         let mut records = Vec::new();
         for (offset, length, start) in file.records::<9>(0, CHECKSUM as u64) {
             if start.starts_with(&count) {
@@ -135,7 +175,14 @@ impl Catalog {
         for (offset, length, header) in file.records(*resume, 0) {
             *resume = offset - FRAME;
             if let Ok(offset) = offset.try_into() {
-                self.places.insert(short(Header(header).hash()), Place { file: number, offset, length });
+                self.places.insert(
+                    short(Header(header).hash()),
+                    Place {
+                        file: number,
+                        offset,
+                        length,
+                    },
+                );
             }
         }
     }
@@ -154,24 +201,31 @@ impl DataFile {
             let mut key = self.key;
             key.rotate_left((offset % 8) as usize);
             let (words, rest) = bytes.as_chunks_mut::<8>();
-            words
-                .iter_mut()
-                .for_each(|word| *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(key)).to_ne_bytes());
-            rest.iter_mut().zip(key).for_each(|(byte, mask)| *byte ^= mask);
+            words.iter_mut().for_each(|word| {
+                *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(key)).to_ne_bytes()
+            });
+            rest.iter_mut()
+                .zip(key)
+                .for_each(|(byte, mask)| *byte ^= mask);
         }
         Ok(())
     }
 
-    /// The offset, length and first `N` bytes of each record from `from` on. It ends at preallocated space, which
-    /// lacks the magic of the file's first record or has no length.
-    fn records<const N: usize>(&self, mut from: u64, trailer: u64) -> impl Iterator<Item = (u64, u32, [u8; N])> {
+    /// The offset, length and first `N` bytes of each record from `from` on. It ends at
+    /// preallocated space, which lacks the magic of the file's first record or has no length.
+    fn records<const N: usize>(
+        &self,
+        mut from: u64,
+        trailer: u64,
+    ) -> impl Iterator<Item = (u64, u32, [u8; N])> {
         let mut magic = [0; 4];
         let readable = self.read(0, &mut magic).is_ok() && magic != self.key[..4];
         let mut head = vec![0; FRAME as usize + N];
         std::iter::from_fn(move || {
             readable.then(|| self.read(from, &mut head).ok())??;
             let (length, start) = head.strip_prefix(&magic)?.split_first_chunk()?;
-            let length = Some(u32::from_le_bytes(*length)).filter(|length| (1..=MAX_RECORD).contains(length))?;
+            let length = Some(u32::from_le_bytes(*length))
+                .filter(|length| (1..=MAX_RECORD).contains(length))?;
             let offset = from + FRAME;
             from = offset + u64::from(length) + trailer;
             Some((offset, length, *start.first_chunk()?))

@@ -65,7 +65,9 @@ impl BitcoinCore {
     pub fn new(http: reqwest::Client, settings: CoreSettings) -> BitcoinCore {
         BitcoinCore {
             rpc: Rpc::new(http, settings.url, settings.auth),
-            files: settings.blocks_dir.map(|folder| Arc::new(BlockFiles::new(folder))),
+            files: settings
+                .blocks_dir
+                .map(|folder| Arc::new(BlockFiles::new(folder))),
             route: AtomicUsize::new(0),
             rest: AtomicBool::new(true),
             files_failed: Once::new(),
@@ -77,10 +79,14 @@ impl BitcoinCore {
     }
 
     pub(super) async fn block_hash(&self, height: Height) -> Result<LedgerHash, Error> {
-        self.rpc.call("getblockhash", json!([height])).await.map(|HexHash(hash)| hash)
+        self.rpc
+            .call("getblockhash", json!([height]))
+            .await
+            .map(|HexHash(hash)| hash)
     }
 
-    /// Whether the node serves REST. It may be restarted with other settings, so this also renews the choice.
+    /// Whether the node serves REST. It may be restarted with other settings, so this also renews
+    /// the choice.
     pub async fn probe_rest(&self) -> Result<bool, Error> {
         let offered = self.rpc.rest("chaininfo.json").await?.is_some();
         self.rest.store(offered, Ordering::Relaxed);
@@ -89,17 +95,26 @@ impl BitcoinCore {
 
     /// Whether `blocks_dir` holds this block, if it is set.
     pub async fn probe_files(&self, hash: LedgerHash) -> Option<Result<bool, Error>> {
-        Some(self.block_from_files(self.files.clone()?, hash, Keep::Txid(hash)).await.map(|block| block.is_some()))
+        Some(
+            self.block_from_files(self.files.clone()?, hash, Keep::Txid(hash))
+                .await
+                .map(|block| block.is_some()),
+        )
     }
 
-    pub(crate) async fn block(&self, height: Height, hash: LedgerHash, keep: Keep) -> Result<Block, Error> {
+    pub(crate) async fn block(
+        &self,
+        height: Height,
+        hash: LedgerHash,
+        keep: Keep,
+    ) -> Result<Block, Error> {
         if let Some(files) = self.files.clone() {
             match self.block_from_files(files, hash, keep.clone()).await {
                 Ok(Some(block)) => return Ok(block),
                 Ok(None) => {}
-                Err(error) => {
-                    self.files_failed.call_once(|| tracing::warn!("{error}; asking the node for blocks instead"))
-                }
+                Err(error) => self
+                    .files_failed
+                    .call_once(|| tracing::warn!("{error}; asking the node for blocks instead")),
             }
         }
         let by_rest = match self.rest.load(Ordering::Relaxed) {
@@ -109,9 +124,14 @@ impl BitcoinCore {
         let bytes = match by_rest {
             Some(bytes) => bytes,
             None => {
-                let answer = self.rpc.call("getblock", json!([hash.to_string(), 0])).await;
+                let answer = self
+                    .rpc
+                    .call("getblock", json!([hash.to_string(), 0]))
+                    .await;
                 let HexBytes(bytes) = answer.map_err(|error| match error {
-                    Error::Rpc { message, .. } if message.contains("pruned") => Error::Pruned(height),
+                    Error::Rpc { message, .. } if message.contains("pruned") => {
+                        Error::Pruned(height)
+                    }
                     other => other,
                 })?;
                 self.rest.store(false, Ordering::Relaxed);
@@ -134,7 +154,10 @@ impl BitcoinCore {
             BUFFER.with_borrow_mut(|buffer| match files.block(hash, buffer) {
                 // A record that is damaged or still being written is one that the files lack.
                 Ok(bytes) => Ok(bytes.and_then(|bytes| Block::read(bytes, hash, &keep).ok())),
-                Err(cause) => Err(Error::BlockFiles { path: files.folder().to_owned(), cause }),
+                Err(cause) => Err(Error::BlockFiles {
+                    path: files.folder().to_owned(),
+                    cause,
+                }),
             })
         })
         .await

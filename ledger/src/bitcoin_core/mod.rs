@@ -1,8 +1,9 @@
 //! The operator's own Bitcoin Core, as a source of blocks and as the writer's way to the network.
 //!
-//! `client.rs` gets each block by the fastest way that the node offers: its files (`block_files.rs`), or REST or RPC
-//! (`rpc.rs`). `spent.rs` then finds the outputs that the block's anchors spend, and `source.rs` offers all that as a
-//! [`crate::BlockSource`]. `spending.rs` is for the writer alone.
+//! `client.rs` gets each block by the fastest way that the node offers: its files
+//! (`block_files.rs`), or REST or RPC (`rpc.rs`). `spent.rs` then finds the outputs that the
+//! block's anchors spend, and `source.rs` offers all that as a [`crate::BlockSource`].
+//! `spending.rs` is for the writer alone.
 
 pub(crate) mod block_files;
 mod client;

@@ -29,7 +29,10 @@ impl BlockSource for BitcoinCore {
         if let Some(expected) = genesis_hash(preset)
             && self.block_hash(Height(0)).await? != expected
         {
-            return Err(Error::WrongChain { found: self.info().await?.chain, preset });
+            return Err(Error::WrongChain {
+                found: self.info().await?.chain,
+                preset,
+            });
         }
         self.probe_rest().await?;
         Ok(())
@@ -37,7 +40,12 @@ impl BlockSource for BitcoinCore {
 
     async fn best_chain(&self) -> Result<BestChain, Error> {
         let info = self.info().await?;
-        Ok(BestChain { height: info.height, hash: info.hash, headers: info.headers, is_syncing: info.syncing })
+        Ok(BestChain {
+            height: info.height,
+            hash: info.hash,
+            headers: info.headers,
+            is_syncing: info.syncing,
+        })
     }
 
     async fn hash_at(&self, height: Height) -> Result<LedgerHash, Error> {
@@ -45,28 +53,52 @@ impl BlockSource for BitcoinCore {
     }
 
     async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error> {
-        let hashes = self.rpc.batch("getblockhash", (first.0..=last.0).map(|height| json!([height]))).await?;
+        let hashes = self
+            .rpc
+            .batch(
+                "getblockhash",
+                (first.0..=last.0).map(|height| json!([height])),
+            )
+            .await?;
         Ok(hashes.into_iter().map(|HexHash(hash)| hash).collect())
     }
 
-    async fn summary(&self, height: Height, hash: LedgerHash, prefix: &str) -> Result<Block, Error> {
-        let mut block = self.block(height, hash, Keep::Prefix(prefix.to_owned())).await?;
+    async fn summary(
+        &self,
+        height: Height,
+        hash: LedgerHash,
+        prefix: &str,
+    ) -> Result<Block, Error> {
+        let mut block = self
+            .block(height, hash, Keep::Prefix(prefix.to_owned()))
+            .await?;
         self.fill_in_spent(height, &mut block).await?;
         Ok(block)
     }
 
-    async fn inclusion(&self, height: Height, hash: LedgerHash, txid: LedgerHash) -> Result<Option<Inclusion>, Error> {
+    async fn inclusion(
+        &self,
+        height: Height,
+        hash: LedgerHash,
+        txid: LedgerHash,
+    ) -> Result<Option<Inclusion>, Error> {
         let mut block = self.block(height, hash, Keep::Txid(txid)).await?;
         Ok(block.marked.pop().map(|found| found.inclusion))
     }
 
-    async fn invalid_branches(&self, max_height: Height) -> Result<Vec<(Height, LedgerHash)>, Error> {
+    async fn invalid_branches(
+        &self,
+        max_height: Height,
+    ) -> Result<Vec<(Height, LedgerHash)>, Error> {
         let tips: Vec<ChainTip> = self.rpc.call("getchaintips", json!([])).await?;
         let mut blocks = Vec::new();
         for tip in tips.into_iter().filter(|tip| tip.status == "invalid") {
             let (mut height, mut hash) = (tip.height, tip.hash.0);
             while height > max_height {
-                let header: BlockHeader = self.rpc.call("getblockheader", json!([hash.to_string()])).await?;
+                let header: BlockHeader = self
+                    .rpc
+                    .call("getblockheader", json!([hash.to_string()]))
+                    .await?;
                 hash = header.previousblockhash.0;
                 height = height.minus(1);
             }

@@ -38,29 +38,55 @@ impl BitcoinCore {
             amount: f64,
         }
         let params = json!(["start", [format!("raw({})", hex::encode(script))]]);
-        let Scan { unspents } = self.rpc.call_within(SCAN_TIMEOUT, "scantxoutset", params).await?;
+        let Scan { unspents } = self
+            .rpc
+            .call_within(SCAN_TIMEOUT, "scantxoutset", params)
+            .await?;
         Ok(unspents
             .into_iter()
-            .map(|Found { txid, vout, amount }| Coin { value: satoshis(amount), txid, vout })
+            .map(|Found { txid, vout, amount }| Coin {
+                value: satoshis(amount),
+                txid,
+                vout,
+            })
             .collect())
     }
 
     /// With `mempool`, an output that a waiting transaction spends counts as spent.
-    pub async fn unspent(&self, txid: LedgerHash, vout: u32, mempool: bool) -> Result<Option<Unspent>, Error> {
+    pub async fn unspent(
+        &self,
+        txid: LedgerHash,
+        vout: u32,
+        mempool: bool,
+    ) -> Result<Option<Unspent>, Error> {
         #[derive(Deserialize)]
         struct Output {
             value: f64,
             confirmations: u32,
             coinbase: bool,
         }
-        let output: Option<Output> = self.rpc.call("gettxout", json!([txid.to_string(), vout, mempool])).await?;
-        Ok(output.map(|Output { value, confirmations, coinbase }| {
-            let spendable = confirmations >= if coinbase { COINBASE_MATURITY } else { 1 };
-            Unspent { value: satoshis(value), confirmations, spendable }
-        }))
+        let output: Option<Output> = self
+            .rpc
+            .call("gettxout", json!([txid.to_string(), vout, mempool]))
+            .await?;
+        Ok(output.map(
+            |Output {
+                 value,
+                 confirmations,
+                 coinbase,
+             }| {
+                let spendable = confirmations >= if coinbase { COINBASE_MATURITY } else { 1 };
+                Unspent {
+                    value: satoshis(value),
+                    confirmations,
+                    spendable,
+                }
+            },
+        ))
     }
 
-    /// Satoshis for each virtual byte to confirm within a few blocks, and the least that the mempool takes.
+    /// Satoshis for each virtual byte to confirm within a few blocks, and the least that the
+    /// mempool takes.
     pub async fn fee_rates(&self) -> Result<(Option<f64>, f64), Error> {
         #[derive(Deserialize)]
         struct Estimate {
@@ -81,7 +107,11 @@ impl BitcoinCore {
     }
 
     pub async fn is_in_mempool(&self, txid: LedgerHash) -> Result<bool, Error> {
-        match self.rpc.call::<IgnoredAny>("getmempoolentry", json!([txid.to_string()])).await {
+        match self
+            .rpc
+            .call::<IgnoredAny>("getmempoolentry", json!([txid.to_string()]))
+            .await
+        {
             Err(error) if error.code() == Some(UNKNOWN) => Ok(false),
             answer => answer.map(|_| true),
         }
@@ -89,6 +119,9 @@ impl BitcoinCore {
 
     /// The writer has limits of its own, so the node's on the fee rate is lifted.
     pub async fn broadcast(&self, transaction: &[u8]) -> Result<(), Error> {
-        self.rpc.call::<IgnoredAny>("sendrawtransaction", json!([hex::encode(transaction), 0])).await.map(drop)
+        self.rpc
+            .call::<IgnoredAny>("sendrawtransaction", json!([hex::encode(transaction), 0]))
+            .await
+            .map(drop)
     }
 }

@@ -1,4 +1,5 @@
-//! Finds the outputs that a block's anchors spend, by whichever route the node has. A route gives all or nothing.
+//! Finds the outputs that a block's anchors spend, by whichever route the node has. A route gives
+//! all or nothing.
 
 use std::fmt;
 use std::sync::atomic::Ordering;
@@ -30,8 +31,13 @@ pub enum Route {
 
 impl Route {
     /// The cheapest first.
-    pub const ALL: [Route; 5] =
-        [Route::UndoFiles, Route::Rest, Route::VerboseTransaction, Route::TransactionIndex, Route::VerboseBlock];
+    pub const ALL: [Route; 5] = [
+        Route::UndoFiles,
+        Route::Rest,
+        Route::VerboseTransaction,
+        Route::TransactionIndex,
+        Route::VerboseBlock,
+    ];
 }
 
 impl fmt::Display for Route {
@@ -79,10 +85,12 @@ struct VerboseScript {
 
 impl VerboseTransaction {
     fn spent(&self) -> Option<Spent> {
-        let outputs = self
-            .vin
-            .iter()
-            .map(|input| input.prevout.as_ref().map(|output| (satoshis(output.value), output.script.hex.0.clone())));
+        let outputs = self.vin.iter().map(|input| {
+            input
+                .prevout
+                .as_ref()
+                .map(|output| (satoshis(output.value), output.script.hex.0.clone()))
+        });
         outputs.collect::<Option<Vec<_>>>().map(Spent::of)
     }
 }
@@ -97,7 +105,11 @@ fn plain(output: &TxOut) -> (u64, Vec<u8>) {
 }
 
 impl BitcoinCore {
-    pub(crate) async fn fill_in_spent(&self, height: Height, block: &mut Block) -> Result<(), Error> {
+    pub(crate) async fn fill_in_spent(
+        &self,
+        height: Height,
+        block: &mut Block,
+    ) -> Result<(), Error> {
         let spenders: Vec<Spender> = (block.marked.iter())
             .filter_map(|marked| Some((marked.inclusion.index, marked.inclusion.decode()?)))
             .filter(|(_, transaction)| may_have_writer(transaction).is_ok())
@@ -108,27 +120,50 @@ impl BitcoinCore {
         let (_, spent) = self.spent(height, block, &spenders).await?;
         let mut found = spenders.iter().zip(spent).peekable();
         for marked in &mut block.marked {
-            marked.spent = found.next_if(|((index, _), _)| *index == marked.inclusion.index).map(|(_, spent)| spent);
+            marked.spent = found
+                .next_if(|((index, _), _)| *index == marked.inclusion.index)
+                .map(|(_, spent)| spent);
         }
         Ok(())
     }
 
-    /// The route by which the node tells what this block spends. A block with only a coinbase shows none.
-    pub async fn probe_route(&self, height: Height, hash: LedgerHash) -> Result<Option<Route>, Error> {
+    /// The route by which the node tells what this block spends. A block with only a coinbase shows
+    /// none.
+    pub async fn probe_route(
+        &self,
+        height: Height,
+        hash: LedgerHash,
+    ) -> Result<Option<Route>, Error> {
         #[derive(Deserialize)]
         struct Listed {
             tx: Vec<String>,
         }
-        let Listed { tx } = self.rpc.call("getblock", json!([hash.to_string(), 1])).await?;
-        let Some(txid) = tx.get(1).and_then(|txid| LedgerHash::parse(txid)) else { return Ok(None) };
-        let block = self.block(height, hash, Keep::Txid(txid)).await?;
-        let Some(transaction) = block.marked.first().and_then(|found| found.inclusion.decode()) else {
+        let Listed { tx } = self
+            .rpc
+            .call("getblock", json!([hash.to_string(), 1]))
+            .await?;
+        let Some(txid) = tx.get(1).and_then(|txid| LedgerHash::parse(txid)) else {
             return Ok(None);
         };
-        self.spent(height, &block, &[(1, transaction)]).await.map(|(route, _)| Some(route))
+        let block = self.block(height, hash, Keep::Txid(txid)).await?;
+        let Some(transaction) = block
+            .marked
+            .first()
+            .and_then(|found| found.inclusion.decode())
+        else {
+            return Ok(None);
+        };
+        self.spent(height, &block, &[(1, transaction)])
+            .await
+            .map(|(route, _)| Some(route))
     }
 
-    async fn spent(&self, height: Height, block: &Block, spenders: &[Spender]) -> Result<(Route, Vec<Spent>), Error> {
+    async fn spent(
+        &self,
+        height: Height,
+        block: &Block,
+        spenders: &[Spender],
+    ) -> Result<(Route, Vec<Spent>), Error> {
         let last = self.route.load(Ordering::Relaxed);
         let mut routes: Vec<_> = Route::ALL.into_iter().enumerate().collect();
         routes.sort_by_key(|(place, _)| *place != last);
@@ -140,7 +175,10 @@ impl BitcoinCore {
             };
             let fits = |found: &Vec<Spent>| {
                 found.len() == spenders.len()
-                    && spenders.iter().zip(found).all(|((_, spender), spent)| fee(spender, spent).is_some())
+                    && spenders
+                        .iter()
+                        .zip(found)
+                        .all(|((_, spender), spent)| fee(spender, spent).is_some())
             };
             if let Some(found) = found.filter(fits) {
                 self.route.store(place, Ordering::Relaxed);
@@ -150,21 +188,37 @@ impl BitcoinCore {
         Err(Error::NoSpentOutputs(height))
     }
 
-    async fn by_route(&self, route: Route, block: &Block, spenders: &[Spender]) -> Result<Option<Vec<Spent>>, Error> {
+    async fn by_route(
+        &self,
+        route: Route,
+        block: &Block,
+        spenders: &[Spender],
+    ) -> Result<Option<Vec<Spent>>, Error> {
         let hash = block.header.hash().to_string();
         let indexes = spenders.iter().map(|(index, _)| *index as usize);
         Ok(match route {
             Route::UndoFiles => self.by_undo_files(block, spenders).await?,
-            Route::Rest => self.rpc.rest(&format!("spenttxouts/{hash}.bin")).await?.and_then(|bytes| {
-                let lists = spent_lists(&bytes)?;
-                indexes.map(|index| Some(Spent::of(lists.get(index)?.iter().map(plain)))).collect()
-            }),
+            Route::Rest => self
+                .rpc
+                .rest(&format!("spenttxouts/{hash}.bin"))
+                .await?
+                .and_then(|bytes| {
+                    let lists = spent_lists(&bytes)?;
+                    indexes
+                        .map(|index| Some(Spent::of(lists.get(index)?.iter().map(plain))))
+                        .collect()
+                }),
             Route::VerboseTransaction => {
                 let mut found = Vec::new();
                 // The first answer shows whether the rest are worth asking for.
                 for (_, spender) in spenders {
                     let params = json!([spender.compute_txid(), 2, hash]);
-                    match self.rpc.call::<VerboseTransaction>("getrawtransaction", params).await?.spent() {
+                    match self
+                        .rpc
+                        .call::<VerboseTransaction>("getrawtransaction", params)
+                        .await?
+                        .spent()
+                    {
                         Some(spent) => found.push(spent),
                         None => return Ok(None),
                     }
@@ -176,7 +230,10 @@ impl BitcoinCore {
                 let wanted: Vec<_> = inputs.map(|input| (input.previous_output, None)).collect();
                 self.outputs(&wanted).await?.map(|outputs| {
                     let mut outputs = outputs.iter().map(plain);
-                    spenders.iter().map(|(_, spender)| Spent::of(outputs.by_ref().take(spender.input.len()))).collect()
+                    spenders
+                        .iter()
+                        .map(|(_, spender)| Spent::of(outputs.by_ref().take(spender.input.len())))
+                        .collect()
                 })
             }
             Route::VerboseBlock => {
@@ -186,38 +243,69 @@ impl BitcoinCore {
         })
     }
 
-    async fn by_undo_files(&self, block: &Block, spenders: &[Spender]) -> Result<Option<Vec<Spent>>, Error> {
-        let Some(files) = self.files.clone() else { return Ok(None) };
+    async fn by_undo_files(
+        &self,
+        block: &Block,
+        spenders: &[Spender],
+    ) -> Result<Option<Vec<Spent>>, Error> {
+        let Some(files) = self.files.clone() else {
+            return Ok(None);
+        };
         let (header, transactions) = (block.header, block.transactions);
         let indexes: Vec<u32> = spenders.iter().map(|(index, _)| *index).collect();
         let mut candidates: Vec<_> = spawn_cpu(move || {
             let records = files.undo(&header, transactions).unwrap_or_default();
-            records.iter().filter_map(|record| undo::coins(record, &indexes)).collect()
+            records
+                .iter()
+                .filter_map(|record| undo::coins(record, &indexes))
+                .collect()
         })
         .await;
         candidates.dedup();
         let ambiguous = candidates.len() > 1;
         for coins in candidates {
             if !ambiguous || self.are_spent_by(&coins, spenders).await? {
-                let spent = |coins: Vec<undo::Coin>| Spent::of(coins.into_iter().map(|coin| (coin.value, coin.script)));
+                let spent = |coins: Vec<undo::Coin>| {
+                    Spent::of(coins.into_iter().map(|coin| (coin.value, coin.script)))
+                };
                 return Ok(Some(coins.into_iter().map(spent).collect()));
             }
         }
         Ok(None)
     }
 
-    /// Tells a block's undo record from a stale sibling's. A coin names the height that made it, and given a block the
-    /// node finds a transaction with no index.
-    async fn are_spent_by(&self, coins: &[Vec<undo::Coin>], spenders: &[Spender]) -> Result<bool, Error> {
-        if !coins.iter().map(Vec::len).eq(spenders.iter().map(|(_, spender)| spender.input.len())) {
+    /// Tells a block's undo record from a stale sibling's. A coin names the height that made it,
+    /// and given a block the node finds a transaction with no index.
+    async fn are_spent_by(
+        &self,
+        coins: &[Vec<undo::Coin>],
+        spenders: &[Spender],
+    ) -> Result<bool, Error> {
+        if !coins
+            .iter()
+            .map(Vec::len)
+            .eq(spenders.iter().map(|(_, spender)| spender.input.len()))
+        {
             return Ok(false);
         }
-        let blocks = try_join_all(coins.iter().flatten().map(|coin| self.block_hash(Height(coin.height)))).await?;
+        let blocks = try_join_all(
+            coins
+                .iter()
+                .flatten()
+                .map(|coin| self.block_hash(Height(coin.height))),
+        )
+        .await?;
         let inputs = spenders.iter().flat_map(|(_, spender)| &spender.input);
-        let wanted: Vec<_> = inputs.zip(blocks).map(|(input, block)| (input.previous_output, Some(block))).collect();
+        let wanted: Vec<_> = inputs
+            .zip(blocks)
+            .map(|(input, block)| (input.previous_output, Some(block)))
+            .collect();
         match self.outputs(&wanted).await {
             Ok(outputs) => Ok(outputs.is_some_and(|outputs| {
-                outputs.iter().map(plain).eq(coins.iter().flatten().map(|coin| (coin.value, coin.script.clone())))
+                outputs.iter().map(plain).eq(coins
+                    .iter()
+                    .flatten()
+                    .map(|coin| (coin.value, coin.script.clone())))
             })),
             Err(Error::Rpc { .. }) => Ok(false),
             Err(other) => Err(other),
@@ -225,19 +313,30 @@ impl BitcoinCore {
     }
 
     /// Outputs from their own transactions, which are hashed against their ids.
-    async fn outputs(&self, wanted: &[(OutPoint, Option<LedgerHash>)]) -> Result<Option<Vec<TxOut>>, Error> {
+    async fn outputs(
+        &self,
+        wanted: &[(OutPoint, Option<LedgerHash>)],
+    ) -> Result<Option<Vec<TxOut>>, Error> {
         let params = |(output, block): &(OutPoint, Option<LedgerHash>)| -> Value {
-            block.map_or_else(|| json!([output.txid, false]), |block| json!([output.txid, false, block.to_string()]))
+            block.map_or_else(
+                || json!([output.txid, false]),
+                |block| json!([output.txid, false, block.to_string()]),
+            )
         };
         let mut outputs = Vec::new();
         // Ten transactions of the greatest size still fit one answer.
         for some in wanted.chunks(10) {
-            let raw: Vec<HexBytes> = self.rpc.batch("getrawtransaction", some.iter().map(params)).await?;
+            let raw: Vec<HexBytes> = self
+                .rpc
+                .batch("getrawtransaction", some.iter().map(params))
+                .await?;
             for ((output, _), HexBytes(bytes)) in some.iter().zip(raw) {
                 let transaction = bitcoin::consensus::deserialize::<Transaction>(&bytes).ok();
-                let transaction = transaction.filter(|transaction| transaction.compute_txid() == output.txid);
-                outputs
-                    .push(transaction.and_then(|transaction| transaction.output.into_iter().nth(output.vout as usize)));
+                let transaction =
+                    transaction.filter(|transaction| transaction.compute_txid() == output.txid);
+                outputs.push(transaction.and_then(|transaction| {
+                    transaction.output.into_iter().nth(output.vout as usize)
+                }));
             }
         }
         Ok(outputs.into_iter().collect())
@@ -248,5 +347,7 @@ impl BitcoinCore {
 fn spent_lists(mut bytes: &[u8]) -> Option<Vec<Vec<TxOut>>> {
     use bitcoin::consensus::Decodable;
     let count = bitcoin::VarInt::consensus_decode(&mut bytes).ok()?.0;
-    (0..count).map(|_| Vec::consensus_decode(&mut bytes).ok()).collect()
+    (0..count)
+        .map(|_| Vec::consensus_decode(&mut bytes).ok())
+        .collect()
 }

@@ -11,12 +11,15 @@ pub(crate) struct Coin {
     pub script: Vec<u8>,
 }
 
-/// The coins that each transaction in `wanted` spends. `wanted` holds ascending indexes in the block, none of them 0.
+/// The coins that each transaction in `wanted` spends. `wanted` holds ascending indexes in the
+/// block, none of them 0.
 pub(crate) fn coins(mut record: &[u8], wanted: &[u32]) -> Option<Vec<Vec<Coin>>> {
     let bytes = &mut record;
     let mut found = Vec::new();
     for index in 1..=compact_size(bytes)?.min((*wanted.last()?).into()) {
-        let spent = (0..compact_size(bytes)?).map(|_| coin(bytes)).collect::<Option<Vec<Coin>>>()?;
+        let spent = (0..compact_size(bytes)?)
+            .map(|_| coin(bytes))
+            .collect::<Option<Vec<Coin>>>()?;
         if wanted.binary_search(&(index as u32)).is_ok() {
             found.push(spent);
         }
@@ -25,10 +28,13 @@ pub(crate) fn coins(mut record: &[u8], wanted: &[u32]) -> Option<Vec<Vec<Coin>>>
 }
 
 fn compact_size(bytes: &mut &[u8]) -> Option<u64> {
-    bitcoin::VarInt::consensus_decode(bytes).ok().map(|size| size.0)
+    bitcoin::VarInt::consensus_decode(bytes)
+        .ok()
+        .map(|size| size.0)
 }
 
-/// Base 128, most significant first, with one added at each continuation so that every number has one spelling.
+/// Base 128, most significant first, with one added at each continuation so that every number has
+/// one spelling.
 fn varint(bytes: &mut &[u8]) -> Option<u64> {
     let mut number = 0u64;
     loop {
@@ -53,19 +59,32 @@ fn coin(bytes: &mut &[u8]) -> Option<Coin> {
         1 => [&[0xa9, 20], bytes.split_off(..20)?, &[0x87]].concat(),
         parity @ (2 | 3) => [&[33, parity as u8], bytes.split_off(..32)?, &[0xac]].concat(),
         parity @ (4 | 5) => {
-            let key = PublicKey::from_slice(&[&[parity as u8 - 2], bytes.split_off(..32)?].concat()).ok()?;
+            let key =
+                PublicKey::from_slice(&[&[parity as u8 - 2], bytes.split_off(..32)?].concat())
+                    .ok()?;
             [&[65][..], &key.serialize_uncompressed(), &[0xac]].concat()
         }
         size => bytes.split_off(..usize::try_from(size - 6).ok()?)?.to_vec(),
     };
-    Some(Coin { height, value, script })
+    Some(Coin {
+        height,
+        value,
+        script,
+    })
 }
 
-/// An amount is stored as its count of trailing zeros, its last other digit, and the digits before that.
+/// An amount is stored as its count of trailing zeros, its last other digit, and the digits before
+/// that.
 fn amount(compressed: u64) -> Option<u64> {
-    let Some(code) = compressed.checked_sub(1) else { return Some(0) };
+    let Some(code) = compressed.checked_sub(1) else {
+        return Some(0);
+    };
     let (zeros, rest) = ((code % 10) as u32, code / 10);
-    let digits = if zeros < 9 { rest / 9 * 10 + rest % 9 + 1 } else { rest + 1 };
+    let digits = if zeros < 9 {
+        rest / 9 * 10 + rest % 9 + 1
+    } else {
+        rest + 1
+    };
     digits.checked_mul(10u64.pow(zeros))
 }
 

@@ -31,14 +31,16 @@ impl From<Downloaded> for Ending {
         match last {
             Downloaded::OutOfTime => Ending::OutOfTime,
             Downloaded::Unavailable(Unavailable { reached: false, .. }) => Ending::Unreached,
-            Downloaded::Unavailable(Unavailable { answered: false, .. }) => Ending::Unanswered,
+            Downloaded::Unavailable(Unavailable {
+                answered: false, ..
+            }) => Ending::Unanswered,
             _ => Ending::Answered,
         }
     }
 }
 
-/// Downloads and reads the anchor's files, as far as they can be had. It gives no batch if that would be the same as
-/// at the last try.
+/// Downloads and reads the anchor's files, as far as they can be had. It gives no batch if that
+/// would be the same as at the last try.
 pub(super) async fn attempt(
     context: &Context,
     budget: &Arc<Budget>,
@@ -61,15 +63,17 @@ pub(super) async fn attempt(
             }
             break;
         }
-        // Most retries fail, and need not check the signatures in the files before the missing one again.
-        let is_missing_again =
-            matches!(anchor.verdict.reason, Some(Reason::Missing { file, .. }) if given_up == Some(file));
+        // Most retries fail, and need not check the signatures in the files before the missing one
+        // again.
+        let is_missing_again = matches!(anchor.verdict.reason, Some(Reason::Missing { file, .. }) if given_up == Some(file));
         if is_missing_again && downloader.new_blocks == 0 {
             return Ok((ending, None));
         }
         match read(context, budget, priority, anchor, given_up).await? {
             Reading::Needs(files) => needed = files,
-            Reading::Done(read) if ending == Ending::Unreached && read.blocks.is_empty() => return Ok((ending, None)),
+            Reading::Done(read) if ending == Ending::Unreached && read.blocks.is_empty() => {
+                return Ok((ending, None));
+            }
             Reading::Done(read) => return Ok((ending, Some(read))),
         }
     }
@@ -79,6 +83,11 @@ pub(super) async fn attempt(
 pub(super) fn first_missing_file(anchor: &Anchor) -> (FileKind, String) {
     match &anchor.verdict.reason {
         Some(Reason::Missing { file, uri }) => (*file, uri.clone()),
-        _ => (FileKind::CoreIndex, AnchorString::parse(&anchor.text).map_or("", |parsed| parsed.uri).to_owned()),
+        _ => (
+            FileKind::CoreIndex,
+            AnchorString::parse(&anchor.text)
+                .map_or("", |parsed| parsed.uri)
+                .to_owned(),
+        ),
     }
 }

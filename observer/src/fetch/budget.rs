@@ -7,8 +7,9 @@ use sidelight_base::lock;
 use sidelight_cas::Priority;
 use tokio::sync::oneshot;
 
-/// What a reading claims before its size is known, which is about what a full batch takes. Nothing waits for more while
-/// it holds a claim, so a larger batch counts as this too, and the files' own limits bound it.
+/// What a reading claims before its size is known, which is about what a full batch takes. Nothing
+/// waits for more while it holds a claim, so a larger batch counts as this too, and the files' own
+/// limits bound it.
 const READING_BYTES: usize = 8 << 20;
 
 /// The bytes that batches may take, from when their reading starts until they are committed.
@@ -34,7 +35,10 @@ impl Budget {
     pub fn new() -> Arc<Budget> {
         let cores = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
         let free = (cores + 1) * READING_BYTES + READING_BYTES / 2;
-        Arc::new(Budget(Mutex::new(Balance { free, waiting: BTreeMap::new() })))
+        Arc::new(Budget(Mutex::new(Balance {
+            free,
+            waiting: BTreeMap::new(),
+        })))
     }
 
     /// Waits until a full batch fits.
@@ -42,7 +46,9 @@ impl Budget {
         let (sender, granted) = oneshot::channel();
         lock(&self.0).waiting.insert(priority, sender);
         self.give_back(0);
-        granted.await.expect("a request leaves the line only with its claim")
+        granted
+            .await
+            .expect("a request leaves the line only with its claim")
     }
 
     /// Frees `bytes`, and grants as many claims as then fit.
@@ -52,7 +58,10 @@ impl Budget {
         while balance.free >= READING_BYTES
             && let Some((_, waiter)) = balance.waiting.pop_first()
         {
-            match waiter.send(Claim { budget: self.clone(), bytes: READING_BYTES }) {
+            match waiter.send(Claim {
+                budget: self.clone(),
+                bytes: READING_BYTES,
+            }) {
                 Ok(()) => balance.free -= READING_BYTES,
                 // Its try was cancelled. An empty claim is dropped without the lock that we hold.
                 Err(mut unwanted) => unwanted.bytes = 0,

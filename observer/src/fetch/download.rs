@@ -1,4 +1,5 @@
-//! Gets the blocks of files into the store. Each is stored as soon as it is verified, so a restart loses no progress.
+//! Gets the blocks of files into the store. Each is stored as soon as it is verified, so a restart
+//! loses no progress.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,10 +14,11 @@ use tokio::time::{Instant, sleep};
 use crate::context::Context;
 use crate::error::Error;
 
-/// A try ends once its requests have taken this many times `ipfs.timeout`. Open requests are still waited for.
+/// A try ends once its requests have taken this many times `ipfs.timeout`. Open requests are still
+/// waited for.
 const DEADLINE_TIMEOUTS: u32 = 10;
-/// The largest batch that is stored in the usual way has 73 blocks. Up to this many, waiting for a source's pace is no
-/// fault of the batch, and does not count towards the deadline.
+/// The largest batch that is stored in the usual way has 73 blocks. Up to this many, waiting for a
+/// source's pace is no fault of the batch, and does not count towards the deadline.
 const USUAL_BLOCKS: usize = 128;
 /// How many threads may be at the store for all downloads together.
 const STORE_THREADS: usize = 4;
@@ -30,7 +32,10 @@ pub(super) struct Downloads {
 
 impl Downloads {
     pub fn new() -> Arc<Downloads> {
-        Arc::new(Downloads { store_threads: Semaphore::new(STORE_THREADS), inbox_news: watch::Sender::new(()) })
+        Arc::new(Downloads {
+            store_threads: Semaphore::new(STORE_THREADS),
+            inbox_news: watch::Sender::new(()),
+        })
     }
 
     async fn at_store<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -68,9 +73,22 @@ pub(super) struct Downloader {
 
 impl Downloader {
     /// Each source may search for `timeout` for each block.
-    pub fn new(context: Arc<Context>, shared: Arc<Downloads>, priority: Priority, timeout: Duration) -> Downloader {
+    pub fn new(
+        context: Arc<Context>,
+        shared: Arc<Downloads>,
+        priority: Priority,
+        timeout: Duration,
+    ) -> Downloader {
         let session = context.sources.session();
-        Downloader { context, shared, session, priority, timeout, spent: Duration::ZERO, new_blocks: 0 }
+        Downloader {
+            context,
+            shared,
+            session,
+            priority,
+            timeout,
+            spent: Duration::ZERO,
+            new_blocks: 0,
+        }
     }
 
     pub async fn download(&mut self, kind: FileKind, uri: &str) -> Result<Downloaded, Error> {
@@ -96,7 +114,8 @@ impl Downloader {
         }
     }
 
-    /// Takes the walk as far as the store and the inbox allow. Blocks from the inbox move into the store.
+    /// Takes the walk as far as the store and the inbox allow. Blocks from the inbox move into the
+    /// store.
     async fn advance(&mut self, mut walk: Walk) -> Result<(Walk, Progress), Error> {
         let (index, inbox) = (self.context.index.clone(), self.context.inbox.clone());
         let work = move || {
@@ -106,7 +125,9 @@ impl Downloader {
                 if let Some(bytes) = view.file_block(multihash)? {
                     return Ok::<_, Error>(Some(bytes));
                 }
-                let Some(bytes) = inbox.get(multihash) else { return Ok(None) };
+                let Some(bytes) = inbox.get(multihash) else {
+                    return Ok(None);
+                };
                 index.put_file_block(multihash, &bytes)?;
                 from_inbox += 1;
                 Ok(Some(bytes))
@@ -120,15 +141,31 @@ impl Downloader {
     }
 
     /// Returns why, if one of the blocks did not come.
-    async fn fetch_together(&mut self, cids: &[Cid], max_bytes: usize) -> Result<Option<Unavailable>, Error> {
+    async fn fetch_together(
+        &mut self,
+        cids: &[Cid],
+        max_bytes: usize,
+    ) -> Result<Option<Unavailable>, Error> {
         let started = Instant::now();
         let mut busy = vec![Duration::ZERO; cids.len()];
         let fetches = cids.iter().zip(&mut busy).map(|(cid, busy)| {
-            self.fetch(Want { cid: *cid, max_bytes, timeout: self.timeout, priority: self.priority }, busy)
+            self.fetch(
+                Want {
+                    cid: *cid,
+                    max_bytes,
+                    timeout: self.timeout,
+                    priority: self.priority,
+                },
+                busy,
+            )
         });
         let outcomes = join_all(fetches).await;
         let longest_request = busy.into_iter().max().unwrap_or_default();
-        self.spent += if self.new_blocks < USUAL_BLOCKS { longest_request } else { started.elapsed() };
+        self.spent += if self.new_blocks < USUAL_BLOCKS {
+            longest_request
+        } else {
+            started.elapsed()
+        };
         let mut failure = None;
         for outcome in outcomes {
             match outcome? {
@@ -158,8 +195,9 @@ impl Downloader {
         Ok(None)
     }
 
-    /// A search that is under way may miss a block that is published meanwhile. So if it outlasts `max_retry_after`,
-    /// which by default none does, the sources are asked anew that often, each time as briefly as at a first try.
+    /// A search that is under way may miss a block that is published meanwhile. So if it outlasts
+    /// `max_retry_after`, which by default none does, the sources are asked anew that often, each
+    /// time as briefly as at a first try.
     async fn ask_anew(&self, want: Want) -> Download {
         let settings = &self.context.settings;
         if want.timeout <= settings.ipfs_timeout * 2 {
@@ -168,7 +206,10 @@ impl Downloader {
         sleep(settings.ipfs_timeout).await;
         loop {
             sleep(settings.max_retry_after).await;
-            let brief = Want { timeout: settings.ipfs_timeout, ..want };
+            let brief = Want {
+                timeout: settings.ipfs_timeout,
+                ..want
+            };
             if let Ok(download) = self.session.block(&brief, &mut Duration::default()).await {
                 return download;
             }
@@ -177,6 +218,8 @@ impl Downloader {
 
     async fn arrival_in_inbox(&self, cid: &Cid) {
         let mut news = self.shared.inbox_news.subscribe();
-        while news.changed().await.is_ok() && self.context.inbox.get(&cid.hash().to_bytes()).is_none() {}
+        while news.changed().await.is_ok()
+            && self.context.inbox.get(&cid.hash().to_bytes()).is_none()
+        {}
     }
 }

@@ -32,7 +32,8 @@ const CHECK_INBOX_EVERY: Duration = Duration::from_millis(500);
 /// How often the queue's commit barrier is looked at while it holds something back.
 const CHECK_BARRIER_EVERY: Duration = Duration::from_millis(25);
 
-/// Fetches until the index fails. After a fork it starts over, since anchor numbers then mean something else.
+/// Fetches until the index fails. After a fork it starts over, since anchor numbers then mean
+/// something else.
 pub(crate) async fn run(context: &Arc<Context>) -> Result<Infallible, Error> {
     let mut forks = context.forks.subscribe();
     loop {
@@ -44,22 +45,31 @@ pub(crate) async fn run(context: &Arc<Context>) -> Result<Infallible, Error> {
     }
 }
 
-/// When an anchor's next try is due. Its wait may have been set under a greater limit, or before the clock was put back.
+/// When an anchor's next try is due. Its wait may have been set under a greater limit, or before
+/// the clock was put back.
 pub(crate) fn due_time(pending: Pending, settings: &Settings, now: u64) -> u64 {
-    pending.next_try.min(now.saturating_add(settings.max_retry_after.as_millis() as u64))
+    pending
+        .next_try
+        .min(now.saturating_add(settings.max_retry_after.as_millis() as u64))
 }
 
 /// An anchor's schedule after a try that left a file missing.
 fn next_schedule(before: Pending, ending: Ending, settings: &Settings, now: u64) -> Pending {
-    let back_off = settings.retry_after.saturating_mul(2u32.saturating_pow(before.attempts));
+    let back_off = settings
+        .retry_after
+        .saturating_mul(2u32.saturating_pow(before.attempts));
     let (attempts, wait) = match ending {
         Ending::Answered => (before.attempts.saturating_add(1), back_off),
         Ending::OutOfTime => (before.attempts.saturating_add(1), settings.retry_after),
-        // An outage earns no back-off. A first try that a source took counts, so that the node can call itself synced.
+        // An outage earns no back-off. A first try that a source took counts, so that the node can
+        // call itself synced.
         Ending::Unanswered => (before.attempts.max(1), back_off.min(OUTAGE_RETRY)),
         Ending::Unreached => (before.attempts, back_off.min(OUTAGE_RETRY)),
     };
-    Pending { attempts, next_try: now.saturating_add(wait.min(settings.max_retry_after).as_millis() as u64) }
+    Pending {
+        attempts,
+        next_try: now.saturating_add(wait.min(settings.max_retry_after).as_millis() as u64),
+    }
 }
 
 /// A try that has ended.
@@ -83,7 +93,8 @@ struct Fetcher<'a> {
     first_unseen: AnchorNumber,
     tries: JoinSet<Result<Tried, Error>>,
     uncommitted: BTreeMap<AnchorNumber, (Settlement, Option<Claim>)>,
-    /// The anchors whose only tries went to sources that serve nothing. The node is not current while there are any.
+    /// The anchors whose only tries went to sources that serve nothing. The node is not current
+    /// while there are any.
     missed: HashSet<AnchorNumber>,
     inbox_notified: Option<SystemTime>,
     /// Looks for the anchors that want the inbox's blocks.
@@ -113,7 +124,10 @@ impl<'a> Fetcher<'a> {
         let mut inbox_timer = tokio::time::interval(CHECK_INBOX_EVERY);
         inbox_timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut commit: Option<Commit> = None;
-        inbox.remove_used(|multihash| index.view().is_file_block_used(multihash), || index.sync())?;
+        inbox.remove_used(
+            |multihash| index.view().is_file_block_used(multihash),
+            || index.sync(),
+        )?;
         self.queue_new_anchors()?;
         self.recall_missed()?;
         loop {
@@ -142,7 +156,9 @@ impl<'a> Fetcher<'a> {
 
     fn queue_new_anchors(&mut self) -> Result<(), Error> {
         let status = self.context.index.status();
-        let Some(tip) = status.totals.tip else { return Ok(()) };
+        let Some(tip) = status.totals.tip else {
+            return Ok(());
+        };
         if status.scanned {
             self.queue.scan_caught_up(tip.height);
         }
@@ -156,13 +172,20 @@ impl<'a> Fetcher<'a> {
                 break;
             }
             let next_try = due_time(pending, &self.context.settings, now());
-            self.queue.add(number, Pending { next_try, ..pending });
+            self.queue.add(
+                number,
+                Pending {
+                    next_try,
+                    ..pending
+                },
+            );
         }
         self.first_unseen = end;
         Ok(())
     }
 
-    /// The report says only that some anchors were missed, so each that has had one try is taken for one of them.
+    /// The report says only that some anchors were missed, so each that has had one try is taken
+    /// for one of them.
     fn recall_missed(&mut self) -> Result<(), Error> {
         let index = &self.context.index;
         if index.watch().borrow().report.missed_files {
@@ -186,7 +209,9 @@ impl<'a> Fetcher<'a> {
         self.downloads.inbox_news.send_replace(());
         let (index, inbox) = (self.context.index.clone(), self.context.inbox.clone());
         let end = self.first_unseen;
-        self.inbox_search.spawn(spawn_blocking(move || anchors_waiting_for(&inbox, &index, end)));
+        self.inbox_search.spawn(spawn_blocking(move || {
+            anchors_waiting_for(&inbox, &index, end)
+        }));
     }
 
     fn wake(&mut self, numbers: &[AnchorNumber]) {
@@ -202,17 +227,34 @@ impl<'a> Fetcher<'a> {
             return Ok(());
         };
         let (context, budget) = (self.context.clone(), self.budget.clone());
-        let priority = Priority { urgency, order: number.0 };
+        let priority = Priority {
+            urgency,
+            order: number.0,
+        };
         let timeout = context.settings.ipfs_timeout * timeout_factor(pending.attempts);
-        let downloader = Downloader::new(context.clone(), self.downloads.clone(), priority, timeout);
+        let downloader =
+            Downloader::new(context.clone(), self.downloads.clone(), priority, timeout);
         self.tries.spawn(async move {
             let (ending, read) = attempt(&context, &budget, downloader, priority, &anchor).await?;
-            Ok(Tried { anchor, pending, ending, read })
+            Ok(Tried {
+                anchor,
+                pending,
+                ending,
+                read,
+            })
         });
         Ok(())
     }
 
-    fn finish(&mut self, Tried { anchor, pending, ending, read }: Tried) {
+    fn finish(
+        &mut self,
+        Tried {
+            anchor,
+            pending,
+            ending,
+            read,
+        }: Tried,
+    ) {
         let number = anchor.number();
         let is_outage = matches!(ending, Ending::Unanswered | Ending::Unreached);
         self.queue.ended(number, is_outage, now());
@@ -221,15 +263,29 @@ impl<'a> Fetcher<'a> {
         }
         if ending == Ending::Unanswered && pending.attempts == 0 {
             self.missed.insert(number);
-            self.context.index.report(|report| report.missed_files = true);
+            self.context
+                .index
+                .report(|report| report.missed_files = true);
         }
         let pending = next_schedule(pending, ending, &self.context.settings, now());
         if ending == Ending::Unreached && read.is_none() {
             self.queue.add(number, pending);
             return;
         }
-        let (read, claim) = read.map(|read| ((read.batch, read.blocks), read.claim)).unzip();
-        self.uncommitted.insert(number, (Settlement { anchor, read, pending }, claim));
+        let (read, claim) = read
+            .map(|read| ((read.batch, read.blocks), read.claim))
+            .unzip();
+        self.uncommitted.insert(
+            number,
+            (
+                Settlement {
+                    anchor,
+                    read,
+                    pending,
+                },
+                claim,
+            ),
+        );
     }
 
     fn commit_next(&mut self) -> Option<Commit> {
@@ -242,7 +298,10 @@ impl<'a> Fetcher<'a> {
             && barrier.is_none_or(|barrier| *next.key() < barrier)
         {
             let (number, (settlement, claim)) = next.remove_entry();
-            operations += settlement.read.as_ref().map_or(0, |(batch, _)| batch.operations.len());
+            operations += settlement
+                .read
+                .as_ref()
+                .map_or(0, |(batch, _)| batch.operations.len());
             numbers.push(number);
             settlements.push(settlement);
             claims.push(claim);
@@ -268,19 +327,31 @@ impl<'a> Fetcher<'a> {
                 self.queue.add(number, pending);
             }
         }
-        self.context.index.report(|report| report.missed_files = !self.missed.is_empty());
+        self.context
+            .index
+            .report(|report| report.missed_files = !self.missed.is_empty());
         Ok(())
     }
 }
 
 /// How long it may be until time alone changes what to do.
 fn idle_time(queue: &Queue, has_uncommitted: bool) -> Duration {
-    let until_due = queue.next_due().map_or(Duration::MAX, |due| Duration::from_millis(due.saturating_sub(now())));
-    if has_uncommitted { CHECK_BARRIER_EVERY } else { until_due.min(CHECK_INBOX_EVERY) }
+    let until_due = queue.next_due().map_or(Duration::MAX, |due| {
+        Duration::from_millis(due.saturating_sub(now()))
+    });
+    if has_uncommitted {
+        CHECK_BARRIER_EVERY
+    } else {
+        until_due.min(CHECK_INBOX_EVERY)
+    }
 }
 
 /// The anchors below `end` that have been tried, and whose next missing block is in the inbox.
-fn anchors_waiting_for(inbox: &Inbox, index: &Index, end: AnchorNumber) -> Result<Vec<AnchorNumber>, Error> {
+fn anchors_waiting_for(
+    inbox: &Inbox,
+    index: &Index,
+    end: AnchorNumber,
+) -> Result<Vec<AnchorNumber>, Error> {
     let view = index.view();
     let offered: HashSet<Vec<u8>> = inbox.list().collect();
     let mut numbers = Vec::new();
@@ -293,12 +364,13 @@ fn anchors_waiting_for(inbox: &Inbox, index: &Index, end: AnchorNumber) -> Resul
             continue;
         }
         let (kind, uri) = first_missing_file(&view.existing_anchor(number)?);
-        let is_waiting = match Walk::new(&uri, kind.limit()).advance(|multihash| view.file_block(multihash))? {
-            Progress::Needs(cids) => offered.contains(&cids[0].hash().to_bytes()),
-            // Another anchor that wants the same blocks has taken them in already.
-            Progress::Whole | Progress::Invalid(_) => true,
-            Progress::Beyond => false,
-        };
+        let is_waiting =
+            match Walk::new(&uri, kind.limit()).advance(|multihash| view.file_block(multihash))? {
+                Progress::Needs(cids) => offered.contains(&cids[0].hash().to_bytes()),
+                // Another anchor that wants the same blocks has taken them in already.
+                Progress::Whole | Progress::Invalid(_) => true,
+                Progress::Beyond => false,
+            };
         if is_waiting {
             numbers.push(number);
         }
@@ -330,8 +402,20 @@ mod tests {
             (3, Ending::Unanswered, (3, 1)),
             (0, Ending::Unreached, (0, 1)),
         ] {
-            let after = next_schedule(Pending { attempts, next_try: 0 }, ending, &settings, 0);
-            assert_eq!((after.attempts, after.next_try / 1000), expected, "{attempts} {ending:?}");
+            let after = next_schedule(
+                Pending {
+                    attempts,
+                    next_try: 0,
+                },
+                ending,
+                &settings,
+                0,
+            );
+            assert_eq!(
+                (after.attempts, after.next_try / 1000),
+                expected,
+                "{attempts} {ending:?}"
+            );
         }
     }
 }

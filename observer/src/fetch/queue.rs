@@ -1,8 +1,10 @@
-//! Decides which pending anchor is tried next. It has no I/O and no clock of its own, and times are Unix milliseconds.
+//! Decides which pending anchor is tried next. It has no I/O and no clock of its own, and times are
+//! Unix milliseconds.
 //!
-//! It is a multilevel feedback queue. An anchor sinks a level with each failed try, and each level searches twice as
-//! long as the one above. Each level has its own places for tries, so lost files, which sink, cannot crowd out the
-//! anchors above them, and a flood of new anchors cannot stop the retries.
+//! It is a multilevel feedback queue. An anchor sinks a level with each failed try, and each level
+//! searches twice as long as the one above. Each level has its own places for tries, so lost files,
+//! which sink, cannot crowd out the anchors above them, and a flood of new anchors cannot stop the
+//! retries.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -10,12 +12,13 @@ use sidelight_cas::Urgency;
 use sidelight_index::Pending;
 use sidelight_protocol::{AnchorNumber, Height};
 
-/// The tries that each level may have under way. First tries are quick and wide. Later ones are real searches, of which
-/// Kubo runs only eight at once.
+/// The tries that each level may have under way. First tries are quick and wide. Later ones are
+/// real searches, of which Kubo runs only eight at once.
 const PLACES: [usize; 5] = [384, 16, 8, 8, 8];
 /// New blocks' anchors may take the first level up to this many, so that no backlog delays them.
 const PLACES_WITH_LIVE: usize = 1024;
-/// For this long a first try holds back the commits of later anchors, so that the feed mostly follows the ledger.
+/// For this long a first try holds back the commits of later anchors, so that the feed mostly
+/// follows the ledger.
 const HOLDS_ORDER: u64 = 400;
 /// While no source can be reached, retries become ready this far apart.
 const OUTAGE_PACE: u64 = 100;
@@ -35,7 +38,8 @@ struct Level {
     by_number: BTreeSet<AnchorNumber>,
     by_due_time: BTreeSet<(u64, AnchorNumber)>,
     running: usize,
-    /// Retries take turns between the youngest anchor and the most overdue, so that neither can be starved.
+    /// Retries take turns between the youngest anchor and the most overdue, so that neither can be
+    /// starved.
     is_turn_of_overdue: bool,
 }
 
@@ -98,14 +102,21 @@ impl Queue {
         self.levels[level].by_due_time.remove(&(due, number));
     }
 
-    /// The next anchor to try, if one is due and has a place. It counts as running until [`Queue::ended`].
+    /// The next anchor to try, if one is due and has a place. It counts as running until
+    /// [`Queue::ended`].
     pub fn start_next(&mut self, now: u64) -> Option<(AnchorNumber, Urgency)> {
         self.promote_due(now);
         let (level, number) = self.next_first_try().or_else(|| self.next_retry())?;
         let pending = self.queued.remove(&number)?;
         self.remove_ready(level, number, pending.next_try);
         self.levels[level].running += 1;
-        self.running.insert(number, Running { level, started: now });
+        self.running.insert(
+            number,
+            Running {
+                level,
+                started: now,
+            },
+        );
         let urgency = match level {
             0 if self.is_live(number) => Urgency::Live,
             0 => Urgency::Backlog,
@@ -127,7 +138,8 @@ impl Queue {
     }
 
     fn is_live(&self, number: AnchorNumber) -> bool {
-        self.live_from.is_some_and(|height| number.height() >= height)
+        self.live_from
+            .is_some_and(|height| number.height() >= height)
     }
 
     /// First tries follow the ledger's order, until they have taken all their places.
@@ -136,16 +148,23 @@ impl Queue {
         let number = if level.running < PLACES[0] {
             level.by_number.first()
         } else {
-            level.by_number.last().filter(|newest| self.is_live(**newest) && level.running < PLACES_WITH_LIVE)
+            level
+                .by_number
+                .last()
+                .filter(|newest| self.is_live(**newest) && level.running < PLACES_WITH_LIVE)
         };
         Some((0, *number?))
     }
 
     fn next_retry(&mut self) -> Option<(usize, AnchorNumber)> {
         let mut retry_levels = self.levels.iter_mut().enumerate().skip(1);
-        let (at, level) =
-            retry_levels.find(|(at, level)| level.running < PLACES[*at] && !level.by_number.is_empty())?;
-        let number = if level.is_turn_of_overdue { level.by_due_time.first()?.1 } else { *level.by_number.last()? };
+        let (at, level) = retry_levels
+            .find(|(at, level)| level.running < PLACES[*at] && !level.by_number.is_empty())?;
+        let number = if level.is_turn_of_overdue {
+            level.by_due_time.first()?.1
+        } else {
+            *level.by_number.last()?
+        };
         level.is_turn_of_overdue = !level.is_turn_of_overdue;
         Some((at, number))
     }
@@ -160,13 +179,19 @@ impl Queue {
 
     /// The first anchor whose try the commits of later ones should wait for.
     pub fn commit_barrier(&self, now: u64) -> Option<AnchorNumber> {
-        let holds_order = |running: &Running| running.level == 0 && now.abs_diff(running.started) < HOLDS_ORDER;
-        self.running.iter().find(|(_, running)| holds_order(running)).map(|(number, _)| *number)
+        let holds_order =
+            |running: &Running| running.level == 0 && now.abs_diff(running.started) < HOLDS_ORDER;
+        self.running
+            .iter()
+            .find(|(_, running)| holds_order(running))
+            .map(|(number, _)| *number)
     }
 
     /// When the next waiting anchor becomes ready.
     pub fn next_due(&self) -> Option<u64> {
-        self.waiting.first().map(|(due, _)| self.outage_until.unwrap_or(0).max(*due))
+        self.waiting
+            .first()
+            .map(|(due, _)| self.outage_until.unwrap_or(0).max(*due))
     }
 }
 
@@ -190,15 +215,29 @@ mod tests {
     }
 
     fn start_all(queue: &mut Queue, now: u64) -> Vec<u32> {
-        std::iter::from_fn(|| queue.start_next(now)).map(|(number, _)| number.height().0).collect()
+        std::iter::from_fn(|| queue.start_next(now))
+            .map(|(number, _)| number.height().0)
+            .collect()
     }
 
     #[test]
     fn the_order_of_tries() {
         for (rule, anchors, expected) in [
-            ("first tries follow the ledger", vec![(3, 0, 0), (1, 0, 0), (2, 0, 0)], vec![1, 2, 3]),
-            ("the least tried go first", vec![(4, 9, 1), (3, 2, 1), (2, 1, 1), (1, 0, 0)], vec![1, 2, 3, 4]),
-            ("a retry waits until it is due", vec![(1, 1, NOW), (2, 1, NOW + 1), (3, 0, NOW + 1)], vec![1]),
+            (
+                "first tries follow the ledger",
+                vec![(3, 0, 0), (1, 0, 0), (2, 0, 0)],
+                vec![1, 2, 3],
+            ),
+            (
+                "the least tried go first",
+                vec![(4, 9, 1), (3, 2, 1), (2, 1, 1), (1, 0, 0)],
+                vec![1, 2, 3, 4],
+            ),
+            (
+                "a retry waits until it is due",
+                vec![(1, 1, NOW), (2, 1, NOW + 1), (3, 0, NOW + 1)],
+                vec![1],
+            ),
             (
                 "the youngest and the most overdue take turns",
                 vec![(1, 1, 40), (2, 1, 10), (3, 1, 20), (4, 1, 30), (5, 1, 50)],
@@ -211,7 +250,10 @@ mod tests {
 
     #[test]
     fn the_search_doubles_with_each_try_up_to_a_limit() {
-        assert_eq!([0, 1, 2, 3, 4, 5, u32::MAX].map(timeout_factor), [1, 2, 4, 8, 16, 16, 16]);
+        assert_eq!(
+            [0, 1, 2, 3, 4, 5, u32::MAX].map(timeout_factor),
+            [1, 2, 4, 8, 16, 16, 16]
+        );
     }
 
     #[test]
@@ -220,8 +262,18 @@ mod tests {
             let mut queue = queue_of((100..5000).map(|height| (height, flooded, 1)));
             assert_eq!(start_all(&mut queue, NOW).len(), places);
             for attempts in (0..5).filter(|attempts| *attempts != flooded) {
-                queue.add(at(attempts), Pending { attempts, next_try: NOW });
-                assert_eq!(start_all(&mut queue, NOW), [attempts], "{flooded} and {attempts}");
+                queue.add(
+                    at(attempts),
+                    Pending {
+                        attempts,
+                        next_try: NOW,
+                    },
+                );
+                assert_eq!(
+                    start_all(&mut queue, NOW),
+                    [attempts],
+                    "{flooded} and {attempts}"
+                );
             }
         }
     }
@@ -230,7 +282,13 @@ mod tests {
     fn a_young_retry_gets_one_of_the_next_two_places_however_many_are_lost() {
         let mut queue = queue_of((1..=3000).map(|height| (height, 1, 1)));
         let running = start_all(&mut queue, NOW);
-        queue.add(at(3001), Pending { attempts: 1, next_try: NOW });
+        queue.add(
+            at(3001),
+            Pending {
+                attempts: 1,
+                next_try: NOW,
+            },
+        );
         for height in &running[..2] {
             queue.ended(at(*height), false, NOW);
         }
@@ -252,14 +310,24 @@ mod tests {
 
     #[test]
     fn a_woken_anchor_is_tried_at_once_or_right_after_the_try_that_it_is_in() {
-        let mut queue = queue_of((1..=20).map(|height| (height, 9, 1)).chain([(21, 9, u64::MAX), (22, 9, u64::MAX)]));
+        let mut queue = queue_of(
+            (1..=20)
+                .map(|height| (height, 9, 1))
+                .chain([(21, 9, u64::MAX), (22, 9, u64::MAX)]),
+        );
         assert_eq!(start_all(&mut queue, NOW), [20, 1, 19, 2, 18, 3, 17, 4]);
         for height in [10, 20, 21] {
             queue.wake(at(height));
         }
         assert_eq!(start_all(&mut queue, NOW), [10, 21]);
         queue.ended(at(20), false, NOW);
-        queue.add(at(20), Pending { attempts: 10, next_try: u64::MAX });
+        queue.add(
+            at(20),
+            Pending {
+                attempts: 10,
+                next_try: u64::MAX,
+            },
+        );
         assert_eq!(start_all(&mut queue, NOW), [20, 16]);
     }
 
@@ -277,6 +345,9 @@ mod tests {
     fn only_a_young_first_try_holds_back_later_commits() {
         let mut queue = queue_of([(1, 1, 1), (2, 0, 0)]);
         start_all(&mut queue, NOW);
-        assert_eq!([NOW, NOW + HOLDS_ORDER].map(|now| queue.commit_barrier(now)), [Some(at(2)), None]);
+        assert_eq!(
+            [NOW, NOW + HOLDS_ORDER].map(|now| queue.commit_barrier(now)),
+            [Some(at(2)), None]
+        );
     }
 }

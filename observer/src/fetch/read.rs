@@ -1,4 +1,5 @@
-//! Puts an anchor's stored files through the rules, on the CPU pool and within one budget of memory.
+//! Puts an anchor's stored files through the rules, on the CPU pool and within one budget of
+//! memory.
 
 use std::sync::Arc;
 
@@ -28,8 +29,9 @@ pub(super) struct ReadBatch {
     pub claim: Claim,
 }
 
-/// Reads the batch from its first file. It keeps nothing of a batch that lacks a file, so a try that waits for a source
-/// holds no memory. From the file `given_up` on, one that is missing ends the batch instead.
+/// Reads the batch from its first file. It keeps nothing of a batch that lacks a file, so a try
+/// that waits for a source holds no memory. From the file `given_up` on, one that is missing ends
+/// the batch instead.
 pub(super) async fn read(
     context: &Context,
     budget: &Arc<Budget>,
@@ -38,8 +40,15 @@ pub(super) async fn read(
     given_up: Option<FileKind>,
 ) -> Result<Reading, Error> {
     let claim = budget.claim(priority).await;
-    let (index, anchor, histogram) = (context.index.clone(), anchor.clone(), context.stages.read.clone());
-    spawn_cpu(move || histogram.observe_closure_duration(|| read_stored(&index.view(), &anchor, given_up, claim))).await
+    let (index, anchor, histogram) = (
+        context.index.clone(),
+        anchor.clone(),
+        context.stages.read.clone(),
+    );
+    spawn_cpu(move || {
+        histogram.observe_closure_duration(|| read_stored(&index.view(), &anchor, given_up, claim))
+    })
+    .await
 }
 
 fn read_stored(
@@ -52,7 +61,9 @@ fn read_stored(
     let mut blocks = Multihashes::new();
     loop {
         let (kind, uri) = reader.wants();
-        let file = read_file(kind, uri, &mut blocks, |multihash| view.file_block(multihash))?;
+        let file = read_file(kind, uri, &mut blocks, |multihash| {
+            view.file_block(multihash)
+        })?;
         if matches!(file, Fetched::Missing) && given_up.is_none_or(|given_up| kind < given_up) {
             return Ok(Reading::Needs(reader.known_files()));
         }
@@ -60,7 +71,11 @@ fn read_stored(
             Step::More(next) => reader = next,
             Step::Done(batch) => {
                 claim.shrink_to(batch.weight + blocks.len() * 100 + BATCH_OVERHEAD);
-                return Ok(Reading::Done(ReadBatch { batch, blocks, claim }));
+                return Ok(Reading::Done(ReadBatch {
+                    batch,
+                    blocks,
+                    claim,
+                }));
             }
         }
     }

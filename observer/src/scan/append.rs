@@ -28,8 +28,9 @@ pub enum LockProof {
     Unavailable,
 }
 
-/// Appends blocks to an index: [`push`](Appender::push) summaries in order, and then [`commit`](Appender::commit).
-/// It does no I/O but the index's, so whoever drives it may get its summaries and proofs in any way.
+/// Appends blocks to an index: [`push`](Appender::push) summaries in order, and then
+/// [`commit`](Appender::commit). It does no I/O but the index's, so whoever drives it may get its
+/// summaries and proofs in any way.
 pub struct Appender {
     index: Index,
     assembler: Assembler,
@@ -53,16 +54,18 @@ impl Appender {
 
     /// The height that the next summary will have.
     pub fn next_height(&self) -> Height {
-        self.assembler.next_height().plus(self.summaries.len() as u32)
+        self.assembler
+            .next_height()
+            .plus(self.summaries.len() as u32)
     }
 
     pub fn push(&mut self, summary: Block) {
         self.summaries.push_back(summary);
     }
 
-    /// Commits the summaries, as many together as it can. It stops early at a block that uses unproven locks, and
-    /// returns those: [`prove`](Appender::prove) each, and call it again. If a summary is bad, those before it are
-    /// still committed. It blocks while the disk works.
+    /// Commits the summaries, as many together as it can. It stops early at a block that uses
+    /// unproven locks, and returns those: [`prove`](Appender::prove) each, and call it again. If a
+    /// summary is bad, those before it are still committed. It blocks while the disk works.
     pub fn commit(&mut self) -> Result<Vec<UnprovenLock>, Error> {
         let mut ready = Vec::new();
         let outcome = self.assemble_into(&mut ready);
@@ -106,24 +109,41 @@ impl Appender {
     fn unproven_locks(&self, block: &NewBlock) -> Result<Vec<UnprovenLock>, Error> {
         let view = self.index.view();
         let mut unproven = Vec::new();
-        for anchor in block.anchors.iter().filter_map(|anchor| anchor.row.as_ref().ok()) {
+        for anchor in block
+            .anchors
+            .iter()
+            .filter_map(|anchor| anchor.row.as_ref().ok())
+        {
             for lock in &anchor.locks {
                 let (height, txid) = (lock.height, lock.id.txid);
-                let came_with_block = block.lock_evidence.iter().any(|(_, proven, _)| *proven == txid);
+                let came_with_block = block
+                    .lock_evidence
+                    .iter()
+                    .any(|(_, proven, _)| *proven == txid);
                 if !came_with_block && view.lock_evidence(height, txid)?.is_none() {
                     let is_own = height == block.height;
-                    let block_hash = if is_own { block.block.hash } else { view.existing_block(height)?.hash };
-                    unproven.push(UnprovenLock { height, block_hash, txid });
+                    let block_hash = if is_own {
+                        block.block.hash
+                    } else {
+                        view.existing_block(height)?.hash
+                    };
+                    unproven.push(UnprovenLock {
+                        height,
+                        block_hash,
+                        txid,
+                    });
                 }
             }
         }
         Ok(unproven)
     }
 
-    /// Keeps the transaction of each lock that has been proved, and takes each forged lock from its anchor.
+    /// Keeps the transaction of each lock that has been proved, and takes each forged lock from its
+    /// anchor.
     fn apply_proofs(&mut self, block: &mut NewBlock) {
         for (unproven, proof) in self.proofs.drain() {
-            let is_this = |lock: &Lock| (lock.height, lock.id.txid) == (unproven.height, unproven.txid);
+            let is_this =
+                |lock: &Lock| (lock.height, lock.id.txid) == (unproven.height, unproven.txid);
             let inclusion = match proof {
                 LockProof::Found(inclusion) => Some(inclusion),
                 LockProof::NotInBlock => None,
@@ -132,12 +152,20 @@ impl Appender {
             let output = inclusion.as_ref().and_then(Inclusion::script_output);
             let paid = output.map(|output| (output.script_hash, output.amount));
             let mut is_in_use = false;
-            for anchor in block.anchors.iter_mut().filter_map(|anchor| anchor.row.as_mut().ok()) {
-                anchor.locks.retain(|lock| !is_this(lock) || paid == Some((script_hash(&lock.id.script), lock.amount)));
+            for anchor in block
+                .anchors
+                .iter_mut()
+                .filter_map(|anchor| anchor.row.as_mut().ok())
+            {
+                anchor.locks.retain(|lock| {
+                    !is_this(lock) || paid == Some((script_hash(&lock.id.script), lock.amount))
+                });
                 is_in_use |= anchor.locks.iter().any(is_this);
             }
             if let Some(inclusion) = inclusion.filter(|_| is_in_use) {
-                block.lock_evidence.push((unproven.height, unproven.txid, inclusion.to_bytes()));
+                block
+                    .lock_evidence
+                    .push((unproven.height, unproven.txid, inclusion.to_bytes()));
             }
         }
     }

@@ -26,7 +26,11 @@ const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(10);
 /// Scans until it meets an error that waiting cannot cure.
 pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
     let poll_interval = context.settings.poll_interval;
-    let mut scanner = Scanner { context, is_connected: false, progress_logged: Instant::now() };
+    let mut scanner = Scanner {
+        context,
+        is_connected: false,
+        progress_logged: Instant::now(),
+    };
     let mut log = ThrottledLog::default();
     let mut pause = poll_interval;
     loop {
@@ -39,7 +43,9 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
             Ok(false) => pause = poll_interval,
             Err(error) if error.can_pass() => {
                 log.warn(&error);
-                context.index.report(|report| report.scan_fault = Some((error.stale_reason(), error.to_string())));
+                context.index.report(|report| {
+                    report.scan_fault = Some((error.stale_reason(), error.to_string()))
+                });
                 scanner.is_connected = false;
                 pause = (pause * 2).min(MAX_PAUSE).max(poll_interval);
             }
@@ -66,14 +72,21 @@ impl Scanner<'_> {
         }
         self.report_tip(&best);
         if best.is_syncing {
-            return Err(Error::NodeSyncing { height: best.height, headers: best.headers });
+            return Err(Error::NodeSyncing {
+                height: best.height,
+                headers: best.headers,
+            });
         }
         unwind_stale_blocks(self.context, &best).await?;
-        let first = index.totals().tip.map_or(index.network().genesis_height, |tip| tip.height.plus(1));
+        let first = index
+            .totals()
+            .tip
+            .map_or(index.network().genesis_height, |tip| tip.height.plus(1));
         let has_new_blocks = first <= best.height;
         if has_new_blocks {
             self.complete_locks(first).await?;
-            self.scan(first, best.height.min(first.plus(BLOCKS_PER_ROUND - 1))).await?;
+            self.scan(first, best.height.min(first.plus(BLOCKS_PER_ROUND - 1)))
+                .await?;
         }
         index.report(|report| report.scan_fault = None);
         Ok(has_new_blocks)
@@ -83,17 +96,28 @@ impl Scanner<'_> {
         self.context.index.report(|report| {
             // A fault of the scan stays on show until the step that it stopped has been taken.
             let is_same_tip = report.ledger.is_some_and(|ledger| ledger.hash == best.hash);
-            let is_stuck = matches!(report.scan_fault, Some((StaleReason::ScanFailed | StaleReason::LedgerBehind, _)));
+            let is_stuck = matches!(
+                report.scan_fault,
+                Some((StaleReason::ScanFailed | StaleReason::LedgerBehind, _))
+            );
             if !(best.is_syncing || (is_stuck && is_same_tip)) {
                 report.scan_fault = None;
             }
-            let tip = LedgerTip { height: best.height, hash: best.hash, headers: best.headers };
+            let tip = LedgerTip {
+                height: best.height,
+                hash: best.hash,
+                headers: best.headers,
+            };
             report.saw(tip, self.context.settings.poll_interval);
         });
     }
 
     fn log_progress(&mut self) {
-        let Status { totals, node_height, .. } = self.context.index.status();
+        let Status {
+            totals,
+            node_height,
+            ..
+        } = self.context.index.status();
         if let (Some(tip), Some(height)) = (totals.tip, node_height)
             && (tip.height == height || self.progress_logged.elapsed() > LOG_PROGRESS_EVERY)
         {
@@ -108,7 +132,9 @@ impl Scanner<'_> {
         let mut groups = self.summaries(first, hashes).ready_chunks(IN_FLIGHT);
         while let Some(group) = groups.next().await {
             // The blocks before one that failed are still worth committing.
-            let fetched = group.into_iter().try_for_each(|summary| summary.map(|summary| appender.push(summary)));
+            let fetched = group
+                .into_iter()
+                .try_for_each(|summary| summary.map(|summary| appender.push(summary)));
             appender = self.commit(appender).await?;
             fetched?;
         }
@@ -127,7 +153,12 @@ impl Scanner<'_> {
                 return Ok(appender);
             }
             for lock in unproven {
-                let proof = match self.context.ledger.inclusion(lock.height, lock.block_hash, lock.txid).await {
+                let proof = match self
+                    .context
+                    .ledger
+                    .inclusion(lock.height, lock.block_hash, lock.txid)
+                    .await
+                {
                     Ok(Some(inclusion)) => LockProof::Found(inclusion),
                     Ok(None) => LockProof::NotInBlock,
                     Err(LedgerError::Pruned(_)) => LockProof::Unavailable,
@@ -156,11 +187,14 @@ impl Scanner<'_> {
         stream::iter(tasks).buffered(IN_FLIGHT).map(task_output)
     }
 
-    /// After a very deep fork, the blocks whose locks are in force again have lost their candidates. This reads them
-    /// again, from the newest back.
+    /// After a very deep fork, the blocks whose locks are in force again have lost their
+    /// candidates. This reads them again, from the newest back.
     async fn complete_locks(&self, next: Height) -> Result<(), Error> {
         let index = &self.context.index;
-        let needed_from = next.plus(1).minus(index.network().lock_duration).max(index.network().genesis_height);
+        let needed_from = next
+            .plus(1)
+            .minus(index.network().lock_duration)
+            .max(index.network().genesis_height);
         while index.totals().locks_from > needed_from {
             let end = index.totals().locks_from;
             let first = end.minus(BLOCKS_PER_ROUND).max(needed_from);
@@ -168,14 +202,17 @@ impl Scanner<'_> {
             for height in (first.0..end.0).map(Height) {
                 blocks.push((height, index.view().existing_block(height)?));
             }
-            let mut summaries = self.summaries(first, blocks.iter().map(|(_, block)| block.hash).collect());
+            let mut summaries =
+                self.summaries(first, blocks.iter().map(|(_, block)| block.hash).collect());
             let mut candidates = Vec::new();
             for (height, block) in &blocks {
                 if let Some(summary) = summaries.next().await {
                     candidates.push((*height, lock_candidates(&summary?.script_outputs, block)));
                 }
             }
-            self.context.commit(move |committer| committer.complete_locks(first, &candidates)).await?;
+            self.context
+                .commit(move |committer| committer.complete_locks(first, &candidates))
+                .await?;
         }
         Ok(())
     }

@@ -55,7 +55,8 @@ impl fmt::Display for FileKind {
     }
 }
 
-/// Bytes that are not UTF-8 become U+FFFD. The strict check comes first because it is several times faster.
+/// Bytes that are not UTF-8 become U+FFFD. The strict check comes first because it is several times
+/// faster.
 pub(crate) fn text(bytes: &[u8]) -> Cow<'_, str> {
     str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::Borrowed)
 }

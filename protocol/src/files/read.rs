@@ -1,4 +1,5 @@
-//! Reads a batch one file at a time, and says what it yields. The caller fetches what the reader asks for.
+//! Reads a batch one file at a time, and says what it yields. The caller fetches what the reader
+//! asks for.
 
 use rayon::prelude::*;
 
@@ -6,8 +7,8 @@ use super::parse::{self, CoreIndex, ProvisionalIndex};
 use super::{FileKind, gzip, text};
 use crate::json::Json;
 use crate::{
-    AnchorString, Claim, Counts, Flaw, Hash, Kind, Lock, Operation, ReadDelta, Reason, SignedData, Suffix, Verdict,
-    Violation, Writer, lock,
+    AnchorString, Claim, Counts, Flaw, Hash, Kind, Lock, Operation, ReadDelta, Reason, SignedData,
+    Suffix, Verdict, Violation, Writer, lock,
 };
 
 /// What the ledger says of a batch.
@@ -35,7 +36,8 @@ pub struct Batch {
     pub verdict: Verdict,
     /// At most one for each DID. Unusable ones are here too, so that their owners can be told why.
     pub operations: Vec<(Suffix, Operation)>,
-    /// The inflated size of the files that were valid, which is about what the operations take in memory.
+    /// The inflated size of the files that were valid, which is about what the operations take in
+    /// memory.
     pub weight: usize,
 }
 
@@ -95,26 +97,49 @@ impl BatchReader {
         }
     }
 
-    /// Takes the wanted file. This is where the time goes: inflating, parsing, hashing and signatures.
+    /// Takes the wanted file. This is where the time goes: inflating, parsing, hashing and
+    /// signatures.
     pub fn feed(mut self: Box<Self>, fetched: Fetched) -> Step {
         let (file, uri) = self.wanted.clone();
         let read = match fetched {
-            Fetched::Missing => return Step::Done(self.finish(Some(Reason::Missing { file, uri }))),
+            Fetched::Missing => {
+                return Step::Done(self.finish(Some(Reason::Missing { file, uri })));
+            }
             Fetched::Invalid(rule) => Err(rule),
             Fetched::File(bytes) if bytes.len() > file.limit() => {
                 Err(format!("it is larger than {} bytes", file.limit()))
             }
-            Fetched::File(bytes) => self.take(file, bytes).map_err(|violation| violation.to_string()),
+            Fetched::File(bytes) => self
+                .take(file, bytes)
+                .map_err(|violation| violation.to_string()),
         };
         if let Err(rule) = read {
             return Step::Done(self.finish(Some(Reason::Invalid { file, uri, rule })));
         }
         if file == FileKind::CoreIndex
-            && let Some(Terms { writer, lock_duration, locks }) = &self.terms
-            && let Err(fault) = lock::check(self.core.lock_id.as_deref(), self.count, *writer, *lock_duration, locks)
+            && let Some(Terms {
+                writer,
+                lock_duration,
+                locks,
+            }) = &self.terms
+            && let Err(fault) = lock::check(
+                self.core.lock_id.as_deref(),
+                self.count,
+                *writer,
+                *lock_duration,
+                locks,
+            )
         {
-            let verdict = Reason::Unlocked { count: self.count, fault }.into();
-            return Step::Done(Batch { verdict, operations: Vec::new(), weight: 0 });
+            let verdict = Reason::Unlocked {
+                count: self.count,
+                fault,
+            }
+            .into();
+            return Step::Done(Batch {
+                verdict,
+                operations: Vec::new(),
+                weight: 0,
+            });
         }
         match self.named_after(file).into_iter().next() {
             Some(next) => {
@@ -125,8 +150,8 @@ impl BatchReader {
         }
     }
 
-    /// The wanted file, and after it those that the files so far have named. They are read in this order, for as long
-    /// as each is valid.
+    /// The wanted file, and after it those that the files so far have named. They are read in this
+    /// order, for as long as each is valid.
     pub fn known_files(&self) -> Vec<(FileKind, String)> {
         let mut files = vec![self.wanted.clone()];
         files.extend(self.named_after(self.wanted.0));
@@ -136,12 +161,25 @@ impl BatchReader {
     fn named_after(&self, file: FileKind) -> Vec<(FileKind, String)> {
         let named = [
             (FileKind::CoreProof, self.core.proof_uri.as_ref()),
-            (FileKind::ProvisionalIndex, self.core.provisional_uri.as_ref()),
-            (FileKind::ProvisionalProof, self.provisional.as_ref().and_then(|index| index.proof_uri.as_ref())),
-            (FileKind::Chunk, self.provisional.as_ref().map(|index| &index.chunk_uri)),
+            (
+                FileKind::ProvisionalIndex,
+                self.core.provisional_uri.as_ref(),
+            ),
+            (
+                FileKind::ProvisionalProof,
+                self.provisional
+                    .as_ref()
+                    .and_then(|index| index.proof_uri.as_ref()),
+            ),
+            (
+                FileKind::Chunk,
+                self.provisional.as_ref().map(|index| &index.chunk_uri),
+            ),
         ];
         let later = named.into_iter().filter(|(kind, _)| *kind > file);
-        later.filter_map(|(kind, uri)| Some((kind, uri?.clone()))).collect()
+        later
+            .filter_map(|(kind, uri)| Some((kind, uri?.clone())))
+            .collect()
     }
 
     fn take(&mut self, file: FileKind, stored: Vec<u8>) -> Result<(), Violation> {
@@ -149,14 +187,28 @@ impl BatchReader {
         drop(stored);
         let text = text(&inflated);
         let json = Json::parse_file(&text)?;
-        let (count, updates) = (self.count as usize, self.provisional.as_ref().map_or(0, |index| index.updates.len()));
+        let (count, updates) = (
+            self.count as usize,
+            self.provisional
+                .as_ref()
+                .map_or(0, |index| index.updates.len()),
+        );
         match file {
             FileKind::CoreIndex => self.core = CoreIndex::read(json, count)?,
-            FileKind::CoreProof => [self.recover_proofs, self.deactivate_proofs] = parse::core_proof(json, &self.core)?,
-            FileKind::ProvisionalIndex => self.provisional = Some(ProvisionalIndex::read(json, &self.core, count)?),
-            FileKind::ProvisionalProof => self.update_proofs = parse::provisional_proof(json, updates)?,
+            FileKind::CoreProof => {
+                [self.recover_proofs, self.deactivate_proofs] = parse::core_proof(json, &self.core)?
+            }
+            FileKind::ProvisionalIndex => {
+                self.provisional = Some(ProvisionalIndex::read(json, &self.core, count)?)
+            }
+            FileKind::ProvisionalProof => {
+                self.update_proofs = parse::provisional_proof(json, updates)?
+            }
             FileKind::Chunk => {
-                self.deltas = parse::chunk(json, self.core.creates.len() + self.core.recovers.len() + updates)?;
+                self.deltas = parse::chunk(
+                    json,
+                    self.core.creates.len() + self.core.recovers.len() + updates,
+                )?;
             }
         }
         self.weight += inflated.len();
@@ -164,10 +216,22 @@ impl BatchReader {
     }
 
     fn finish(self, reason: Option<Reason>) -> Batch {
-        let BatchReader { core, provisional, recover_proofs, deactivate_proofs, update_proofs, deltas, wanted, .. } =
-            self;
+        let BatchReader {
+            core,
+            provisional,
+            recover_proofs,
+            deactivate_proofs,
+            update_proofs,
+            deltas,
+            wanted,
+            ..
+        } = self;
         let provisional = provisional.unwrap_or_default();
-        let lack = if matches!(reason, Some(Reason::Missing { .. })) { Flaw::FileMissing } else { Flaw::FileInvalid };
+        let lack = if matches!(reason, Some(Reason::Missing { .. })) {
+            Flaw::FileMissing
+        } else {
+            Flaw::FileInvalid
+        };
         let (whole, has_core) = (reason.is_none(), reason.is_none() || !wanted.0.is_core());
         let counted = |length: usize, counts: bool| if counts { length as u32 } else { 0 };
         let counts = Counts {
@@ -180,24 +244,47 @@ impl BatchReader {
         let mut deltas = deltas.into_iter();
         let mut operations = Vec::with_capacity(counts.total() as usize);
         for (suffix, data) in core.creates {
-            let lacking = Operation::Unusable { kind: Kind::Create, flaw: lack };
+            let lacking = Operation::Unusable {
+                kind: Kind::Create,
+                flaw: lack,
+            };
             let operation = deltas.next().map_or(lacking, |delta| data.create(delta));
             operations.push((suffix, operation));
         }
         for (kind, references, proofs, counts) in [
             (Kind::Recover, core.recovers, recover_proofs, has_core),
             (Kind::Update, provisional.updates, update_proofs, whole),
-            (Kind::Deactivate, core.deactivates, deactivate_proofs, has_core),
+            (
+                Kind::Deactivate,
+                core.deactivates,
+                deactivate_proofs,
+                has_core,
+            ),
         ] {
             let mut proofs = proofs.into_iter();
-            let parts: Vec<_> =
-                references.into_iter().map(|reference| (reference, proofs.next(), deltas.next())).collect();
-            operations.par_extend(parts.into_par_iter().with_min_len(4).filter_map(|(reference, proof, delta)| {
-                let checked = if counts { signed(&reference.reveal_value, proof, delta, lack) } else { Err(lack) };
-                Some((reference.did.suffix()?, checked.unwrap_or_else(|flaw| Operation::Unusable { kind, flaw })))
-            }));
+            let parts: Vec<_> = references
+                .into_iter()
+                .map(|reference| (reference, proofs.next(), deltas.next()))
+                .collect();
+            operations.par_extend(parts.into_par_iter().with_min_len(4).filter_map(
+                |(reference, proof, delta)| {
+                    let checked = if counts {
+                        signed(&reference.reveal_value, proof, delta, lack)
+                    } else {
+                        Err(lack)
+                    };
+                    Some((
+                        reference.did.suffix()?,
+                        checked.unwrap_or_else(|flaw| Operation::Unusable { kind, flaw }),
+                    ))
+                },
+            ));
         }
-        Batch { verdict: Verdict { reason, counts }, operations, weight: self.weight }
+        Batch {
+            verdict: Verdict { reason, counts },
+            operations,
+            weight: self.weight,
+        }
     }
 }
 
@@ -219,10 +306,18 @@ pub(crate) fn signed(
     };
     let under = proof.commit_value();
     Ok(match proof.claim {
-        Claim::Update { delta_hash } => Operation::Update { under, delta: matching(delta_hash)? },
-        Claim::Recover { delta_hash, recovery_commitment } => {
-            Operation::Recover { under, recovery_commitment, delta: matching(delta_hash) }
-        }
+        Claim::Update { delta_hash } => Operation::Update {
+            under,
+            delta: matching(delta_hash)?,
+        },
+        Claim::Recover {
+            delta_hash,
+            recovery_commitment,
+        } => Operation::Recover {
+            under,
+            recovery_commitment,
+            delta: matching(delta_hash),
+        },
         Claim::Deactivate { .. } => Operation::Deactivate { under },
     })
 }

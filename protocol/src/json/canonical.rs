@@ -50,7 +50,11 @@ impl Json<'_> {
             overflow,
         };
         let notes = writer.value(0);
-        let canonical = Canonical { text: writer.out, has_exponent: notes.exponent, has_overflow: notes.overflow };
+        let canonical = Canonical {
+            text: writer.out,
+            has_exponent: notes.exponent,
+            has_overflow: notes.overflow,
+        };
         (!notes.too_long).then_some(canonical)
     }
 }
@@ -64,7 +68,11 @@ struct Notes {
 }
 
 impl Notes {
-    const TOO_LONG: Notes = Notes { too_long: true, exponent: false, overflow: false };
+    const TOO_LONG: Notes = Notes {
+        too_long: true,
+        exponent: false,
+        overflow: false,
+    };
 
     fn and(self, other: Notes) -> Notes {
         Notes {
@@ -148,7 +156,12 @@ impl<'a> Writer<'a> {
                 }
                 _ => {
                     notes.overflow = true;
-                    self.out.push_str(if matches!(self.overflow, Overflow::Null) { "null" } else { "0" });
+                    self.out
+                        .push_str(if matches!(self.overflow, Overflow::Null) {
+                            "null"
+                        } else {
+                            "0"
+                        });
                 }
             },
         }
@@ -193,7 +206,11 @@ impl<'a> Writer<'a> {
             }
             self.has_child();
             let notes = self.value(depth + 1);
-            let member = Member { name, written: from..self.out.len(), notes };
+            let member = Member {
+                name,
+                written: from..self.out.len(),
+                notes,
+            };
             match self.members[first..].binary_search_by(|other| compare(other.name, name)) {
                 Ok(at) => (self.members[first + at], in_order) = (member, false),
                 Err(at) => {
@@ -202,11 +219,14 @@ impl<'a> Writer<'a> {
                 }
             }
         }
-        let notes = self.members[first..].iter().fold(Notes::default(), |all, member| all.and(member.notes));
+        let notes = self.members[first..]
+            .iter()
+            .fold(Notes::default(), |all, member| all.and(member.notes));
         if !in_order {
             let written = self.out.split_off(start + 1);
             for Member { written: range, .. } in &self.members[first..] {
-                self.out.push_str(&written[range.start - start - 1..range.end - start - 1]);
+                self.out
+                    .push_str(&written[range.start - start - 1..range.end - start - 1]);
                 self.out.push(',');
             }
             self.out.pop();
@@ -221,7 +241,10 @@ impl<'a> Writer<'a> {
 fn compare(a: &str, b: &str) -> Ordering {
     // Up to the first difference between two plain ASCII characters, bytes say the same.
     for (&left, &right) in a.as_bytes().iter().zip(b.as_bytes()).skip(1) {
-        if [left, right].iter().any(|byte| !byte.is_ascii() || b"\"\\".contains(byte)) {
+        if [left, right]
+            .iter()
+            .any(|byte| !byte.is_ascii() || b"\"\\".contains(byte))
+        {
             break;
         }
         if left != right {

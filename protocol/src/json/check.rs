@@ -17,7 +17,11 @@ pub enum JsonError {
 
 /// Returns the value without the white space around it.
 pub(super) fn check(text: &str, signed_exponents: bool) -> Result<&str, JsonError> {
-    let mut scanner = Scanner { bytes: text.as_bytes(), at: 0, signed_exponents };
+    let mut scanner = Scanner {
+        bytes: text.as_bytes(),
+        at: 0,
+        signed_exponents,
+    };
     let mut closers = Vec::new();
     loop {
         match scanner.token() {
@@ -113,7 +117,10 @@ impl Scanner<'_> {
                 Some(b'"') => return Ok(()),
                 Some(b'\\') => match self.take() {
                     Some(b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't') => {}
-                    Some(b'u') if (0..4).all(|_| self.take().is_some_and(|digit| digit.is_ascii_hexdigit())) => {}
+                    Some(b'u')
+                        if (0..4).all(|_| {
+                            self.take().is_some_and(|digit| digit.is_ascii_hexdigit())
+                        }) => {}
                     _ => return Err(self.error()),
                 },
                 _ => return Err(self.error()),

@@ -1,7 +1,8 @@
 //! JSON as Node.js reads it, without a tree.
 //!
-//! `serde_json` refuses lone surrogates and deep nesting, which ION accepts. Here the text is checked once, and a
-//! [`Json`] is then a slice of it, so a hostile file costs no memory beyond its own bytes.
+//! `serde_json` refuses lone surrogates and deep nesting, which ION accepts. Here the text is
+//! checked once, and a [`Json`] is then a slice of it, so a hostile file costs no memory beyond its
+//! own bytes.
 
 mod canonical;
 mod check;
@@ -54,18 +55,33 @@ impl<'a> Json<'a> {
         self.0.starts_with('"')
     }
 
-    /// The text of a string. A lone surrogate becomes U+FFFD, which has the same length in UTF-8 and UTF-16.
+    /// The text of a string. A lone surrogate becomes U+FFFD, which has the same length in UTF-8
+    /// and UTF-16.
     pub fn string(self) -> Result<Cow<'a, str>, Violation> {
-        if self.is_string() { Ok(string::unquote(self.0)) } else { Err(Rule::Expected("a string").into()) }
+        if self.is_string() {
+            Ok(string::unquote(self.0))
+        } else {
+            Err(Rule::Expected("a string").into())
+        }
     }
 
     pub fn items(self) -> Result<impl Iterator<Item = Json<'a>>, Violation> {
-        if self.is_list() { Ok(Children::of(self)) } else { Err(Rule::Expected("a list").into()) }
+        if self.is_list() {
+            Ok(Children::of(self))
+        } else {
+            Err(Rule::Expected("a list").into())
+        }
     }
 
     /// Reads every item of a list, and names the position of the first that fails.
-    pub fn list<T>(self, mut read: impl FnMut(Json<'a>) -> Result<T, Violation>) -> Result<Vec<T>, Violation> {
-        self.items()?.enumerate().map(|(at, item)| read(item).map_err(|error| error.at(at))).collect()
+    pub fn list<T>(
+        self,
+        mut read: impl FnMut(Json<'a>) -> Result<T, Violation>,
+    ) -> Result<Vec<T>, Violation> {
+        self.items()?
+            .enumerate()
+            .map(|(at, item)| read(item).map_err(|error| error.at(at)))
+            .collect()
     }
 
     /// Names and values in the order written, repeats included.
@@ -74,20 +90,32 @@ impl<'a> Json<'a> {
             return Err(Rule::Expected("an object").into());
         }
         let mut children = Children::of(self);
-        Ok(std::iter::from_fn(move || Some((string::unquote(children.next()?.0), children.next()?))))
+        Ok(std::iter::from_fn(move || {
+            Some((string::unquote(children.next()?.0), children.next()?))
+        }))
     }
 
     /// The named properties of an object that may have no others. Of two equal names the last wins.
-    pub fn fields<const N: usize>(self, names: [&'static str; N]) -> Result<[Field<'a>; N], Violation> {
+    pub fn fields<const N: usize>(
+        self,
+        names: [&'static str; N],
+    ) -> Result<[Field<'a>; N], Violation> {
         self.pick(names, true)
     }
 
     /// Like [`Json::fields`], but other properties are passed over.
-    pub fn some_fields<const N: usize>(self, names: [&'static str; N]) -> Result<[Field<'a>; N], Violation> {
+    pub fn some_fields<const N: usize>(
+        self,
+        names: [&'static str; N],
+    ) -> Result<[Field<'a>; N], Violation> {
         self.pick(names, false)
     }
 
-    fn pick<const N: usize>(self, names: [&'static str; N], only: bool) -> Result<[Field<'a>; N], Violation> {
+    fn pick<const N: usize>(
+        self,
+        names: [&'static str; N],
+        only: bool,
+    ) -> Result<[Field<'a>; N], Violation> {
         let mut fields = names.map(|name| Field { name, value: None });
         for (name, value) in self.members()? {
             match fields.iter_mut().find(|field| field.name == name) {
@@ -108,12 +136,22 @@ pub struct Field<'a> {
 }
 
 impl<'a> Field<'a> {
-    pub fn required<T>(self, read: impl FnOnce(Json<'a>) -> Result<T, Violation>) -> Result<T, Violation> {
-        self.optional(read)?.ok_or_else(|| self.breaks(Rule::Required))
+    pub fn required<T>(
+        self,
+        read: impl FnOnce(Json<'a>) -> Result<T, Violation>,
+    ) -> Result<T, Violation> {
+        self.optional(read)?
+            .ok_or_else(|| self.breaks(Rule::Required))
     }
 
-    pub fn optional<T>(self, read: impl FnOnce(Json<'a>) -> Result<T, Violation>) -> Result<Option<T>, Violation> {
-        self.value.map(read).transpose().map_err(|error| error.within(self.name))
+    pub fn optional<T>(
+        self,
+        read: impl FnOnce(Json<'a>) -> Result<T, Violation>,
+    ) -> Result<Option<T>, Violation> {
+        self.value
+            .map(read)
+            .transpose()
+            .map_err(|error| error.within(self.name))
     }
 
     pub fn breaks(self, rule: Rule) -> Violation {
@@ -129,7 +167,10 @@ struct Children<'a> {
 
 impl<'a> Children<'a> {
     fn of(parent: Json<'a>) -> Self {
-        Children { text: parent.0, at: 1 }
+        Children {
+            text: parent.0,
+            at: 1,
+        }
     }
 }
 
@@ -168,9 +209,11 @@ impl JsonText {
         }
         let mut filled = String::with_capacity(self.0.len());
         let mut rest = self.0.as_str();
-        while let Some((outside, quoted)) = rest.find('"').and_then(|at| rest.split_at_checked(at)) {
-            let (string, after) =
-                quoted.split_at_checked(scan::end_of_string(quoted.as_bytes(), 0)).unwrap_or((quoted, ""));
+        while let Some((outside, quoted)) = rest.find('"').and_then(|at| rest.split_at_checked(at))
+        {
+            let (string, after) = quoted
+                .split_at_checked(scan::end_of_string(quoted.as_bytes(), 0))
+                .unwrap_or((quoted, ""));
             filled.push_str(&outside.replace("null", "{}"));
             filled.push_str(string);
             rest = after;

@@ -4,7 +4,10 @@ use std::borrow::Cow;
 use std::fmt::Write;
 
 fn inside(quoted: &str) -> &str {
-    quoted.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(quoted)
+    quoted
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+        .unwrap_or(quoted)
 }
 
 /// The UTF-16 units of a well-formed quoted string.
@@ -21,10 +24,9 @@ pub(super) fn units(quoted: &str) -> impl Iterator<Item = u16> {
             b'n' => 10,
             b'f' => 12,
             b'r' => 13,
-            b'u' => source
-                .by_ref()
-                .take(4)
-                .fold(0, |sum, digit| sum << 4 | char::from(digit as u8).to_digit(16).unwrap_or(0) as u16),
+            b'u' => source.by_ref().take(4).fold(0, |sum, digit| {
+                sum << 4 | char::from(digit as u8).to_digit(16).unwrap_or(0) as u16
+            }),
             itself => itself.into(),
         })
     })
@@ -33,19 +35,27 @@ pub(super) fn units(quoted: &str) -> impl Iterator<Item = u16> {
 #[inline]
 pub(super) fn has_escapes(quoted: &str) -> bool {
     // Without an early exit this compiles to vector instructions, which suits short strings.
-    quoted.bytes().fold(false, |found, byte| found | (byte == b'\\'))
+    quoted
+        .bytes()
+        .fold(false, |found, byte| found | (byte == b'\\'))
 }
 
 pub(super) fn unquote(quoted: &str) -> Cow<'_, str> {
     if !has_escapes(quoted) {
         return Cow::Borrowed(inside(quoted));
     }
-    char::decode_utf16(units(quoted)).map(|decoded| decoded.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
+    char::decode_utf16(units(quoted))
+        .map(|decoded| decoded.unwrap_or(char::REPLACEMENT_CHARACTER))
+        .collect()
 }
 
 /// Appends the string as `JSON.stringify` writes it.
 pub(super) fn requote_into(out: &mut String, quoted: &str) {
-    if has_escapes(quoted) { write_units(out, units(quoted)) } else { out.push_str(quoted) }
+    if has_escapes(quoted) {
+        write_units(out, units(quoted))
+    } else {
+        out.push_str(quoted)
+    }
 }
 
 /// Appends `text` as a JSON string.
@@ -59,7 +69,9 @@ pub fn quote_into(out: &mut String, text: &str) {
 }
 
 fn needs_escapes(text: &str) -> bool {
-    text.bytes().fold(false, |found, byte| found | (byte < 0x20) | (byte == b'"') | (byte == b'\\'))
+    text.bytes().fold(false, |found, byte| {
+        found | (byte < 0x20) | (byte == b'"') | (byte == b'\\')
+    })
 }
 
 /// `text` as it stands between the quotes of a JSON string.

@@ -20,11 +20,14 @@ impl Response {
 
     #[track_caller]
     pub fn json(&self) -> Value {
-        serde_json::from_slice(&self.bytes).unwrap_or_else(|error| panic!("{error}: {} {}", self.status, self.text()))
+        serde_json::from_slice(&self.bytes)
+            .unwrap_or_else(|error| panic!("{error}: {} {}", self.status, self.text()))
     }
 
     pub fn header(&self, name: &str) -> &str {
-        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+        self.headers
+            .get(name)
+            .map_or("", |value| value.to_str().unwrap())
     }
 }
 
@@ -36,8 +39,18 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: &str) -> Client {
-        let config = ureq::Agent::config_builder().http_status_as_error(false).max_redirects(0).proxy(None).accept("");
-        Client { url: url.to_owned(), agent: config.timeout_global(Some(Duration::from_secs(90))).build().into() }
+        let config = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .max_redirects(0)
+            .proxy(None)
+            .accept("");
+        Client {
+            url: url.to_owned(),
+            agent: config
+                .timeout_global(Some(Duration::from_secs(90)))
+                .build()
+                .into(),
+        }
     }
 
     pub fn address(&self) -> &str {
@@ -51,10 +64,17 @@ impl Client {
         headers: &[(&str, &str)],
         body: &str,
     ) -> Result<Response, ureq::Error> {
-        let request = headers.iter().fold(Request::builder(), |request, (name, value)| request.header(*name, *value));
+        let request = headers
+            .iter()
+            .fold(Request::builder(), |request, (name, value)| {
+                request.header(*name, *value)
+            });
         let request = request.method(method).uri(format!("{}{path}", self.url));
-        let response =
-            if method == "POST" { self.agent.run(request.body(body)?) } else { self.agent.run(request.body(())?) };
+        let response = if method == "POST" {
+            self.agent.run(request.body(body)?)
+        } else {
+            self.agent.run(request.body(())?)
+        };
         let (head, mut body) = response?.into_parts();
         Ok(Response {
             status: head.status.as_u16(),
@@ -112,7 +132,9 @@ impl Client {
         loop {
             let page = self.json(&format!("{path}limit=37{after}"));
             items.extend(page["items"].as_array().unwrap().iter().cloned());
-            let Some(next) = page["next"].as_str() else { return items };
+            let Some(next) = page["next"].as_str() else {
+                return items;
+            };
             after = format!("&after={next}");
         }
     }
@@ -121,13 +143,19 @@ impl Client {
     pub fn events(&self, seq: u64, filter: &str) -> Vec<Value> {
         let mut events: Vec<Value> = Vec::new();
         loop {
-            let after = events.last().map_or(seq, |last| last["seq"].as_u64().unwrap());
+            let after = events
+                .last()
+                .map_or(seq, |last| last["seq"].as_u64().unwrap());
             let page = self.get(&format!("/events?after={after}{filter}"));
             assert_eq!(page.status, 200, "{}", page.text());
             if page.bytes.is_empty() {
                 return events;
             }
-            events.extend(page.text().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+            events.extend(
+                page.text()
+                    .lines()
+                    .map(|line| serde_json::from_str::<Value>(line).unwrap()),
+            );
         }
     }
 
@@ -136,7 +164,10 @@ impl Client {
         let states = self.list("/dids?").into_iter().map(|item| {
             let did = item["did"].as_str().unwrap().to_owned();
             let metadata = &self.resolve(&did).json()["didDocumentMetadata"];
-            assert_eq!((&metadata["versionId"], &metadata["digest"]), (&item["versionId"], &item["digest"]));
+            assert_eq!(
+                (&metadata["versionId"], &metadata["digest"]),
+                (&item["versionId"], &item["digest"])
+            );
             (did, (item["versionId"].clone(), item["digest"].clone()))
         });
         states.collect()
@@ -145,19 +176,33 @@ impl Client {
     /// All that must not depend on how the node came to its chain and files.
     pub fn everything(&self) -> Value {
         let mut anchors = self.list("/anchors?");
-        anchors.iter_mut().for_each(|anchor| anchor["missing"] = anchor["missing"]["cid"].take());
+        anchors
+            .iter_mut()
+            .for_each(|anchor| anchor["missing"] = anchor["missing"]["cid"].take());
         let dids = self.list("/dids?");
         // As text, since documents may hold JSON that serde_json refuses.
         let stories: Vec<_> = dids
             .iter()
-            .map(|item| self.get(&format!("/dids/{}/operations?limit=1000", item["did"].as_str().unwrap())))
-            .inspect(|story| assert!(story.text().ends_with(r#""next":null}"#), "{}", story.text()))
+            .map(|item| {
+                self.get(&format!(
+                    "/dids/{}/operations?limit=1000",
+                    item["did"].as_str().unwrap()
+                ))
+            })
+            .inspect(|story| {
+                assert!(
+                    story.text().ends_with(r#""next":null}"#),
+                    "{}",
+                    story.text()
+                )
+            })
             .map(|story| story.text().to_owned())
             .collect();
         serde_json::json!({"dids": dids, "operations": stories, "anchors": anchors, "stats": self.json("/stats")})
     }
 
-    /// The labels of the answers that differ from ION's. Ours may add to its metadata, and word its refusals otherwise.
+    /// The labels of the answers that differ from ION's. Ours may add to its metadata, and word its
+    /// refusals otherwise.
     pub fn disagreements(&self, step: &Step) -> Vec<String> {
         fn part(text: &str, path: &[&str]) -> Option<String> {
             let mut json = Json::parse(text).ok()?;
@@ -166,11 +211,17 @@ impl Client {
             }
             Some(json.canonical(usize::MAX)?.as_str().to_owned())
         }
-        let metadata =
-            ["method", "canonicalId", "equivalentId", "deactivated"].map(|name| vec!["didDocumentMetadata", name]);
-        let paths: Vec<_> = [vec!["@context"], vec!["didDocument"]].into_iter().chain(metadata).collect();
+        let metadata = ["method", "canonicalId", "equivalentId", "deactivated"]
+            .map(|name| vec!["didDocumentMetadata", name]);
+        let paths: Vec<_> = [vec!["@context"], vec!["didDocument"]]
+            .into_iter()
+            .chain(metadata)
+            .collect();
         let differing = step.answers.iter().filter_map(|expected| {
-            let (ours, theirs) = (self.resolve(&expected.did), expected.body.as_ref().map_or("", |body| body.get()));
+            let (ours, theirs) = (
+                self.resolve(&expected.did),
+                expected.body.as_ref().map_or("", |body| body.get()),
+            );
             let same = |path: &[&str]| part(ours.text(), path) == part(theirs, path);
             let agrees = ours.status == expected.status
                 && paths.iter().all(|path| same(path))

@@ -10,7 +10,9 @@ pub use graphs::{graph_node, gzip};
 pub use http::{Client, Response};
 pub use node::{Output, Running, Setup, sidelight};
 pub use serde_json::{Value, json};
-pub use sidelight_devnet::{Anchoring, Conditions, Controller, Devnet, Fault, Recording, add_service, to_json};
+pub use sidelight_devnet::{
+    Anchoring, Conditions, Controller, Devnet, Fault, Recording, add_service, to_json,
+};
 pub use sidelight_protocol::files::FileKind;
 use sidelight_protocol::{LedgerHash, Request};
 pub use world::{Folded, World};
@@ -36,7 +38,10 @@ pub fn created(devnet: &Devnet, name: &str) -> Controller {
 }
 
 pub fn withholding(kind: FileKind) -> Anchoring<'static> {
-    Anchoring { withhold: Some(kind), ..Anchoring::default() }
+    Anchoring {
+        withhold: Some(kind),
+        ..Anchoring::default()
+    }
 }
 
 /// The limit is only there so that a failure ends; no test depends on how fast anything is.
@@ -47,7 +52,10 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(start.elapsed() < Duration::from_secs(90), "gave up waiting for {what}");
+        assert!(
+            start.elapsed() < Duration::from_secs(90),
+            "gave up waiting for {what}"
+        );
         std::thread::sleep(Duration::from_millis(15));
     }
 }
@@ -59,14 +67,20 @@ pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
 
 #[track_caller]
 pub fn assert_has(text: impl AsRef<str>, part: impl AsRef<str>) {
-    assert!(text.as_ref().contains(part.as_ref()), "{:?} is not in:\n{}", part.as_ref(), text.as_ref());
+    assert!(
+        text.as_ref().contains(part.as_ref()),
+        "{:?} is not in:\n{}",
+        part.as_ref(),
+        text.as_ref()
+    );
 }
 
 pub fn repository() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-/// A path in other people's data. A test that calls this is `#[ignore]`d, and `make test` runs it if the data is there.
+/// A path in other people's data. A test that calls this is `#[ignore]`d, and `make test` runs it
+/// if the data is there.
 pub fn public(name: &str) -> PathBuf {
     let path = repository().join("../shared/public").join(name);
     assert!(path.exists(), "../shared/public/{name} is not there");
@@ -85,7 +99,10 @@ pub fn rounds(variable: &str, quick: u64) -> u64 {
 /// Every file under `folder`, with its bytes.
 pub fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     let mut files = Vec::new();
-    for path in std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+    for path in std::fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+    {
         if path.is_dir() {
             files.extend(contents(&path))
         } else {
@@ -105,5 +122,9 @@ pub fn copy_folder(from: &Path, to: &Path) {
 }
 
 pub fn free_address() -> String {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string()
+    std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .to_string()
 }

@@ -12,8 +12,14 @@ use super::{Client, eventually, until};
 
 /// The binary, with nothing of the caller's environment. `TESTED_BINARY` names another build of it.
 pub fn sidelight(home: &Path) -> Command {
-    let mut command = Command::new(std::env::var_os("TESTED_BINARY").unwrap_or(env!("CARGO_BIN_EXE_sidelight").into()));
-    command.env_clear().env("HOME", home).current_dir(home).stdin(Stdio::null());
+    let mut command = Command::new(
+        std::env::var_os("TESTED_BINARY").unwrap_or(env!("CARGO_BIN_EXE_sidelight").into()),
+    );
+    command
+        .env_clear()
+        .env("HOME", home)
+        .current_dir(home)
+        .stdin(Stdio::null());
     command
 }
 
@@ -27,9 +33,14 @@ pub struct Output {
 impl Output {
     pub fn of(command: &mut Command) -> Output {
         let output = command.output().unwrap();
-        let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        let [out, err] = [output.stdout, output.stderr]
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
         assert!(!err.contains("panicked"), "{err}");
-        Output { success: output.status.success(), out, err }
+        Output {
+            success: output.status.success(),
+            out,
+            err,
+        }
     }
 
     #[track_caller]
@@ -53,15 +64,23 @@ pub struct Setup {
 
 impl Setup {
     pub fn new(devnet: &Devnet) -> Setup {
-        let setup = Setup { folder: tempfile::tempdir().unwrap(), settings: devnet.settings().into_iter().collect() };
+        let setup = Setup {
+            folder: tempfile::tempdir().unwrap(),
+            settings: devnet.settings().into_iter().collect(),
+        };
         let quick = [
             ("bitcoin.poll_interval", "15ms"),
             ("ipfs.timeout", "20s"),
             ("ipfs.retry_after", "30ms"),
             ("ipfs.max_retry_after", "100ms"),
         ];
-        let setup = setup.with("data_dir", "data").with("listen", "127.0.0.1:0").with("ipfs.api", &devnet.ipfs.url);
-        quick.into_iter().fold(setup, |setup, (key, value)| setup.with(key, value))
+        let setup = setup
+            .with("data_dir", "data")
+            .with("listen", "127.0.0.1:0")
+            .with("ipfs.api", &devnet.ipfs.url);
+        quick
+            .into_iter()
+            .fold(setup, |setup, (key, value)| setup.with(key, value))
     }
 
     pub fn with(mut self, key: &str, value: impl ToString) -> Setup {
@@ -80,7 +99,8 @@ impl Setup {
         fs::write(self.path("writer.key"), key.to_wif()).unwrap();
         devnet.chain().pay(key.script(), 100_000_000);
         devnet.mine();
-        self.with("writer.key_file", "writer.key").with("writer.batch_timeout", "20ms")
+        self.with("writer.key_file", "writer.key")
+            .with("writer.batch_timeout", "20ms")
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -88,8 +108,11 @@ impl Setup {
     }
 
     pub fn config_file(&self) -> PathBuf {
-        let text: String =
-            self.settings.iter().map(|(key, value)| format!("{key} = {}\n", Value::from(value.as_str()))).collect();
+        let text: String = self
+            .settings
+            .iter()
+            .map(|(key, value)| format!("{key} = {}\n", Value::from(value.as_str())))
+            .collect();
         if fs::read_to_string(self.path("sidelight.toml")).ok() != Some(text.clone()) {
             fs::write(self.path("sidelight.toml"), text).unwrap();
         }
@@ -129,7 +152,11 @@ impl Running {
     pub fn spawn(mut command: Command) -> Running {
         let log = NamedTempFile::new().unwrap();
         let file = || File::options().append(true).open(log.path()).unwrap();
-        Running { child: command.stdout(file()).stderr(file()).spawn().unwrap(), log, client: Client::new("") }
+        Running {
+            child: command.stdout(file()).stderr(file()).spawn().unwrap(),
+            log,
+            client: Client::new(""),
+        }
     }
 
     /// Waits for the address that the process prints.
@@ -138,7 +165,9 @@ impl Running {
         let url = eventually("the node to listen", || {
             let ended = running.child.try_wait().unwrap().is_some();
             let log = running.log();
-            let after = log.split_once("serving http://").or_else(|| log.split_once("explorer:  http://"));
+            let after = log
+                .split_once("serving http://")
+                .or_else(|| log.split_once("explorer:  http://"));
             assert!(!ended || after.is_some(), "it ended:\n{log}");
             Some(format!("http://{}", after?.1.split_once(['\n', '/'])?.0))
         });
@@ -177,14 +206,22 @@ impl Running {
         until("ION's answers", || {
             tries += 1;
             let differing = self.disagreements(step);
-            assert!(differing.is_empty() || tries < 300, "{}: {differing:#?}", step.name);
+            assert!(
+                differing.is_empty() || tries < 300,
+                "{}: {differing:#?}",
+                step.name
+            );
             differing.is_empty()
         });
     }
 
     #[track_caller]
     pub fn waits_because(&self, cause: &str) {
-        until(cause, || self.status()["waiting"].as_str().is_some_and(|why| why.contains(cause)));
+        until(cause, || {
+            self.status()["waiting"]
+                .as_str()
+                .is_some_and(|why| why.contains(cause))
+        });
         assert_eq!(self.status()["synced"], false);
     }
 
@@ -195,7 +232,8 @@ impl Running {
     }
 
     pub fn signal(&self, signal: rustix::process::Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
+            .unwrap();
     }
 
     #[track_caller]
@@ -209,7 +247,16 @@ impl Running {
     /// A line of `/proc/PID/status`, in KiB.
     pub fn memory(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok()).unwrap()
+        status
+            .lines()
+            .find_map(|line| {
+                line.strip_prefix(name)?
+                    .split_whitespace()
+                    .nth(1)?
+                    .parse()
+                    .ok()
+            })
+            .unwrap()
     }
 }
 
@@ -228,7 +275,15 @@ impl Drop for Running {
         if std::thread::panicking() {
             eprintln!(
                 "--- the process printed:\n{}",
-                self.log().lines().rev().take(30).collect::<Vec<_>>().into_iter().rev().collect::<Vec<_>>().join("\n")
+                self.log()
+                    .lines()
+                    .rev()
+                    .take(30)
+                    .collect::<Vec<_>>()
+                    .into_iter()
+                    .rev()
+                    .collect::<Vec<_>>()
+                    .join("\n")
             );
         }
     }

@@ -1,5 +1,5 @@
-//! A random history from a seed: honest and dishonest operations, locks, low fees, late files, forks, and header times
-//! that go backwards.
+//! A random history from a seed: honest and dishonest operations, locks, low fees, late files,
+//! forks, and header times that go backwards.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,13 @@ impl World {
     pub fn new(seed: u64) -> World {
         let types = [None, Some("0001"), Some("0005"), Some("x")];
         let owners: Vec<_> = (0..24)
-            .map(|at| Controller::with(&format!("{seed} {at}"), types[at % 4], &Controller::first_patch("any")))
+            .map(|at| {
+                Controller::with(
+                    &format!("{seed} {at}"),
+                    types[at % 4],
+                    &Controller::first_patch("any"),
+                )
+            })
             .collect();
         let past = vec![Vec::new(); owners.len()];
         World {
@@ -53,7 +59,10 @@ impl World {
 
     fn operation(&mut self, at: usize) -> Request {
         let (random, owner, past) = (&mut self.random, &mut self.owners[at], &mut self.past[at]);
-        let patch = add_service(["a", "b", "c"][random.usize(..3)], &format!("https://example.com/{}", random.u32(..)));
+        let patch = add_service(
+            ["a", "b", "c"][random.usize(..3)],
+            &format!("https://example.com/{}", random.u32(..)),
+        );
         let request = match random.u32(..40) {
             _ if past.is_empty() => owner.create(),
             0..4 => owner.create(),
@@ -81,7 +90,8 @@ impl World {
         if lock.is_some() {
             batch.anchor = format!("150.{}", batch.uri(FileKind::CoreIndex));
         }
-        // A file that is already out cannot be taken back, so only one that no other batch can share is withheld.
+        // A file that is already out cannot be taken back, so only one that no other batch can
+        // share is withheld.
         let (_, uri) = &batch.files[self.random.usize(..batch.files.len())];
         if self.one_in(4) && self.devnet.users(uri) == 1 {
             self.devnet.withhold(uri);
@@ -89,18 +99,30 @@ impl World {
         }
         let writer = (lock.is_some() || self.one_in(8)).then_some("busy");
         let fee = self.one_in(12).then_some(300);
-        self.devnet.write(&batch.anchor, &Anchoring { writer, fee, ..Anchoring::default() });
+        self.devnet.write(
+            &batch.anchor,
+            &Anchoring {
+                writer,
+                fee,
+                ..Anchoring::default()
+            },
+        );
     }
 
     pub fn block(&mut self) {
         if self.one_in(8) {
-            self.lock =
-                Some(self.devnet.chain().lock(&Devnet::key("busy"), self.devnet.network.lock_duration, 50_000_000));
+            self.lock = Some(self.devnet.chain().lock(
+                &Devnet::key("busy"),
+                self.devnet.network.lock_duration,
+                50_000_000,
+            ));
         }
         (0..self.random.u32(..4)).for_each(|_| self.batch());
         let jump = self.random.i32(-3000..40_000);
         let mut chain = self.devnet.chain();
-        chain.time = chain.time.saturating_add_signed(if jump % 3 == 0 { -2000 } else { jump });
+        chain.time = chain
+            .time
+            .saturating_add_signed(if jump % 3 == 0 { -2000 } else { jump });
         chain.mine();
     }
 
@@ -117,7 +139,11 @@ impl World {
     }
 
     fn publish_one(&mut self) {
-        self.devnet.publish(&self.withheld.swap_remove(self.random.usize(..self.withheld.len())));
+        self.devnet.publish(
+            &self
+                .withheld
+                .swap_remove(self.random.usize(..self.withheld.len())),
+        );
     }
 
     pub fn publish_all_but(&mut self, left: usize) {
@@ -125,7 +151,9 @@ impl World {
     }
 
     pub fn publish_all(&mut self) {
-        self.withheld.drain(..).for_each(|uri| self.devnet.publish(&uri));
+        self.withheld
+            .drain(..)
+            .for_each(|uri| self.devnet.publish(&uri));
     }
 
     /// Waits until the node has the tip, and lacks only files that are withheld.
@@ -133,7 +161,11 @@ impl World {
         node.catch_up(&self.devnet);
         until("late files", || {
             let pending = node.list("/anchors?outcome=pending&");
-            pending.iter().all(|anchor| self.withheld.iter().any(|uri| anchor["missing"]["cid"] == **uri))
+            pending.iter().all(|anchor| {
+                self.withheld
+                    .iter()
+                    .any(|uri| anchor["missing"]["cid"] == **uri)
+            })
         });
     }
 }
@@ -152,7 +184,9 @@ impl Folded {
         for event in &events {
             self.seq += 1;
             assert_eq!(event["seq"], self.seq);
-            let Some(did) = event["did"].as_str() else { continue };
+            let Some(did) = event["did"].as_str() else {
+                continue;
+            };
             let state = (event["versionId"].clone(), event["digest"].clone());
             let before = if event["change"] == "removed" {
                 self.states.remove(did)
