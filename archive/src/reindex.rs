@@ -138,7 +138,8 @@ fn copy_files(
     let all_readable = old.file_blocks(|multihash, bytes| {
         keep(multihash, bytes).map(|matches| all_match &= matches)
     })?;
-    losses.unknown_file_blocks = !(all_readable && all_match) && !old.may_lack_commits();
+    let is_sound = all_readable && all_match;
+    losses.unknown_file_blocks = !(is_sound || old.may_lack_commits());
     if losses.unknown_file_blocks || old.may_lack_commits() {
         old.carve_file_blocks(|multihash, bytes| keep(multihash, bytes).map(drop))?;
     }

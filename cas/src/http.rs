@@ -1,15 +1,15 @@
 //! HTTP to one source: its address and credentials, the proxy, and redirects.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
 use std::time::Duration;
 
-use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use reqwest::header::{ACCEPT, HeaderMap, LOCATION};
 use reqwest::redirect::Policy;
 use reqwest::{Client, ClientBuilder, Proxy, RequestBuilder, Response};
-use url::{Host, Url};
+use url::Url;
+
+use crate::private::{PRIVATE_REDIRECT, PublicOnly, has_private_host, is_private};
 
 const MAX_REDIRECTS: usize = 3;
 const RAW_BLOCK: &str = "application/vnd.ipld.raw";
@@ -148,7 +148,7 @@ impl Http {
     /// A public server must not be able to aim the node at the operator's own network.
     fn redirected(&self, mut target: Url, is_from_public: bool) -> Result<RequestBuilder, String> {
         if is_from_public && has_private_host(&target) {
-            return Err("it redirects to a private address, which is not followed".into());
+            return Err(PRIVATE_REDIRECT.into());
         }
         let client = if is_from_public && self.settings.proxy.is_none() {
             self.to_public_only.get_or_init(|| {
@@ -205,98 +205,12 @@ fn may_see_credentials(own: &Url, target: &Url) -> bool {
     own.origin() == target.origin() || is_upgrade
 }
 
-/// Whether the URL alone shows that it leads to this machine or its own network.
-fn has_private_host(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(address)) => is_private(address.into()),
-        Some(Host::Ipv6(address)) => is_private(address.into()),
-        Some(Host::Domain(name)) => match name.trim_end_matches('.').rsplit_once('.') {
-            Some((_, last_label)) => {
-                ["localhost", "local", "internal", "lan", "arpa"].contains(&last_label)
-            }
-            None => true,
-        },
-        None => true,
-    }
-}
-
-/// Whether the address is one that the public internet does not route.
-fn is_private(address: IpAddr) -> bool {
-    match address.to_canonical() {
-        IpAddr::V4(address) => {
-            let [first, second, ..] = address.octets();
-            let is_carrier_nat = first == 100 && (64..128).contains(&second);
-            let is_reserved = first == 0 || first >= 224;
-            address.is_loopback()
-                || address.is_private()
-                || address.is_link_local()
-                || is_carrier_nat
-                || is_reserved
-        }
-        IpAddr::V6(address) => match address.octets() {
-            // NAT64 leads to the IPv4 address in the last four bytes.
-            [0, 0x64, 0xff, 0x9b, .., a, b, c, d] => is_private([a, b, c, d].into()),
-            // Global unicast is 2000::/3.
-            [first, ..] => first & 0xe0 != 0x20,
-        },
-    }
-}
-
-/// Resolves a name to its public addresses alone. The connection is made to one of those, so the
-/// name cannot change its meaning after the check.
-struct PublicOnly;
-
-impl Resolve for PublicOnly {
-    fn resolve(&self, name: Name) -> Resolving {
-        Box::pin(async move {
-            let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let public: Vec<SocketAddr> =
-                found.filter(|address| !is_private(address.ip())).collect();
-            if public.is_empty() {
-                return Err("it redirects to a private address, which is not followed".into());
-            }
-            Ok(Box::new(public.into_iter()) as Addrs)
-        })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn url(text: &str) -> Url {
         Url::parse(text).unwrap()
-    }
-
-    #[test]
-    fn private_hosts_are_known_however_they_are_spelt() {
-        let private = "127.0.0.1 127.1 2130706433 0x7f.0.0.1 0.0.0.0 10.1.2.3 172.31.0.1 192.168.0.1 169.254.0.1 100.64.0.1 \
-                       [::1] [::] [::ffff:10.0.0.1] [64:ff9b::7f00:1] [fd00::1] [fe80::1] localhost LOCALHOST. a.localhost kubo";
-        for host in private.split_whitespace() {
-            assert!(has_private_host(&url(&format!("http://{host}/"))), "{host}");
-        }
-        for host in [
-            "203.0.113.1",
-            "172.32.0.1",
-            "[2001:db8::1]",
-            "[64:ff9b::cb00:7101]",
-            "localhost.example",
-        ] {
-            assert!(
-                !has_private_host(&url(&format!("http://{host}/"))),
-                "{host}"
-            );
-        }
-    }
-
-    #[tokio::test]
-    async fn a_name_of_a_private_address_does_not_resolve() {
-        let refusal = PublicOnly
-            .resolve("localhost".parse().unwrap())
-            .await
-            .err()
-            .unwrap();
-        assert!(refusal.to_string().contains("private address"));
     }
 
     #[test]

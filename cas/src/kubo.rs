@@ -123,7 +123,6 @@ impl Kubo {
 /// Kubo's name for each hash function that sidelight can verify.
 fn hash_name(code: u64) -> &'static str {
     match code {
-        0x11 => "sha1",
         0x12 => "sha2-256",
         0x13 => "sha2-512",
         0x14 => "sha3-512",

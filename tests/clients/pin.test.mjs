@@ -25,7 +25,7 @@ test('each file is pinned under its own hash function and length', async () => {
   const scenario = new Scenario();
   scenario.start();
   const cids = [];
-  for (const [algorithm, code, length] of [['sha512', 0x13, 32], ['sha512', 0x13, 48], ['sha256', 0x12, 20], ['sha3-384', 0x15, 48], ['sha1', 0x11, 20]]) {
+  for (const [algorithm, code, length] of [['sha512', 0x13, 32], ['sha512', 0x13, 48], ['sha256', 0x12, 20], ['sha3-384', 0x15, 48]]) {
     const provisionalIndex = (model) => {
       const file = scenario.gzip(model);
       const digest = createHash(algorithm).update(file).digest().subarray(0, length);

@@ -8,26 +8,26 @@ use std::time::{Duration, SystemTime};
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
 use sidelight_base::{now, spawn_blocking, task_output};
-use sidelight_cas::{Inbox, Priority, Progress, Urgency, Walk};
-use sidelight_index::{Anchor, Index, Pending, Settlement};
+use sidelight_cas::{Priority, Urgency};
+use sidelight_index::{Anchor, Pending, Settlement};
 use sidelight_protocol::AnchorNumber;
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
-use super::attempt::{Ending, attempt, first_missing_file};
+use super::attempt::{Ending, attempt};
+use super::backoff::{due_time, next_schedule};
 use super::budget::{Budget, Claim};
 use super::download::{Downloader, Downloads};
+use super::inbox::anchors_waiting_for;
 use super::queue::{Queue, timeout_factor};
 use super::read::ReadBatch;
-use crate::context::{Context, Settings};
+use crate::context::Context;
 use crate::error::Error;
 
 /// No more tries start while this many wait to be committed.
 const MAX_UNCOMMITTED: usize = 256;
 /// A commit takes no further batch once it has this many operations.
 const COMMIT_OPERATIONS: usize = 10_000;
-/// The longest wait after a try that no source answered.
-const OUTAGE_RETRY: Duration = Duration::from_secs(1);
 const CHECK_INBOX_EVERY: Duration = Duration::from_millis(500);
 /// How often the queue's commit barrier is looked at while it holds something back.
 const CHECK_BARRIER_EVERY: Duration = Duration::from_millis(25);
@@ -42,33 +42,6 @@ pub(crate) async fn run(context: &Arc<Context>) -> Result<Infallible, Error> {
             // A commit that is under way still ends, and drops the tries whose anchors have gone.
             _ = forks.changed() => {}
         }
-    }
-}
-
-/// When an anchor's next try is due. Its wait may have been set under a greater limit, or before
-/// the clock was put back.
-pub(crate) fn due_time(pending: Pending, settings: &Settings, now: u64) -> u64 {
-    pending
-        .next_try
-        .min(now.saturating_add(settings.max_retry_after.as_millis() as u64))
-}
-
-/// An anchor's schedule after a try that left a file missing.
-fn next_schedule(before: Pending, ending: Ending, settings: &Settings, now: u64) -> Pending {
-    let back_off = settings
-        .retry_after
-        .saturating_mul(2u32.saturating_pow(before.attempts));
-    let (attempts, wait) = match ending {
-        Ending::Answered => (before.attempts.saturating_add(1), back_off),
-        Ending::OutOfTime => (before.attempts.saturating_add(1), settings.retry_after),
-        // An outage earns no back-off. A first try that a source took counts, so that the node can
-        // call itself synced.
-        Ending::Unanswered => (before.attempts.max(1), back_off.min(OUTAGE_RETRY)),
-        Ending::Unreached => (before.attempts, back_off.min(OUTAGE_RETRY)),
-    };
-    Pending {
-        attempts,
-        next_try: now.saturating_add(wait.min(settings.max_retry_after).as_millis() as u64),
     }
 }
 
@@ -343,79 +316,5 @@ fn idle_time(queue: &Queue, has_uncommitted: bool) -> Duration {
         CHECK_BARRIER_EVERY
     } else {
         until_due.min(CHECK_INBOX_EVERY)
-    }
-}
-
-/// The anchors below `end` that have been tried, and whose next missing block is in the inbox.
-fn anchors_waiting_for(
-    inbox: &Inbox,
-    index: &Index,
-    end: AnchorNumber,
-) -> Result<Vec<AnchorNumber>, Error> {
-    let view = index.view();
-    let offered: HashSet<Vec<u8>> = inbox.list().collect();
-    let mut numbers = Vec::new();
-    for row in view.all_pending(AnchorNumber::FIRST) {
-        let (number, pending) = row?;
-        if number >= end || offered.is_empty() {
-            break;
-        }
-        if pending == Pending::default() {
-            continue;
-        }
-        let (kind, uri) = first_missing_file(&view.existing_anchor(number)?);
-        let is_waiting =
-            match Walk::new(&uri, kind.limit()).advance(|multihash| view.file_block(multihash))? {
-                Progress::Needs(cids) => offered.contains(&cids[0].hash().to_bytes()),
-                // Another anchor that wants the same blocks has taken them in already.
-                Progress::Whole | Progress::Invalid(_) => true,
-                Progress::Beyond => false,
-            };
-        if is_waiting {
-            numbers.push(number);
-        }
-    }
-    Ok(numbers)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_wait_doubles_only_when_the_sources_have_had_their_chance() {
-        let settings = Settings {
-            poll_interval: Duration::ZERO,
-            ipfs_timeout: Duration::ZERO,
-            retry_after: Duration::from_secs(10),
-            max_retry_after: Duration::from_secs(500),
-            pin: None,
-        };
-        // The tries before, how this one ended, and then the tries and the wait in seconds.
-        for (attempts, ending, expected) in [
-            (0, Ending::Answered, (1, 10)),
-            (3, Ending::Answered, (4, 80)),
-            (6, Ending::Answered, (7, 500)),
-            (u32::MAX, Ending::Answered, (u32::MAX, 500)),
-            (3, Ending::OutOfTime, (4, 10)),
-            (0, Ending::Unanswered, (1, 1)),
-            (3, Ending::Unanswered, (3, 1)),
-            (0, Ending::Unreached, (0, 1)),
-        ] {
-            let after = next_schedule(
-                Pending {
-                    attempts,
-                    next_try: 0,
-                },
-                ending,
-                &settings,
-                0,
-            );
-            assert_eq!(
-                (after.attempts, after.next_try / 1000),
-                expected,
-                "{attempts} {ending:?}"
-            );
-        }
     }
 }
