@@ -47,3 +47,29 @@ impl fmt::Display for Writer {
         f.write_str(&hex::encode(self.0))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    #[test]
+    fn an_anchor_string_is_a_count_a_dot_and_a_uri() {
+        let parse = |text| AnchorString::parse(text).map(|anchor| (anchor.count, anchor.uri));
+        table! { parse;
+            "least count": "1.Qm" => Some((1, "Qm"));
+            "greatest count": "10000.Qm" => Some((10_000, "Qm"));
+            "a URI that is no CID is judged later": "9.? !" => Some((9, "? !"));
+            "zero": "0.Qm" => None;
+            "one too many": "10001.Qm" => None;
+            "one more than 2^32": "4294967297.Qm" => None;
+            "leading zero": "01.Qm" => None;
+            "plus sign": "+1.Qm" => None;
+            "exponent": "1e2.Qm" => None;
+            "space after the count": "1 .Qm" => None;
+            "no count": ".Qm" => None;
+            "no dot": "1" => None;
+            "two dots": "1.Qm.x" => None;
+        }
+    }
+}

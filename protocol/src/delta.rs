@@ -149,3 +149,6 @@ fn service(json: Json<'_>) -> Result<Service, Violation> {
         })?,
     })
 }
+
+#[cfg(test)]
+mod tests;

@@ -180,3 +180,98 @@ fn long_form(state: &str, suffix: Option<Suffix>) -> Result<Operation, DidError>
     }
     Ok(suffix_data.create(delta))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::{Did, DidError, SuffixData};
+    use crate::testing::*;
+
+    #[test]
+    fn suffix_data_is_two_hashes_and_perhaps_a_type() {
+        let data = suffix_data("");
+        table! { |name, value: &str| judge(SuffixData::read(json(&set(&data, name, value))));
+            "type of 1": "type", r#""a""# => "ok";
+            "type of 4": "type", r#""0-_Z""# => "ok";
+            "type of 5": "type", r#""00001""# => "bad type";
+            "empty type": "type", r#""""# => "bad type";
+            "type with a plus": "type", r#""a+""# => "bad type";
+            "null type": "type", "null" => "bad type";
+            "no delta hash": "deltaHash", ABSENT => "bad deltaHash";
+            "no commitment": "recoveryCommitment", ABSENT => "bad recoveryCommitment";
+            "a bad commitment": "recoveryCommitment", r#""abc""# => "bad recoveryCommitment";
+            "unknown property": "anchorOrigin", r#""a""# => "bad";
+        }
+    }
+
+    #[test]
+    fn the_suffix_is_the_hash_of_canonical_suffix_data() {
+        let data = suffix_data("");
+        let typed = set(&data, "type", r#""0001""#);
+        let odd = set(&data, "deltaHash", &quoted(respelled(&hash(""))));
+        table! { |text: &str| SuffixData::read(json(text)).unwrap().suffix().to_string();
+            "canonical": &data => hash(&data);
+            "spaced": &data.replace(':', " : ") => hash(&data);
+            "with a type": &typed => hash(&typed);
+            "a respelled hash stays so": &odd => hash(&odd);
+        }
+    }
+
+    /// Why `text` is refused, or what it gives before anything is anchored.
+    fn resolve(text: &str, method: &str) -> String {
+        match Did::parse(text, method) {
+            Err(DidError::Invalid(violation)) => judge::<()>(Err(violation)),
+            Err(error) => format!("{error:?}"),
+            Ok(did) if did.suffix.is_none() => "no hash".into(),
+            Ok(did) if !did.is_long() => "short".into(),
+            Ok(did) => did.unpublished().map_or("unusable".into(), |state| {
+                format!("keys [{}]", key_ids(&state.document))
+            }),
+        }
+    }
+
+    #[test]
+    fn a_short_form_is_the_method_and_a_suffix() {
+        let did = |start: &str| format!("{start}{}", hash(""));
+        table! { resolve;
+            "mainnet": &did("did:ion:"), "ion" => "short";
+            "testnet": &did("did:ion:test:"), "ion:test" => "short";
+            "mainnet's on testnet": &did("did:ion:"), "ion:test" => r#"OtherMethod("ion:test")"#;
+            "testnet's on mainnet": &did("did:ion:test:"), "ion" => "NotJson";
+            "a longer method": &did("did:ionic:"), "ion" => r#"OtherMethod("ion")"#;
+            "no scheme": &did("ion:"), "ion" => r#"OtherMethod("ion")"#;
+            "no suffix": "did:ion:", "ion" => "NoSuffix";
+            "a suffix that is no hash": "did:ion:abc", "ion" => "no hash";
+        }
+    }
+
+    #[test]
+    fn a_long_form_carries_its_canonical_create() {
+        let with = |suffix: &str, state: &str| format!("did:ion:{suffix}:{}", b64(state));
+        let state =
+            |delta: &str| format!(r#"{{"delta":{delta},"suffixData":{}}}"#, suffix_data(delta));
+        let of = |delta: &str| with(&hash(suffix_data(delta)), &state(delta));
+        let delta = delta_with("k", "1");
+        let (suffix, valid) = (hash(suffix_data(&delta)), state(&delta));
+        let edited = |path, value: &str| with(&suffix, &set(&valid, path, value));
+        table! { |text: String| resolve(&text, "ion");
+            "valid": of(&delta) => "keys [k]";
+            "another member": edited("z", "1") => "keys [k]";
+            "members out of order": edited("a", "1") => "NotCanonical";
+            "a space": with(&suffix, &format!("{valid} ")) => "NotCanonical";
+            "padding": of(&delta) + "=" => "NotCanonical";
+            "no JSON": with(&suffix, "{") => "NotJson";
+            "another suffix": with(&hash(""), &valid) => "WrongSuffix";
+            "the suffix respelled": with(&respelled(&suffix), &valid) => "WrongSuffix";
+            "no delta": edited("delta", ABSENT) => "bad delta";
+            "a bad delta": edited("delta.patches", "1") => "bad delta.patches";
+            "bad suffix data": edited("suffixData.type", "1") => "bad suffixData.type";
+            "not the hashed delta": edited("delta", &delta_with("z", "1")) => "keys []";
+            "a delta of 1,000 bytes": of(&delta_of(1000)) => "keys [k]";
+            "a delta of 1,001 bytes": of(&delta_of(1001)) => "bad delta";
+            "an extreme number": of(&delta_with("k", "1e+21")) => "unusable";
+        }
+        table! { |text: &str| Did::parse(text, "ion").unwrap().short_form.to_owned();
+            "its short form": &of(&delta) => format!("did:ion:{suffix}");
+        }
+    }
+}

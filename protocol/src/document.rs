@@ -120,3 +120,103 @@ fn put<T>(list: &mut Vec<T>, added: Vec<T>, id: impl Fn(&T) -> &String) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Patch::*;
+    use super::*;
+    use crate::testing::{join, json, table};
+
+    /// Words such as `a1`: an id of one letter, and a value that tells entries of that id apart.
+    fn entries(words: &str) -> impl Iterator<Item = (String, JsonText)> {
+        let words = words.split_whitespace();
+        words.map(|word| (word[..1].into(), JsonText::of(json(&word[1..]))))
+    }
+
+    fn keys(words: &str) -> Vec<Key> {
+        let key = |(id, jwk): (_, JsonText)| Key {
+            id,
+            kind: jwk.clone(),
+            jwk,
+            purposes: vec![],
+        };
+        entries(words).map(key).collect()
+    }
+
+    fn services(words: &str) -> Vec<Service> {
+        let service = |(id, kind): (_, JsonText)| Service {
+            id,
+            endpoint: kind.clone(),
+            kind,
+        };
+        entries(words).map(service).collect()
+    }
+
+    fn ids(words: &str) -> Vec<String> {
+        words.split(' ').map(String::from).collect()
+    }
+
+    /// The keys, and the services if their list exists, after patching the keys `a1 b1`.
+    fn patched(patches: &[Patch]) -> String {
+        let mut document = Document {
+            keys: keys("a1 b1"),
+            services: None,
+        };
+        document.apply(patches.to_vec());
+        let keys = join(
+            document
+                .keys
+                .iter()
+                .map(|key| format!("{}{}", key.id, key.jwk)),
+        );
+        let Some(list) = document.services else {
+            return keys;
+        };
+        let services = list.iter().map(|one| format!("{}{}", one.id, one.endpoint));
+        format!("{keys} [{}]", join(services))
+    }
+
+    #[test]
+    fn patches_apply_in_order() {
+        let add = |words| AddServices(services(words));
+        let replace = || {
+            Replace(Document {
+                keys: keys("z1"),
+                services: None,
+            })
+        };
+        table! { patched;
+            "a new key is appended": &[AddKeys(keys("c1"))] => "a1,b1,c1";
+            "a known key keeps its place": &[AddKeys(keys("c1 a2"))] => "a2,b1,c1";
+            "removing keys, one unknown": &[RemoveKeys(ids("z a"))] => "b1";
+            "removed and added again": &[RemoveKeys(ids("a")), AddKeys(keys("a2"))] => "b1,a2";
+            "adding no service makes the list": &[add("")] => "a1,b1 []";
+            "a known service keeps its place": &[add("s1 t1"), add("u1 s2")] => "a1,b1 [s2,t1,u1]";
+            "removing the last service": &[add("s1"), RemoveServices(ids("s"))] => "a1,b1 []";
+            "removing makes no list": &[RemoveServices(ids("s"))] => "a1,b1";
+            "removing a key spares a service": &[add("a2"), RemoveKeys(ids("a"))] => "b1 [a2]";
+            "removing a service spares a key":
+                &[add("a2 s1"), RemoveServices(ids("a"))] => "a1,b1 [s1]";
+            "replace drops all else": &[add("s1"), replace()] => "z1";
+            "a patch after replace": &[replace(), AddKeys(keys("a2"))] => "z1,a2";
+        }
+    }
+
+    #[test]
+    fn nulls_in_keys_and_services_become_objects() {
+        let filled = |value: &str| {
+            let entry = format!("a{value}");
+            let mut document = Document {
+                keys: keys(&entry),
+                services: Some(services(&entry)),
+            };
+            document.fill_nulls();
+            [&document.keys[0].jwk, &document.services()[0].endpoint].map(JsonText::to_string)
+        };
+        table! { filled;
+            "the whole value": "null" => ["{}"; 2];
+            "nested": r#"{"a":[null,1],"b":null}"# => [r#"{"a":[{},1],"b":{}}"#; 2];
+            "not in strings": r#"{"null":"\"null"}"# => [r#"{"null":"\"null"}"#; 2];
+        }
+    }
+}

@@ -54,3 +54,37 @@ pub fn decode(text: &str) -> Vec<u8> {
         ENGINE.decode(clean).unwrap_or_default()
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    #[test]
+    fn base64url_has_its_own_alphabet_and_no_padding() {
+        table! { encode;
+            "the last two digits": [0xfb, 0xff] => "-_8";
+            "one byte": b"a" => "YQ";
+        }
+        table! { is_base64url;
+            "the ends of each range": "AZaz09-_" => true;
+            "empty": "" => false;
+            "padding": "YQ==" => false;
+            "plus": "a+" => false;
+            "slash": "/a" => false;
+            "a letter beyond ASCII": "é" => false;
+        }
+    }
+
+    #[test]
+    fn decoding_is_as_lenient_as_nodes() {
+        table! { decode;
+            "plain": "YWJj" => b"abc";
+            "spare bits": "YR" => b"a";
+            "padding ends the text": "YQ==YQ" => b"a";
+            "the other alphabet": "+/8" => [0xfb, 0xff];
+            "other characters": "Y W\nJ!j" => b"abc";
+            "a digit left over": "YWJjZ" => b"abc";
+        }
+    }
+}

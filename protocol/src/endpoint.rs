@@ -103,3 +103,44 @@ fn mailto(path: &str, query: &str) -> Result<(), Violation> {
         "a mailto: URI whose every address has an @",
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    #[test]
+    fn any_string_passes_but_a_broken_uri_of_a_known_scheme() {
+        let uuid = "urn:uuid:01234567-89ab-cdef-0123-456789abcdef";
+        table! { |uri: &str| check(uri).is_ok();
+            "empty": "" => true;
+            "no scheme": "some words" => true;
+            "another scheme without a host": "ftp://" => true;
+            "a DID": "did:ion:abc" => true;
+            "https": "https://a.example/b?c#d" => true;
+            "user and port": "http://me@a.example:80" => true;
+            "an IPv6 host": "http://[2001:db8::1]/" => true;
+            "http without a host": "http://" => false;
+            "https without a host": "https:///path" => false;
+            "a scheme in capitals": "HTTP://" => false;
+            "no slashes": "https:a.example" => false;
+            "only a port": "https://:443" => false;
+            "only a user": "https://me@" => false;
+            "only a query": "https://?a" => false;
+            "only a fragment": "https://#a" => false;
+            "a URN": "urn:example:a" => true;
+            "a URN of one part": "urn:example" => false;
+            "a URN without a namespace": "urn::a" => false;
+            "a UUID": uuid => true;
+            "a UUID in capitals": &uuid.to_uppercase() => true;
+            "a UUID a digit short": &uuid[..uuid.len() - 1] => false;
+            "a UUID a digit long": &format!("{uuid}0") => false;
+            "a UUID that is not hex": &uuid.replace('f', "g") => false;
+            "a UUID without dashes": &uuid.replace('-', "") => false;
+            "an address": "mailto:me@a.example" => true;
+            "an address without an @": "mailto:me" => false;
+            "a second address without an @": "mailto:me@a.example,you" => false;
+            "an @ only in the subject": "mailto:me?subject=@" => false;
+        }
+    }
+}

@@ -81,3 +81,68 @@ pub fn check(paid: u64, count: u32, normalized: u64) -> Result<(), Reason> {
         }),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Preset;
+    use crate::testing::table;
+
+    #[test]
+    fn a_fee_covers_the_normalized_fee_and_each_operation() {
+        let short = |paid, required| Err(Reason::Underpaid { paid, required });
+        table! { check;
+            "the normalized fee": 1000, 1, 1000 => Ok(());
+            "one less": 999, 1, 1000 => short(999, 1000);
+            "it covers 1,000 operations": 1000, 1000, 1000 => Ok(());
+            "and not 1,001": 1000, 1001, 1000 => short(1000, 1001);
+            "a full batch": 4000, 10_000, 400 => Ok(());
+            "a full batch, one less": 3999, 10_000, 400 => short(3999, 4000);
+            "in floats 1001 × 0.001 exceeds 1.001": 1001, 1000, 1001 => short(1001, 1002);
+        }
+    }
+
+    #[test]
+    fn a_blocks_fees_are_its_coinbase_less_the_subsidy() {
+        table! { |height, coinbase| block_fees(Height(height), coinbase);
+            "before the first halving": 209_999, 5_000_000_007 => 7;
+            "at the first halving": 210_000, 2_500_000_007 => 7;
+            "a subsidy not claimed in full": 0, 4_999_999_999 => -1;
+        }
+    }
+
+    /// The normalized fee after `blocks` (fees, transactions), with a window of two blocks.
+    fn after(blocks: &[(i64, u32)]) -> f64 {
+        let mut network = Preset::Mainnet.network();
+        network.fee_window = 2;
+        let (mut window, mut height) = (FeeWindow::default(), network.genesis_height);
+        for &(fees, transactions) in blocks {
+            let normalized = window.normalized_fee(&network, height);
+            window.push(
+                &network,
+                BlockFees {
+                    fees,
+                    transactions,
+                    normalized,
+                },
+            );
+            height = height.plus(1);
+        }
+        window.normalized_fee(&network, height)
+    }
+
+    #[test]
+    fn the_normalized_fee_is_the_windows_mean_within_a_clamp() {
+        let (up, down) = (1.0 + 0.00001, 1.0 - 0.00001);
+        table! { after;
+            "at genesis": &[] => 1000.0;
+            "last block of the first window": &[(9000, 1)] => 1000.0;
+            "a high mean": &[(9000, 1); 2] => 1000.0 * up;
+            "a low mean": &[(1, 1); 2] => 1000.0 * down;
+            "negative fees": &[(-9000, 1); 2] => 1000.0 * down;
+            "carried unrounded": &[(9000, 1); 3] => 1000.0 * up * up;
+            "the mean of totals": &[(0, 1), (1_000_005, 999)] => 1000.005;
+            "the oldest block drops out": &[(9_000_000, 7), (0, 1), (1_000_005, 999)] => 1000.005;
+        }
+    }
+}

@@ -122,3 +122,6 @@ fn extend<H: History>(
     }
     Ok(Extension::Done)
 }
+
+#[cfg(test)]
+mod tests;

@@ -126,3 +126,51 @@ impl fmt::Debug for Suffix {
         write_usual(&self.0, f)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{b64, respelled, table};
+
+    const OF_ABC: &str = "EiC6eBa_jwHP6kFBQN5driIjsANho5YXepy0EP9h8gAVrQ";
+
+    fn multihash(head: &[u8], digest_bytes: usize) -> String {
+        b64([head, &vec![7; digest_bytes]].concat())
+    }
+
+    #[test]
+    fn a_hash_is_a_sha_256_multihash_of_any_length() {
+        let judge = |text: &str| match Hash::parse(text) {
+            Err(_) => "bad",
+            Ok(hash) if hash.to_string() != text => "not echoed",
+            Ok(hash) if hash == Hash::of("abc") => "matches",
+            Ok(hash) if hash.digest().is_some() => "another hash",
+            Ok(_) => "matches nothing",
+        };
+        table! { judge;
+            "the usual spelling": OF_ABC => "matches";
+            "another digest": &multihash(&[0x12, 32], 32) => "another hash";
+            "a spare bit set": &respelled(OF_ABC) => "matches nothing";
+            "1 byte": &multihash(&[0x12, 1], 1) => "matches nothing";
+            "31 bytes": &multihash(&[0x12, 31], 31) => "matches nothing";
+            "33 bytes": &multihash(&[0x12, 33], 33) => "matches nothing";
+            "a length of two bytes": &multihash(&[0x12, 0x80, 1], 128) => "matches nothing";
+            "shorter than declared": &multihash(&[0x12, 32], 31) => "bad";
+            "longer than declared": &multihash(&[0x12, 32], 33) => "bad";
+            "46 characters that declare 31 bytes": &multihash(&[0x12, 31], 32) => "bad";
+            "SHA3-256": &multihash(&[0x16, 32], 32) => "bad";
+            "padded": &format!("{OF_ABC}==") => "bad";
+            "the other alphabet": &OF_ABC.replace('_', "/") => "bad";
+            "empty": "" => "bad";
+        }
+    }
+
+    #[test]
+    fn only_the_usual_spelling_is_a_suffix() {
+        table! { |text: &str| Suffix::parse(text).map(|suffix| suffix.to_string());
+            "the usual spelling": OF_ABC => Some(OF_ABC.to_owned());
+            "a spare bit set": &respelled(OF_ABC) => None;
+            "31 bytes": &multihash(&[0x12, 31], 31) => None;
+        }
+    }
+}

@@ -25,6 +25,8 @@ mod selection;
 mod signed;
 mod state;
 mod submission;
+#[cfg(test)]
+mod testing;
 pub mod typed;
 mod verdict;
 mod violation;

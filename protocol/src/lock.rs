@@ -137,3 +137,84 @@ pub(crate) fn check(
         Some(_) => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{b64, table};
+
+    /// A script with the push `duration`, for the owner whose key hash repeats the byte `owner`.
+    fn script(duration: &str, owner: &str) -> String {
+        format!("{duration}b27576a914{}88ac", owner.repeat(20))
+    }
+
+    fn id(txid: &str, script: &str) -> String {
+        b64(format!("{}.{script}", txid.repeat(32)))
+    }
+
+    /// Judges a batch of writer `aa` that names `named`, while transaction `11` locks enough for
+    /// 200 operations under `script`.
+    fn judge(count: u32, named: Option<&str>, script: &str) -> &'static str {
+        let (txid, script) = (LedgerHash([0x11; 32]), hex::decode(script).unwrap());
+        let lock = Lock {
+            id: LockId { txid, script },
+            height: Height(1),
+            amount: 12_000_000,
+            normalized_fee: 1000,
+        };
+        match check(named, count, Writer([0xaa; 20]), 4500, &[lock]) {
+            Ok(()) => "ok",
+            Err(LockFault::Unnamed) => "unnamed",
+            Err(LockFault::Unreadable) => "unreadable",
+            Err(LockFault::WrongScript { .. }) => "wrong script",
+            Err(LockFault::NotInForce { .. }) => "not in force",
+            Err(LockFault::TooSmall { .. }) => "too small",
+        }
+    }
+
+    #[test]
+    fn more_than_100_operations_need_a_lock_that_covers_them() {
+        let own = script("029411", "aa");
+        table! { |count, named: Option<&str>| judge(count, named, &own);
+            "100 without a lock": 100, None => "ok";
+            "100 with a bad id": 100, Some("junk") => "ok";
+            "101 without a lock": 101, None => "unnamed";
+            "101 with a lock": 101, Some(&id("11", &own)) => "ok";
+            "all that it buys": 200, Some(&id("11", &own)) => "ok";
+            "one more": 201, Some(&id("11", &own)) => "too small";
+            "another transaction": 101, Some(&id("22", &own)) => "not in force";
+            "not the output's script":
+                101, Some(&id("11", &script("03941100", "aa"))) => "not in force";
+            "no dot": 101, Some(&b64("11".repeat(32))) => "unreadable";
+            "two dots": 101, Some(&id("11", &format!("{own}.00"))) => "unreadable";
+            "a short txid": 101, Some(&id("1", &own)) => "unreadable";
+        }
+    }
+
+    #[test]
+    fn the_script_locks_the_writers_key_for_the_networks_duration() {
+        table! { |script: String| judge(101, Some(&id("11", &script)), &script);
+            "4,500 blocks": script("029411", "aa") => "ok";
+            "a padded duration": script("0494110000", "aa") => "ok";
+            "4,499 blocks": script("029311", "aa") => "wrong script";
+            "4,501 blocks": script("029511", "aa") => "wrong script";
+            "another owner": script("029411", "bb") => "wrong script";
+            "an absolute time lock": script("029411", "aa").replace("b2", "b1") => "wrong script";
+        }
+        table! { |blocks| hex::encode(lock_script(Writer([0xaa; 20]), blocks));
+            "127 fits a byte": 127 => script("017f", "aa");
+            "150 needs a byte for its sign": 150 => script("029600", "aa");
+        }
+    }
+
+    #[test]
+    fn an_operation_costs_60_normalized_fees() {
+        table! { operations_bought;
+            "exactly 101": 6_060_000, 1000 => 101;
+            "one satoshi less": 6_059_999, 1000 => 100;
+            "a lower fee": 2_424_000, 400 => 101;
+            "101 × 60 × 1001 falls short in floats": 6_066_060, 1001 => 100;
+            "one satoshi more": 6_066_061, 1001 => 101;
+        }
+    }
+}

@@ -33,3 +33,47 @@ pub fn hashes_to(multihash: &[u8], bytes: &[u8]) -> bool {
         Err(_) => multihash.code() == IDENTITY && multihash.digest() == bytes,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    // Digests of "abc".
+    const SHA2: &str = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+    const SHA2_512_START: &str = "ddaf35a193617abacc417349ae20413112e6fa4e";
+    const SHA3: &str = "3a985da74fe225b2045c172d6bd390bd855f086e3e9d525b46bfe24511431532";
+    const BLAKE2B: &str = "bddd813c634239723171ef3fee98579b94964e3bb1cb3e427262c8c068d52319";
+
+    #[test]
+    fn bytes_match_a_known_functions_digest_of_at_least_20_bytes() {
+        let matches =
+            |head, digest| hashes_to(&hex::decode(format!("{head}{digest}")).unwrap(), b"abc");
+        table! { matches;
+            "SHA-256": "1220", SHA2 => true;
+            "SHA3-256": "1620", SHA3 => true;
+            "BLAKE2b-256": "a0e40220", BLAKE2B => true;
+            "SHA-512 cut to 20 bytes": "1314", SHA2_512_START => true;
+            "SHA-512 cut to 19 bytes": "1313", &SHA2_512_START[..38] => false;
+            "no digest": "1200", "" => false;
+            "another function's digest": "1220", SHA3 => false;
+            "shorter than declared": "1220", &SHA2[..62] => false;
+            "an unknown function": "7f20", SHA2 => false;
+            "identity": "0003", "616263" => true;
+            "identity of a prefix": "0002", "6162" => false;
+            "the bytes under an unknown function": "7f03", "616263" => false;
+        }
+        table! { |bytes| hex::encode(sha2_256(bytes));
+            "writing SHA-256": b"abc" => format!("1220{SHA2}");
+        }
+    }
+
+    #[test]
+    fn a_digest_can_be_verified_by_its_function_and_length() {
+        table! { |code, bytes| can_verify(&Multihash::wrap(code, &vec![0; bytes]).unwrap());
+            "20 bytes": 0x12, 20 => true;
+            "19 bytes": 0x12, 19 => false;
+            "an unknown function": 0x7f, 32 => false;
+        }
+    }
+}

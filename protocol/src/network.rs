@@ -112,3 +112,20 @@ impl fmt::Display for Preset {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{join, table};
+
+    #[test]
+    fn presets_have_ions_parameters() {
+        let settings = |preset: Preset| join(preset.network().settings().map(|(_, value)| value));
+        table! { settings;
+            "mainnet": Preset::Mainnet => "mainnet,ion,ion:,667000,1000,100,0.00001,4500";
+            "testnet3": Preset::Testnet3 => "testnet3,ion:test,ion:,1900000,400,1000,0.00001,150";
+            "testnet4": Preset::Testnet4 => "testnet4,ion:test,ion:,2000,400,1000,0.00001,150";
+            "regtest": Preset::Regtest => "regtest,ion,ion:,100,400,1000,0.00001,150";
+        }
+    }
+}

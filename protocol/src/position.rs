@@ -99,3 +99,21 @@ impl fmt::Display for AnchorNumber {
         self.0.fmt(f)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    #[test]
+    fn a_block_has_a_million_numbers() {
+        let number = |height, index| {
+            let number = AnchorNumber::new(Height(height), index);
+            (number.0, number.height().0, number.index())
+        };
+        table! { number;
+            "first of a block": 667_000, 0 => (667_000_000_000, 667_000, 0);
+            "last of a block": 667_000, 999_999 => (667_000_999_999, 667_000, 999_999);
+        }
+    }
+}

@@ -188,3 +188,6 @@ fn jwk(json: Json<'_>) -> Result<RevealedKey, Violation> {
         point: [&[4], x.as_slice(), &y].concat().try_into().ok(),
     })
 }
+
+#[cfg(test)]
+mod tests;

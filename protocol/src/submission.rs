@@ -296,3 +296,123 @@ fn checked_delta(
     }
     Ok((read, text))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Submission;
+    use crate::testing::*;
+
+    const INVALID: &str = "invalid_operation";
+
+    fn submit(body: impl AsRef<[u8]>) -> String {
+        match Submission::read(body.as_ref()) {
+            Ok(submission) => describe(&submission.operation),
+            Err(refusal) => refusal.code.into(),
+        }
+    }
+
+    fn create(delta: &str) -> String {
+        format!(
+            r#"{{"type":"create","suffixData":{},"delta":{delta}}}"#,
+            suffix_data(delta)
+        )
+    }
+
+    fn signed(kind: &str, payload: &str) -> String {
+        let request = set(&reference("did"), "type", &quoted(kind));
+        set(&request, "signedData", &jws(1, payload))
+    }
+
+    fn update(delta: &str) -> String {
+        set(&signed("update", &update_payload(delta)), "delta", delta)
+    }
+
+    #[test]
+    fn a_request_has_the_properties_of_its_type() {
+        let delta = delta("");
+        let (create, update) = (create(&delta), update(&delta));
+        let recover = signed("recover", &recover_payload(&delta));
+        let deactivate = signed("deactivate", &deactivate_payload(&hash("did")));
+        table! { submit;
+            "a create": &create => "create";
+            "an update": &update => "update";
+            "a recover": set(&recover, "delta", &delta) => "recover";
+            "a deactivate": &deactivate => "deactivate";
+            "no JSON": "{" => "not_json";
+            "not UTF-8": b"\xff" => INVALID;
+            "a list": "[]" => INVALID;
+            "no type": set(&create, "type", ABSENT) => INVALID;
+            "an unknown type": set(&deactivate, "type", r#""revoke""#) => INVALID;
+            "a create without a delta": set(&create, "delta", ABSENT) => INVALID;
+            "an update without a delta": set(&update, "delta", ABSENT) => INVALID;
+            "a recover without a delta": &recover => INVALID;
+            "a deactivate with a delta": set(&deactivate, "delta", &delta) => "unknown_property";
+            "unknown in a create": set(&create, "extra", "1") => "unknown_property";
+            "unknown in an update": set(&update, "extra", "1") => "unknown_property";
+            "a bad suffix": set(&update, "didSuffix", r#""abc""#) => INVALID;
+            "another DID than signed": set(&deactivate, "didSuffix", &quoted(hash(""))) => INVALID;
+            "a draft's name": set(&create, "suffix_data", "{}") => "outdated_format";
+            "a draft's encoded delta": set(&create, "delta", r#""e30""#) => "outdated_format";
+            "no reveal value": set(&update, "revealValue", ABSENT) => "outdated_format";
+        }
+    }
+
+    #[test]
+    fn what_would_be_anchored_in_vain_is_refused() {
+        let (delta, other) = (delta(""), delta_with("k", "1"));
+        let (valid, payload) = (update(&delta), update_payload(&delta));
+        let signing = |key, payload: &str| set(&valid, "signedData", &jws(key, payload));
+        let committing = |next: String| update(&set(&delta, "updateCommitment", &quoted(next)));
+        let recovering = |next: String| {
+            let payload = set(
+                &recover_payload(&delta),
+                "recoveryCommitment",
+                &quoted(next),
+            );
+            set(&signed("recover", &payload), "delta", &delta)
+        };
+        table! { submit;
+            "a delta of 1,000 bytes": create(&delta_of(1000)) => "create";
+            "a delta of 1,001 bytes": create(&delta_of(1001)) => "delta_exceeds_maximum_size";
+            "a create's other delta": set(&create(&delta), "delta", &other) => "wrong_delta";
+            "an update's other delta": set(&valid, "delta", &other) => "wrong_delta";
+            "another signer": signing(2, &payload) => "bad_signature";
+            "another key":
+                set(&valid, "revealValue", &quoted(hash(jwk(2)))) => "wrong_reveal_value";
+            "the same update key next": committing(commitment(1)) => "commitment_reused";
+            "the same recovery key next": recovering(commitment(1)) => "commitment_reused";
+            "a respelled update commitment": committing(respelled(&commitment(2))) => INVALID;
+            "a respelled recovery commitment": recovering(respelled(&commitment(3))) => INVALID;
+            "an extreme number": create(&delta_with("k", "1e+21")) => INVALID;
+            "__proto__": create(&delta_with("k", r#"{"__proto__":1}"#)) => INVALID;
+            "toJSON": create(&delta_with("k", r#"{"toJSON":1}"#)) => INVALID;
+            "toJSON as a value": create(&delta_with("k", r#""toJSON""#)) => "create";
+            "a spaced payload": signing(1, &payload.replace(':', ": ")) => "update";
+            "a JWS of 1,000": signing(1, &format!("{payload:667}")) => "update";
+            "a JWS of 1,001": signing(1, &format!("{payload:668}")) => INVALID;
+            "an escape in the payload": signing(1, &payload.replace("kty", r"\u006bty")) => INVALID;
+            "a repeat in the payload":
+                signing(1, &payload.replacen('{', r#"{"deltaHash":1,"#, 1)) => INVALID;
+        }
+    }
+
+    #[test]
+    fn a_delta_is_queued_in_canonical_form() {
+        let queued = |value| {
+            let body = set(
+                &create(&delta_with("k", "100")),
+                "delta",
+                &delta_with("k", value),
+            );
+            Submission::read(body.as_bytes())
+                .unwrap()
+                .request
+                .delta()
+                .unwrap()
+                .to_owned()
+        };
+        table! { queued;
+            "a signed exponent would spoil the file": "1e+2" => delta_with("k", "100");
+        }
+    }
+}

@@ -37,3 +37,37 @@ pub(super) fn deflate(text: &str) -> Vec<u8> {
         .and_then(|()| encoder.finish())
         .expect("writing to memory cannot fail")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    #[test]
+    fn streams_are_read_as_node_reads_them() {
+        let member = deflate("abc");
+        let and = |more: &[u8]| [&member, more].concat();
+        let flipped = |from_end: usize| {
+            let mut bytes = member.clone();
+            bytes[member.len() - from_end] ^= 1;
+            bytes
+        };
+        let text = |text: &str| Ok(text.as_bytes().to_vec());
+        table! { |stored: &[u8]| inflate(stored, 6);
+            "one member": &member => text("abc");
+            "two members": &and(&deflate("def")) => text("abcdef");
+            "a zero and then anything": &and(b"\0junk") => text("abc");
+            "a zero and then a member": &and(&[vec![0], deflate("def")].concat()) => text("abc");
+            "other bytes after it": &and(b"\x01\0") => Err(Rule::NotGzip);
+            "a wrong checksum": &flipped(8) => Err(Rule::NotGzip);
+            "a wrong length": &flipped(4) => Err(Rule::NotGzip);
+            "a byte short": &member[..member.len() - 1] => Err(Rule::NotGzip);
+            "a short second member": &and(&member[..12]) => Err(Rule::NotGzip);
+            "no bytes": &[] => Err(Rule::NotGzip);
+            "not compressed": b"{}" => Err(Rule::NotGzip);
+            "at the limit": &deflate("abcdef") => text("abcdef");
+            "over the limit": &deflate("abcdefg") => Err(Rule::InflatesTooFar(6));
+            "over it together": &and(&deflate("defg")) => Err(Rule::InflatesTooFar(6));
+        }
+    }
+}

@@ -262,3 +262,6 @@ fn distinct(dids: impl Iterator<Item = Hash>) -> Result<(), Rule> {
         .next()
         .map_or(Ok(()), |did| Err(Rule::repeats(&did.to_string())))
 }
+
+#[cfg(test)]
+mod tests;

@@ -321,3 +321,6 @@ pub(crate) fn signed(
         Claim::Deactivate { .. } => Operation::Deactivate { under },
     })
 }
+
+#[cfg(test)]
+mod tests;

@@ -253,3 +253,45 @@ fn compare(a: &str, b: &str) -> Ordering {
     }
     string::units(a).cmp(string::units(b))
 }
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::{json, table};
+
+    #[test]
+    fn canonical_form_is_rfc_8785() {
+        table! { |text| json(text).canonical(100).unwrap().text;
+            "spaces": "[ 1 ,\n{ } , [ ] ]" => "[1,{},[]]";
+            "nested order": r#"{"b":{"d":1,"c":2},"a":3}"# => r#"{"a":3,"b":{"c":2,"d":1}}"#;
+            "digits sort as text": r#"{"9":1,"10":2}"# => r#"{"10":2,"9":1}"#;
+            "a prefix sorts first": r#"{"a!":1,"a":2}"# => r#"{"a":2,"a!":1}"#;
+            "order by UTF-16 units": r#"{"～":1,"😀":2}"# => r#"{"😀":2,"～":1}"#;
+            "order after unescaping": r#"{"\u0062":1,"a":2}"# => r#"{"a":2,"b":1}"#;
+            "the last equal name wins": r#"{"a":1,"b":2,"\u0061":3}"# => r#"{"a":3,"b":2}"#;
+            "needless escapes": r#""\/\u00e9\ud83d\ude00""# => r#""/é😀""#;
+            "short escapes": r#""\u0008\u0009\u000a\u000c\u000d\u0022""# => r#""\b\t\n\f\r\"""#;
+            "other controls": r#""\u001F\u0020""# => r#""\u001f ""#;
+            "a lone surrogate": r#""\ud800a""# => r#""\ud800a""#;
+            "an escaped backslash, once": r#""\u005cn""# => r#""\\n""#;
+            "plain numbers": "[1.0,-0,1.50e2,0.10]" => "[1,0,150,0.1]";
+            "rounded to a double": "9007199254740993" => "9007199254740992";
+            "either side of 1e21": "[1e20,1e21]" => "[100000000000000000000,1e+21]";
+            "either side of 1e-6": "[1e-6,0.0000001]" => "[0.000001,1e-7]";
+            "beyond a double": "1e999" => "null";
+        }
+    }
+
+    #[test]
+    fn the_limit_is_on_what_is_written() {
+        table! { |text: &str, limit| json(text).canonical(limit).is_some();
+            "a list at the limit": "[ 1, 2 ]", 5 => true;
+            "a list over it": "[1,2]", 4 => false;
+            "an object at the limit": r#"{"a":1}"#, 7 => true;
+            "an object over it": r#"{"a":1}"#, 6 => false;
+            "nesting at the limit": "[[[]]]", 6 => true;
+            "nesting over it": "[[[]]]", 5 => false;
+            "a long value that is hidden": r#"{"a":[1,2,3,4,5,6],"a":1}"#, 7 => true;
+            "a long value that hides": r#"{"a":1,"a":[1,2,3,4,5,6]}"#, 7 => false;
+        }
+    }
+}

@@ -153,3 +153,67 @@ impl Scanner<'_> {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::table;
+
+    #[test]
+    fn only_json_passes() {
+        table! { |text| check(text, true).is_ok();
+            "every kind of value": r#"[{"a":{}},[],"",true,false,null,-0,10.5E3]"# => true;
+            "every kind of space": " \t\r\n[ 1 , { \"a\" : 2 } ] " => true;
+            "every escape": r#""\"\\\/\b\f\n\r\t\u00aF""# => true;
+            "a lone surrogate": r#""\udc00""# => true;
+            "nothing": " " => false;
+            "a form feed": "\u{c}1" => false;
+            "a byte-order mark": "\u{feff}1" => false;
+            "two values": "1 2" => false;
+            "a comma ends a list": "[1,]" => false;
+            "a comma ends an object": r#"{"a":1,}"# => false;
+            "no colon": r#"{"a" 1}"# => false;
+            "a bare name": "{a:1}" => false;
+            "the wrong bracket": "[1}" => false;
+            "an open list": "[1" => false;
+            "an open string": r#""a"# => false;
+            "a control character": "\"\u{1f}\"" => false;
+            "an unknown escape": r#""\x41""# => false;
+            "an escape that is not hex": r#""\u00g0""# => false;
+            "a misspelled word": "nulk" => false;
+            "a leading zero": "01" => false;
+            "a plus sign": "+1" => false;
+            "only a minus": "-" => false;
+            "an empty fraction": "1." => false;
+            "an empty exponent": "1e" => false;
+        }
+    }
+
+    #[test]
+    fn a_signed_exponent_is_json_but_spoils_a_file() {
+        table! { |text| [check(text, true).is_ok(), check(text, false).is_ok()];
+            "minus": "1e-7" => [true, false];
+            "plus": "[1E+21]" => [true, false];
+            "no sign": "-1e21" => [true, true];
+            "written out": "0.0000001" => [true, true];
+            "in a string": r#""1e-7""# => [true, true];
+        }
+    }
+
+    #[test]
+    fn nesting_ends_at_3000() {
+        let nested = |open: &str, close: &str, depth| {
+            check(
+                &format!("{}1{}", open.repeat(depth), close.repeat(depth)),
+                false,
+            )
+            .err()
+        };
+        table! { nested;
+            "3,000 lists": "[", "]", 3000 => None;
+            "3,001 lists": "[", "]", 3001 => Some(JsonError::TooDeep);
+            "3,000 objects": r#"{"a":"#, "}", 3000 => None;
+            "3,001 objects": r#"{"a":"#, "}", 3001 => Some(JsonError::TooDeep);
+        }
+    }
+}

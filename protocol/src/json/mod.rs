@@ -228,3 +228,40 @@ impl fmt::Display for JsonText {
         f.write_str(&self.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::quote;
+    use crate::testing::{json, judge, table};
+
+    #[test]
+    fn a_property_is_found_by_its_unescaped_name() {
+        let read = |text| {
+            let field = json(text).fields(["a"]);
+            match field.and_then(|[field]| field.optional(|value| value.string())) {
+                Ok(value) => value.unwrap_or("absent".into()).into_owned(),
+                error => judge(error),
+            }
+        };
+        table! { read;
+            "present": r#" { "a" : "x" } "# => "x";
+            "absent": "{}" => "absent";
+            "null is not absent": r#"{"a":null}"# => "bad a";
+            "the last wins": r#"{"a":1,"a":"y"}"# => "y";
+            "escapes": r#"{"\u0061":"\n\ud83d\ude00"}"# => "\n😀";
+            "an unknown name": r#"{"a":"x","A":1}"# => "bad";
+            "__proto__ is a name like any": r#"{"__proto__":{"a":"x"}}"# => "bad";
+            "a list": "[]" => "bad";
+        }
+    }
+
+    #[test]
+    fn text_is_quoted_as_javascript_does() {
+        table! { quote;
+            "plain": "é/" => r#""é/""#;
+            "a quote": "\"" => r#""\"""#;
+            "a backslash": "\\" => r#""\\""#;
+            "the last control character": "\u{1f}" => r#""\u001f""#;
+        }
+    }
+}
