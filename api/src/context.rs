@@ -61,7 +61,7 @@ impl Node {
     ) -> Reply {
         let index = self.api.index.clone();
         let work = move || {
-            let (view, freshness) = index.dated_view()?;
+            let (view, freshness) = index.view_with_freshness()?;
             let reply = check_staleness(freshness.stale.as_ref(), max_staleness)
                 .map_err(|error| {
                     Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error)

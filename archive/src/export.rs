@@ -163,7 +163,7 @@ fn batch(
     let multihashes = view.file_blocks_of(number)?;
     for multihash in &multihashes {
         if view
-            .first_user_of(multihash)?
+            .first_anchor_using(multihash)?
             .is_none_or(|first| first >= number)
         {
             let (multihash, bytes) = file_block(view, multihash)?.into_parts();

@@ -13,13 +13,13 @@ pub(crate) fn build_in<T>(
     fill: impl FnOnce(&Index) -> Result<T, Error>,
 ) -> Result<T, Error> {
     let build = || {
-        let index = Index::create_at(&folder.workshop(), folder.network())?;
+        let index = Index::create_at(&folder.staging(), folder.network())?;
         let outcome = fill(&index)?;
         index.flush()?;
         Ok::<_, Error>(outcome)
     };
-    let outcome = build().inspect_err(|_| _ = std::fs::remove_dir_all(folder.workshop()))?;
-    folder.adopt_workshop()?;
+    let outcome = build().inspect_err(|_| _ = std::fs::remove_dir_all(folder.staging()))?;
+    folder.adopt_staging()?;
     Ok(outcome)
 }
 

@@ -9,7 +9,9 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use sidelight_cas::read_batch;
-use sidelight_index::{Folder, Index, LedgerTip, Pending, Rescue, Settlement, Tip, Totals, View};
+use sidelight_index::{
+    Folder, Index, LedgerTip, Pending, PrefixedTransactions, Rescue, Settlement, Tip, Totals, View,
+};
 use sidelight_ledger::Inclusion;
 use sidelight_protocol::multihash::hashes_to;
 use sidelight_protocol::{AnchorNumber, AnchorString, FREE_OPERATIONS, Height, Reason};
@@ -170,8 +172,9 @@ struct OldLedger<'a> {
 impl<'a> OldLedger<'a> {
     fn of(old: &'a Rescue, losses: &mut Losses) -> OldLedger<'a> {
         let view = old.view();
-        let (totals, (last_block, has_all_blocks)) = (old.totals(), old.last_block());
-        let tip = totals.map_or(last_block, |totals| totals.tip);
+        let totals = old.totals();
+        let last_block = old.last_block();
+        let tip = totals.map_or(last_block.tip, |totals| totals.tip);
         let mut head = export::head(
             view.network(),
             Totals {
@@ -183,9 +186,12 @@ impl<'a> OldLedger<'a> {
         if losses.lock_candidates {
             head.locks_from = tip.map_or(head.locks_from, |tip| tip.height.plus(1));
         }
-        let (numbers, unsure_from) = old.marked_transactions();
+        let PrefixedTransactions {
+            numbers,
+            unsure_from,
+        } = old.prefixed_transactions();
         let end = tip.map_or(view.network().genesis_height, |tip| tip.height.plus(1));
-        if (totals.is_none() && !has_all_blocks)
+        if (totals.is_none() && !last_block.is_table_whole)
             || numbers.last().is_some_and(|last| last.height() >= end)
         {
             losses.blocks_from = Some(end);

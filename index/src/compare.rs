@@ -7,7 +7,7 @@ use sidelight_protocol::{AnchorNumber, Height, Suffix, sha256};
 
 use crate::rows::{decode, encode};
 use crate::table::{Table, height_in, height_key, number_in};
-use crate::{Anchor, AnchorFilter, Ignored, Result, View};
+use crate::{AnchorFilter, Ignored, Result, View};
 
 /// The tables that are a pure function of the chain and the files.
 const DERIVED: [Table; 10] = {
@@ -17,6 +17,7 @@ const DERIVED: [Table; 10] = {
     ]
 };
 
+/// A row on which two indexes disagree. Its `Display` says which, and how.
 #[derive(Clone, Debug)]
 pub struct Difference {
     table: Table,
@@ -44,36 +45,32 @@ impl View<'_> {
     /// Reports each derived row that differs from the one in `rebuilt`.
     pub fn compare(&self, rebuilt: &View<'_>, mut report: impl FnMut(Difference)) -> Result<()> {
         for table in DERIVED {
-            let digested = |key: &[u8], row: &[u8]| Ok((key.to_vec(), sha256(row)));
-            let (mut ours, mut theirs) = (
-                self.scan(table, &[], &[], digested),
-                rebuilt.scan(table, &[], &[], digested),
-            );
-            let (mut a, mut b) = (ours.next().transpose()?, theirs.next().transpose()?);
+            let hash_row = |key: &[u8], row: &[u8]| Ok((key.to_vec(), sha256(row)));
+            let mut our_rows = self.scan(table, &[], &[], hash_row);
+            let mut their_rows = rebuilt.scan(table, &[], &[], hash_row);
+            let mut ours = our_rows.next().transpose()?;
+            let mut theirs = their_rows.next().transpose()?;
             loop {
-                let order = match (&a, &b) {
+                let (order, key) = match (&ours, &theirs) {
+                    (Some((ours, _)), Some((theirs, _))) => (ours.cmp(theirs), ours.min(theirs)),
+                    (Some((ours, _)), None) => (Ordering::Less, ours),
+                    (None, Some((theirs, _))) => (Ordering::Greater, theirs),
                     (None, None) => break,
-                    (Some((a, _)), Some((b, _))) => a.cmp(b),
-                    (Some(_), None) => Ordering::Less,
-                    (None, Some(_)) => Ordering::Greater,
                 };
-                let (row, how) = match order {
-                    Ordering::Less => (&a, "is stored, and should not be"),
-                    Ordering::Greater => (&b, "should be stored, and is not"),
-                    Ordering::Equal => (&a, "differs"),
-                };
-                if let Some((key, _)) = row.as_ref().filter(|_| a != b) {
-                    report(Difference {
-                        table,
-                        key: key.clone(),
-                        how,
-                    });
+                if ours != theirs {
+                    let how = match order {
+                        Ordering::Less => "is stored, and should not be",
+                        Ordering::Greater => "should be stored, and is not",
+                        Ordering::Equal => "differs",
+                    };
+                    let key = key.clone();
+                    report(Difference { table, key, how });
                 }
                 if order.is_le() {
-                    a = ours.next().transpose()?;
+                    ours = our_rows.next().transpose()?;
                 }
                 if order.is_ge() {
-                    b = theirs.next().transpose()?;
+                    theirs = their_rows.next().transpose()?;
                 }
             }
         }
@@ -83,28 +80,31 @@ impl View<'_> {
     /// One hash over every DID's state. Two nodes with the same tip and the same files have the
     /// same.
     pub fn digest(&self) -> Result<[u8; 32]> {
-        let mut rows = self.scan(Table::States, &[], &[], |suffix, state| {
+        let rows = self.scan(Table::States, &[], &[], |suffix, state| {
             Ok([suffix, &sha256(state)].concat())
         });
-        rows.try_fold([0; 32], |digest, row| {
-            Ok(sha256([&digest, row?.as_slice()].concat()))
-        })
+        let mut digest = [0; 32];
+        for row in rows {
+            digest = sha256([&digest, row?.as_slice()].concat());
+        }
+        Ok(digest)
     }
 
-    /// False after a very deep fork or a salvage, until the scan has read those blocks again.
+    /// Whether the index has the candidates for every lock that the next block could use. It is
+    /// false after a very deep fork or a salvage, until the scan has read those blocks again.
     pub fn has_locks_in_force(&self) -> Result<bool> {
         Ok(self.totals()?.locks_from <= self.first_lock_in_force()?)
     }
 
+    /// The lowest height at which a lock can have been made, and still hold in the next block.
     fn first_lock_in_force(&self) -> Result<Height> {
         let next = self
             .totals()?
             .tip
             .map_or(Height(0), |tip| tip.height.plus(1));
-        Ok(next
-            .plus(1)
-            .minus(self.network().lock_duration)
-            .max(self.network().genesis_height))
+        let network = self.network();
+        let first = next.plus(1).minus(network.lock_duration);
+        Ok(first.max(network.genesis_height))
     }
 
     /// One hash over every fact from the ledger that can decide a verdict, now or when a late file
@@ -116,24 +116,19 @@ impl View<'_> {
         };
         for row in self.blocks(Height(0)) {
             let (height, block) = row?;
-            add(
-                Table::Blocks,
-                encode(&(height, block.hash, block.coinbase_value, block.transactions)),
-            );
+            let fact = (height, block.hash, block.coinbase_value, block.transactions);
+            add(Table::Blocks, encode(&fact));
         }
         for row in self.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
-            let Anchor {
-                stamp,
-                txid,
-                writer,
-                fee,
-                locks,
-                ..
-            } = row?;
-            add(
-                Table::Anchors,
-                encode(&(stamp.number, txid, writer, fee, locks)),
+            let anchor = row?;
+            let fact = (
+                anchor.number(),
+                anchor.txid,
+                anchor.writer,
+                anchor.fee,
+                anchor.locks,
             );
+            add(Table::Anchors, encode(&fact));
         }
         for row in self.scan(Table::Ignored, &[], &[], |_, row| decode(row)) {
             let Ignored { stamp, txid, .. } = row?;
@@ -142,9 +137,10 @@ impl View<'_> {
         // Older candidates can serve no later anchor, and nodes differ in how many of them they
         // still hold.
         let in_force = height_key(self.first_lock_in_force()?);
-        for row in self.scan(Table::Locks, &[], &in_force, |height, candidates| {
+        let locks = self.scan(Table::Locks, &[], &in_force, |height, candidates| {
             Ok([height, candidates].concat())
-        }) {
+        });
+        for row in locks {
             add(Table::Locks, row?);
         }
         Ok(digest)

@@ -4,12 +4,13 @@ use serde::{Deserialize, Serialize};
 use sidelight_protocol::{Height, LedgerHash, Stamp, Suffix, Verdict, Writer};
 
 use crate::rows::decode;
-use crate::table::{Table, tail};
+use crate::table::{Table, key_tail};
 use crate::{Result, View};
 
 /// One row for each event would cost as much as the operation that it describes.
 pub(crate) const EVENTS_PER_ROW: usize = 128;
 
+/// What happened to a DID's state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Change {
@@ -19,10 +20,12 @@ pub enum Change {
     Deactivated,
     /// A fork or a late file rewrote the state.
     Revised,
+    /// The DID has no state any more, as when a fork takes its create.
     Removed,
 }
 
 impl Change {
+    /// The word that the feed uses.
     pub fn name(self) -> &'static str {
         match self {
             Change::Created => "created",
@@ -35,10 +38,12 @@ impl Change {
     }
 }
 
+/// One entry of the feed. It is stored with `postcard`, so the order of fields and variants is the
+/// format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Event {
-    /// `stamp` is the new version; for a removed DID, which has no digest, it is the last that it
-    /// had.
+    /// A DID's state changed. `stamp` is the new version; for a removed DID, which has no digest,
+    /// it is the last that it had.
     Did {
         suffix: Suffix,
         change: Change,
@@ -46,16 +51,17 @@ pub enum Event {
         digest: Option<[u8; 32]>,
         did_type: Option<String>,
     },
-    /// An anchor that a fork removed has no verdict. `unborn` lists the DIDs whose creates in it
-    /// are unusable: they have no state and so no event of their own, but the reason why they are
-    /// not found has changed.
+    /// An anchor was added, got a new verdict, or was removed by a fork.
     Anchor {
         stamp: Stamp,
         txid: LedgerHash,
         writer: Writer,
         fee: u64,
+        /// `None` if a fork removed the anchor.
         verdict: Option<Box<Verdict>>,
-        unborn: Vec<Suffix>,
+        /// The DIDs whose creates in this anchor are unusable. They have no state and so no event
+        /// of their own, but the reason why they are not found has changed.
+        unusable_creates: Vec<Suffix>,
     },
     /// The `depth` blocks above `height` were unwound.
     Fork { height: Height, depth: u32 },
@@ -64,12 +70,12 @@ pub enum Event {
 impl View<'_> {
     /// The events after `seq`, each with its sequence number.
     pub fn events_after(&self, seq: u64) -> impl Iterator<Item = Result<(u64, Event)>> {
-        let rows = self.scan(
-            Table::Events,
-            &[],
-            &seq.saturating_add(1).to_be_bytes(),
-            |key, value| Ok((u64::from_be_bytes(tail(key)?), decode::<Vec<Event>>(value)?)),
-        );
+        let from = seq.saturating_add(1).to_be_bytes();
+        let rows = self.scan(Table::Events, &[], &from, |key, row| {
+            let last = u64::from_be_bytes(key_tail(key)?);
+            let events: Vec<Event> = decode(row)?;
+            Ok((last, events))
+        });
         rows.flat_map(move |row| match row {
             Ok((last, events)) => {
                 let first = (last + 1).saturating_sub(events.len() as u64);

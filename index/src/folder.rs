@@ -18,8 +18,16 @@ pub const FORMAT: u32 = 1;
 const LABEL: &str = "sidelight.json";
 const LOCK: &str = "sidelight.lock";
 const SCRATCH: &str = "index.scratch";
+/// A new index while it is built.
+const STAGING: &str = "index.building";
+/// A new index that is complete, until it has replaced the old one.
+const BUILT: &str = "index.built";
 
-/// Kept outside RocksDB, so that a folder can be refused without opening it.
+const LOCK_ATTEMPTS: u32 = 10;
+const LOCK_PAUSE: Duration = Duration::from_millis(20);
+
+/// The content of `sidelight.json`. It is kept outside RocksDB, so that a folder can be refused
+/// without opening it.
 #[derive(Serialize, Deserialize)]
 struct Label {
     format: u32,
@@ -35,7 +43,8 @@ pub struct Folder {
 }
 
 impl Folder {
-    /// Takes the folder, and makes it if it is new.
+    /// Locks the folder, and makes it if it is new. It also finishes or clears away whatever an
+    /// interrupted rebuild left.
     pub fn claim(path: &Path, network: &Network) -> Result<Folder> {
         match Folder::network_of(path) {
             Ok(stored) => Folder::require_same(path, &stored, network)?,
@@ -44,32 +53,14 @@ impl Folder {
             Err(other) => return Err(other),
         }
         fs::create_dir_all(path).map_err(Error::at(path))?;
-        let lock = File::options()
-            .create(true)
-            .append(true)
-            .open(path.join(LOCK))
-            .map_err(Error::at(path))?;
-        // A reader holds the lock for an instant to see whether a node is running.
-        for patience in (0..10).rev() {
-            match lock.try_lock() {
-                Ok(()) => break,
-                Err(TryLockError::WouldBlock) if patience > 0 => {
-                    std::thread::sleep(Duration::from_millis(20))
-                }
-                Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.to_owned())),
-                Err(TryLockError::Error(cause)) => return Err(Error::at(path)(cause)),
-            }
-        }
         let folder = Folder {
             path: path.to_owned(),
             network: network.clone(),
-            _lock: lock,
+            _lock: take_lock(path)?,
         };
-        folder
-            .label()
-            .and_then(|()| folder.finish_swap())
-            .map_err(Error::at(path))?;
-        remove(&path.join(SCRATCH)).map_err(Error::at(path))?;
+        folder.ensure_label().map_err(Error::at(path))?;
+        folder.finish_swap().map_err(Error::at(path))?;
+        remove_folder(&path.join(SCRATCH)).map_err(Error::at(path))?;
         Ok(folder)
     }
 
@@ -85,29 +76,34 @@ impl Folder {
             ErrorKind::NotFound => Error::Absent(path.to_owned()),
             _ => Error::at(&file)(cause),
         })?;
-        let unreadable = |error: serde_json::Error| match Folder::has_index(path) {
-            true => Error::NoLabel(file.clone()),
-            false => Error::at(&file)(error.into()),
+        let unreadable = |error: serde_json::Error| {
+            if Folder::has_index(path) {
+                Error::NoLabel(file.clone())
+            } else {
+                Error::at(&file)(error.into())
+            }
         };
-        match serde_json::from_slice(&bytes).map_err(unreadable)? {
-            Versioned { format: found } if found > FORMAT => Err(Error::NewerFormat {
+        // The format comes first, since a newer label may differ in everything else.
+        let Versioned { format } = serde_json::from_slice(&bytes).map_err(unreadable)?;
+        if format > FORMAT {
+            return Err(Error::NewerFormat {
                 path: path.to_owned(),
-                found,
-            }),
-            _ => serde_json::from_slice::<Label>(&bytes)
-                .map(|label| label.network)
-                .map_err(unreadable),
+                found: format,
+            });
         }
+        let label: Label = serde_json::from_slice(&bytes).map_err(unreadable)?;
+        Ok(label.network)
     }
 
+    /// Fails with the difference if the folder at `path` was made for other network parameters.
     pub fn require_same(path: &Path, stored: &Network, configured: &Network) -> Result<()> {
-        let difference = stored.difference_from(configured);
-        difference.map_or(Ok(()), |difference| {
-            Err(Error::OtherNetwork {
+        match stored.difference_from(configured) {
+            None => Ok(()),
+            Some(difference) => Err(Error::OtherNetwork {
                 path: path.to_owned(),
                 difference,
-            })
-        })
+            }),
+        }
     }
 
     /// Whether a process has claimed the folder.
@@ -120,6 +116,7 @@ impl Folder {
         &self.path
     }
 
+    /// The parameters that the folder was claimed with.
     pub fn network(&self) -> &Network {
         &self.network
     }
@@ -128,21 +125,21 @@ impl Folder {
         path.join("index")
     }
 
+    /// Whether the data folder at `path` holds a store, or what is left of one.
     pub fn has_index(path: &Path) -> bool {
         store::exists(&Folder::index_in(path))
     }
 
     /// Where a new index is built. What an interrupted build left there is removed when the folder
     /// is next claimed.
-    pub fn workshop(&self) -> PathBuf {
-        self.path.join("index.building")
+    pub fn staging(&self) -> PathBuf {
+        self.path.join(STAGING)
     }
 
     /// A folder on the same disk, which goes when it is dropped or when the data folder is next
     /// claimed.
     pub(crate) fn scratch(&self) -> Result<TempDir> {
-        let mut builder = tempfile::Builder::new();
-        builder
+        tempfile::Builder::new()
             .prefix(SCRATCH)
             .rand_bytes(0)
             .tempdir_in(&self.path)
@@ -159,7 +156,7 @@ impl Folder {
             for file in fs::read_dir(Folder::index_in(&self.path))? {
                 let file = file?;
                 if file.file_type()?.is_file() {
-                    link(&file.path(), &aside.path().join(file.file_name()))?;
+                    link_or_copy(&file.path(), &aside.path().join(file.file_name()))?;
                 }
             }
             Ok(aside.keep())
@@ -167,58 +164,82 @@ impl Folder {
         link_all().map_err(Error::at(&self.path))
     }
 
-    /// Puts the closed index in the workshop in place of the present one. A crash at any point
-    /// leaves one or the other.
-    pub fn adopt_workshop(&self) -> Result<()> {
-        fs::rename(self.workshop(), self.path.join("index.built"))
+    /// Puts the closed index in [`Folder::staging`] in place of the present one. A crash at any
+    /// point leaves one or the other.
+    pub fn adopt_staging(&self) -> Result<()> {
+        fs::rename(self.staging(), self.path.join(BUILT))
             .and_then(|()| self.finish_swap())
             .map_err(Error::at(&self.path))
     }
 
     /// Removes what claiming an empty folder made.
     pub fn abandon(self) -> Result<()> {
-        remove(&self.workshop())
+        remove_folder(&self.staging())
             .and_then(|()| fs::remove_file(self.path.join(LABEL)))
             .and_then(|()| fs::remove_file(self.path.join(LOCK)))
             .map_err(Error::at(&self.path))
     }
 
+    /// Moves a complete new index into place, and removes an incomplete one.
     fn finish_swap(&self) -> std::io::Result<()> {
-        let built = self.path.join("index.built");
+        let built = self.path.join(BUILT);
         if built.exists() {
             File::open(&self.path)?.sync_all()?;
-            remove(&Folder::index_in(&self.path))?;
+            remove_folder(&Folder::index_in(&self.path))?;
             fs::rename(built, Folder::index_in(&self.path))?;
         }
-        remove(&self.workshop())
+        remove_folder(&self.staging())
     }
 
-    fn label(&self) -> std::io::Result<()> {
+    fn ensure_label(&self) -> std::io::Result<()> {
         if self.path.join(LABEL).exists() {
             return Ok(());
         }
         let draft = self.path.join("sidelight.json.new");
         let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec_pretty(&Label {
+        let label = Label {
             format: FORMAT,
             network: self.network.clone(),
-        })?)?;
+        };
+        file.write_all(&serde_json::to_vec_pretty(&label)?)?;
         file.sync_all()?;
         fs::rename(draft, self.path.join(LABEL))
     }
 }
 
-/// Copies a file that will not change, with no room needed where the disk has links.
-pub(crate) fn link(file: &Path, target: &Path) -> std::io::Result<()> {
-    fs::hard_link(file, target).or_else(|_| fs::copy(file, target).map(drop))
+/// Locks the data folder for as long as the returned file is open.
+fn take_lock(path: &Path) -> Result<File> {
+    let lock = File::options()
+        .create(true)
+        .append(true)
+        .open(path.join(LOCK))
+        .map_err(Error::at(path))?;
+    // A reader holds the lock for an instant to see whether a node is running.
+    for attempt in 0..LOCK_ATTEMPTS {
+        if attempt > 0 {
+            std::thread::sleep(LOCK_PAUSE);
+        }
+        match lock.try_lock() {
+            Ok(()) => return Ok(lock),
+            Err(TryLockError::WouldBlock) => {}
+            Err(TryLockError::Error(cause)) => return Err(Error::at(path)(cause)),
+        }
+    }
+    Err(Error::InUse(path.to_owned()))
 }
 
-fn remove(folder: &Path) -> std::io::Result<()> {
-    fs::remove_dir_all(folder).or_else(|error| {
-        if error.kind() == ErrorKind::NotFound {
-            Ok(())
-        } else {
-            Err(error)
-        }
-    })
+/// Copies a file that will not change, with no room needed where the disk has links.
+pub(crate) fn link_or_copy(file: &Path, target: &Path) -> std::io::Result<()> {
+    if fs::hard_link(file, target).is_err() {
+        fs::copy(file, target)?;
+    }
+    Ok(())
+}
+
+/// It is no error if the folder does not exist.
+fn remove_folder(folder: &Path) -> std::io::Result<()> {
+    match fs::remove_dir_all(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
 }

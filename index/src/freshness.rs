@@ -12,20 +12,30 @@ use sidelight_protocol::Height;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum StaleReason {
+    /// The index has never been current.
     FirstSync,
+    /// The Bitcoin node does not answer.
     LedgerUnreachable,
+    /// The Bitcoin node lacks blocks itself.
     LedgerBehind,
+    /// The scan met an error that it cannot get past.
     ScanFailed,
+    /// Commits fail, as on a full disk.
     StoreUnwritable,
+    /// Files are wanted, and no IPFS source serves any.
     NoFileSource,
+    /// No sidelight node is running on the data folder.
     NodeStopped,
+    /// A sidelight node holds the data folder, and has written no recent report.
     NodeSilent,
-    /// It also stands for a code that a newer sidelight wrote.
+    /// The index was current before, and is behind now. It also stands for a code that a newer
+    /// sidelight wrote.
     #[serde(other)]
     CatchingUp,
 }
 
 impl StaleReason {
+    /// The name that clients see.
     pub fn code(self) -> &'static str {
         match self {
             StaleReason::FirstSync => "first_sync",
@@ -65,12 +75,13 @@ impl fmt::Display for Stale {
     }
 }
 
-/// What an answer rests on.
+/// Which state of the index an answer comes from, and whether that is current.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Freshness {
     /// The last block scanned, or 0 before the first.
     pub height: Height,
     /// The last event in the feed.
     pub seq: u64,
+    /// Absent while the node is current.
     pub stale: Option<Stale>,
 }

@@ -5,10 +5,10 @@ use sidelight_protocol::{
 };
 
 use crate::rows::decode;
-use crate::table::{Table, chain_prefix, number_in, number_key, numbered};
+use crate::table::{Table, chain_prefix, number_in, number_key, numbered_key};
 use crate::{Error, Result, View};
 
-pub(crate) fn anchored(number: AnchorNumber, row: &[u8]) -> Result<Anchored> {
+fn decode_operation(number: AnchorNumber, row: &[u8]) -> Result<Anchored> {
     let (time, operation) = decode(row)?;
     Ok(Anchored {
         stamp: Stamp { number, time },
@@ -16,6 +16,7 @@ pub(crate) fn anchored(number: AnchorNumber, row: &[u8]) -> Result<Anchored> {
     })
 }
 
+/// One DID's stored operations, as the protocol's fold asks for them.
 pub struct DidHistory<'v, 'a> {
     view: &'v View<'a>,
     suffix: Suffix,
@@ -48,22 +49,21 @@ impl History for DidHistory<'_, '_> {
 }
 
 impl DidHistory<'_, '_> {
+    /// The first wanted operation at or after `from`, of those that `table` has under `prefix`.
     fn first_where(
         &self,
         table: Table,
         prefix: &[u8],
         mut from: AnchorNumber,
-        wanted: impl Fn(&Operation) -> bool,
+        is_wanted: impl Fn(&Operation) -> bool,
     ) -> Result<Option<Anchored>> {
         while let Some(key) = self
             .view
-            .first_key(table, prefix, &numbered(prefix, from))?
+            .first_key(table, prefix, &numbered_key(prefix, from))?
         {
             let number = number_in(&key)?;
-            if let Some(found) = self
-                .view
-                .operation(self.suffix, number)?
-                .filter(|found| wanted(&found.operation))
+            if let Some(found) = self.view.operation(self.suffix, number)?
+                && is_wanted(&found.operation)
             {
                 return Ok(Some(found));
             }
@@ -81,13 +81,15 @@ pub struct Version {
 }
 
 impl<'a> View<'a> {
+    /// What [`fold`] needs to compute this DID's state.
     pub fn history(&self, suffix: Suffix) -> DidHistory<'_, 'a> {
         DidHistory { view: self, suffix }
     }
 
+    /// The operation that one anchor has for a DID, usable or not.
     pub fn operation(&self, suffix: Suffix, number: AnchorNumber) -> Result<Option<Anchored>> {
-        self.read(Table::Operations, &numbered(&suffix.0, number), |row| {
-            anchored(number, row)
+        self.read(Table::Operations, &numbered_key(&suffix.0, number), |row| {
+            decode_operation(number, row)
         })
     }
 
@@ -101,19 +103,24 @@ impl<'a> View<'a> {
             Table::Operations,
             &suffix.0,
             &number_key(from),
-            |key, row| anchored(number_in(key)?, row),
+            |key, row| decode_operation(number_in(key)?, row),
         )
     }
 
-    /// At most `count` of them. For a DID that has none, the table's filter answers without a read.
+    /// For a DID that has none, the table's Bloom filter answers without a read.
+    pub(crate) fn has_operations(&self, suffix: Suffix) -> Result<bool> {
+        let first = self.first_key(Table::Operations, &suffix.0, &suffix.0)?;
+        Ok(first.is_some())
+    }
+
+    /// A DID's earliest operations, at most `count` of them. It is cheap for a DID that has none.
     pub fn first_operations(&self, suffix: Suffix, count: usize) -> Result<Vec<Anchored>> {
-        match self.first_key(Table::Operations, &suffix.0, &suffix.0)? {
-            Some(_) => self
-                .operations(suffix, AnchorNumber::FIRST)
-                .take(count)
-                .collect(),
-            None => Ok(Vec::new()),
+        if !self.has_operations(suffix)? {
+            return Ok(Vec::new());
         }
+        self.operations(suffix, AnchorNumber::FIRST)
+            .take(count)
+            .collect()
     }
 
     /// Every operation, by DID and then by anchor.
@@ -122,31 +129,30 @@ impl<'a> View<'a> {
             let suffix = key
                 .first_chunk()
                 .ok_or_else(|| Error::Damaged("an operation has no suffix".into()))?;
-            Ok((Suffix(*suffix), anchored(number_in(key)?, row)?))
+            Ok((Suffix(*suffix), decode_operation(number_in(key)?, row)?))
         })
     }
 
     /// The state that the operations anchored up to `last` give.
     pub fn state_until(&self, suffix: Suffix, last: AnchorNumber) -> Result<Option<Version>> {
         let mut history = self.history(suffix);
-        let Some(state) = fold(&mut Until {
+        let mut until_last = Until {
             history: &mut history,
             last,
-        })?
-        else {
+        };
+        let Some(state) = fold(&mut until_last)? else {
             return Ok(None);
         };
         let mut later = Some(state.clone());
         for operation in self.operations(suffix, last.next()) {
             let operation = operation?;
-            let mut then = Until {
+            let mut until_operation = Until {
                 history: &mut history,
                 last: operation.stamp.number,
             };
-            advance(&mut later, operation, &mut then)?;
-            if let Some(next) = later
-                .as_ref()
-                .filter(|later| later.updated != state.updated)
+            advance(&mut later, operation, &mut until_operation)?;
+            if let Some(next) = &later
+                && next.updated != state.updated
             {
                 return Ok(Some(Version {
                     next: Some(next.updated),
@@ -164,13 +170,14 @@ impl<'a> View<'a> {
         };
         let genesis = self.network().genesis_height;
         // Ledger time never falls, so the blocks that qualify are those below some height.
-        let (mut low, mut high) = (genesis, tip.height.plus(1));
+        let mut low = genesis;
+        let mut high = tip.height.plus(1);
         while low < high {
             let middle = low.plus((high.0 - low.0) / 2);
             if i64::from(self.existing_block(middle)?.time) <= time {
-                low = middle.plus(1)
+                low = middle.plus(1);
             } else {
-                high = middle
+                high = middle;
             }
         }
         Ok((low > genesis).then(|| AnchorNumber(AnchorNumber::new(low, 0).0 - 1)))

@@ -8,12 +8,14 @@ use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Reason, Suff
 use crate::index::store::TOTALS;
 use crate::rows::{BatchKeys, decode};
 use crate::table::{
-    Lookup, Table, height_in, height_key, number_in, number_key, tail, type_prefix,
+    Lookup, Table, height_in, height_key, is_number_key, key_tail, lock_key, number_in, number_key,
+    type_prefix,
 };
 use crate::{
     Anchor, Block, Error, Ignored, LockCandidate, Pending, Result, StoredState, Totals, View,
 };
 
+/// Narrows a listing of anchors. A field that is `None` matches all.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct AnchorFilter {
     pub writer: Option<Writer>,
@@ -21,7 +23,8 @@ pub struct AnchorFilter {
 }
 
 impl AnchorFilter {
-    /// Each combination has its own rows, so that no listing has to skip any.
+    /// Where the matching anchors are listed in [`Table::Lookups`], or `None` if all match. Each
+    /// combination has its own rows, so that no listing has to skip any.
     pub(crate) fn prefix(self) -> Option<Vec<u8>> {
         let outcome = self.outcome.map_or(u8::MAX, |outcome| outcome as u8);
         match (self.writer, self.outcome) {
@@ -32,9 +35,12 @@ impl AnchorFilter {
     }
 }
 
+/// A warning that most of the latest batches could not be fetched in full.
 #[derive(Clone, Copy, Debug)]
 pub struct FailingTries {
+    /// How many anchors are in the sample.
     pub tried: usize,
+    /// How many of them lack a file.
     pub lacking: usize,
 }
 
@@ -42,111 +48,106 @@ impl std::fmt::Display for FailingTries {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(
             f,
-            "{} of the last {} batches that were tried lack a file, so DIDs may be missing or out of date; check that \
-             ipfs.api or ipfs.gateways names a source that has this network's files",
+            "{} of the last {} batches that were tried lack a file, so DIDs may be missing or out \
+             of date; check that ipfs.api or ipfs.gateways names a source that has this network's \
+             files",
             self.lacking, self.tried
         )
     }
 }
 
-pub(crate) fn lock_key(height: Height, txid: LedgerHash) -> Vec<u8> {
-    // It sorts just after the block's transactions, so one range holds all of a block's evidence.
-    [&number_key(AnchorNumber::new(height, 999_999))[..], &txid.0].concat()
-}
-
-fn lost(what: impl std::fmt::Display) -> Error {
+/// The error for a row that other rows say must exist.
+fn missing_row(what: impl std::fmt::Display) -> Error {
     Error::Damaged(format!("{what} is gone"))
 }
 
 type Rows<'v, T> = Box<dyn Iterator<Item = Result<T>> + 'v>;
 
 impl View<'_> {
+    /// The tip and the counts, as of this view.
     pub fn totals(&self) -> Result<Totals> {
         Ok(self.get(Table::Meta, TOTALS)?.unwrap_or_default())
     }
 
+    /// `None` below the network's first block and above the tip.
     pub fn block(&self, height: Height) -> Result<Option<Block>> {
         self.get(Table::Blocks, &height_key(height))
     }
 
+    /// Like [`View::block`], but its absence is damage.
     pub fn existing_block(&self, height: Height) -> Result<Block> {
         self.block(height)?
-            .ok_or_else(|| lost(format_args!("block {height}")))
+            .ok_or_else(|| missing_row(format_args!("block {height}")))
     }
 
+    /// The blocks from this height up to the tip.
     pub fn blocks(&self, from: Height) -> impl Iterator<Item = Result<(Height, Block)>> {
         self.scan(Table::Blocks, &[], &height_key(from), |key, row| {
             Ok((height_in(key)?, decode(row)?))
         })
     }
 
+    /// `None` if no transaction with the prefix has this number, or if it was ignored.
     pub fn anchor(&self, number: AnchorNumber) -> Result<Option<Anchor>> {
         self.get(Table::Anchors, &number_key(number))
     }
 
+    /// Like [`View::anchor`], but its absence is damage.
     pub fn existing_anchor(&self, number: AnchorNumber) -> Result<Anchor> {
         self.anchor(number)?
-            .ok_or_else(|| lost(format_args!("anchor {number}")))
+            .ok_or_else(|| missing_row(format_args!("anchor {number}")))
     }
 
+    /// The anchors that match, in ledger order from `from` on.
     pub fn anchors(&self, filter: AnchorFilter, from: AnchorNumber) -> Rows<'_, Anchor> {
+        let from = number_key(from);
         match filter.prefix() {
-            None => {
-                Box::new(self.scan(Table::Anchors, &[], &number_key(from), |_, row| decode(row)))
-            }
-            Some(prefix) => Box::new(self.scan(
-                Table::Lookups,
-                &prefix,
-                &number_key(from),
-                |key, _| self.existing_anchor(number_in(key)?),
-            )),
+            None => Box::new(self.scan(Table::Anchors, &[], &from, |_, row| decode(row))),
+            Some(prefix) => Box::new(self.scan(Table::Lookups, &prefix, &from, |key, _| {
+                self.existing_anchor(number_in(key)?)
+            })),
         }
     }
 
+    /// The transaction with this number, if it carries the prefix and is no anchor.
     pub fn ignored(&self, number: AnchorNumber) -> Result<Option<Ignored>> {
         self.get(Table::Ignored, &number_key(number))
     }
 
     /// The number of an anchor, or of an ignored transaction.
     pub fn number_of(&self, txid: LedgerHash) -> Result<Option<AnchorNumber>> {
-        self.scan(
-            Table::Lookups,
-            &Lookup::Txid.prefix(&txid.0),
-            &[],
-            |key, _| number_in(key),
-        )
-        .next()
-        .transpose()
+        let prefix = Lookup::Txid.prefix(&txid.0);
+        let mut numbers = self.scan(Table::Lookups, &prefix, &[], |key, _| number_in(key));
+        numbers.next().transpose()
     }
 
     /// The evidence for one transaction that carries the prefix.
     pub fn evidence(&self, number: AnchorNumber) -> Result<Vec<u8>> {
         let row = self.read(Table::Evidence, &number_key(number), |row| Ok(row.to_vec()))?;
-        row.ok_or_else(|| lost(format_args!("the transaction of anchor {number}")))
+        row.ok_or_else(|| missing_row(format_args!("the transaction of anchor {number}")))
     }
 
     /// The evidence for every transaction that carries the prefix, in order.
     pub fn all_evidence(&self) -> impl Iterator<Item = Result<(AnchorNumber, Vec<u8>)>> {
         let rows = self.scan(Table::Evidence, &[], &[], |key, row| {
-            Ok((key.len() == 8).then_some((number_in(key)?, row.to_vec())))
+            let number = number_in(key)?;
+            Ok(is_number_key(key).then(|| (number, row.to_vec())))
         });
         rows.filter_map(Result::transpose)
     }
 
+    /// The evidence for a lock's transaction in the block at `height`, if it is stored.
     pub fn lock_evidence(&self, height: Height, txid: LedgerHash) -> Result<Option<Vec<u8>>> {
         self.read(Table::Evidence, &lock_key(height, txid), |row| {
             Ok(row.to_vec())
         })
     }
 
+    /// A block's outputs that could be locks. It is empty once they have expired.
     pub fn lock_candidates(&self, height: Height) -> Result<Vec<LockCandidate>> {
         let row = self.read(Table::Locks, &height_key(height), |row| {
-            Ok(row
-                .as_chunks()
-                .0
-                .iter()
-                .map(LockCandidate::unpack)
-                .collect())
+            let (records, _) = row.as_chunks();
+            Ok(records.iter().map(LockCandidate::unpack).collect())
         })?;
         Ok(row.unwrap_or_default())
     }
@@ -159,31 +160,23 @@ impl View<'_> {
     ) -> Result<Vec<(Height, LockCandidate)>> {
         // A mainnet window holds hundreds of thousands of candidates, and two bytes rule nearly all
         // of them out.
-        let mut leads = vec![false; 1 << 16];
-        let lead = |bytes: &[u8]| usize::from(bytes[0]) << 8 | usize::from(bytes[1]);
-        script_hashes
-            .iter()
-            .for_each(|hash| leads[lead(hash)] = true);
+        let first_two_bytes = |bytes: &[u8]| usize::from(u16::from_be_bytes([bytes[0], bytes[1]]));
+        let mut may_match = vec![false; 1 << 16];
+        for hash in script_hashes {
+            may_match[first_two_bytes(hash)] = true;
+        }
+        let from = height_key(*heights.start());
+        let rows = self.scan(Table::Locks, &[], &from, |key, row| {
+            let (records, _) = row.as_chunks();
+            let candidates: Vec<LockCandidate> = records
+                .iter()
+                .filter(|packed| may_match[first_two_bytes(*packed)])
+                .map(LockCandidate::unpack)
+                .filter(|candidate| script_hashes.contains(&candidate.script_hash))
+                .collect();
+            Ok((height_in(key)?, candidates))
+        });
         let mut found = Vec::new();
-        let rows = self.scan(
-            Table::Locks,
-            &[],
-            &height_key(*heights.start()),
-            |key, row| {
-                let likely = row
-                    .as_chunks()
-                    .0
-                    .iter()
-                    .filter(|packed| leads[lead(*packed)])
-                    .map(LockCandidate::unpack);
-                Ok((
-                    height_in(key)?,
-                    likely
-                        .filter(|one| script_hashes.contains(&one.script_hash))
-                        .collect::<Vec<_>>(),
-                ))
-            },
-        );
         for row in rows {
             let (height, candidates) = row?;
             if !heights.contains(&height) {
@@ -194,10 +187,12 @@ impl View<'_> {
         Ok(found)
     }
 
+    /// An anchor's retry schedule, while it lacks a file.
     pub fn pending(&self, number: AnchorNumber) -> Result<Option<Pending>> {
         self.get(Table::Pending, &number_key(number))
     }
 
+    /// The anchors that lack a file, in ledger order from `from` on.
     pub fn all_pending(
         &self,
         from: AnchorNumber,
@@ -224,26 +219,30 @@ impl View<'_> {
     }
 
     /// The earliest anchor that uses an IPFS block.
-    pub fn first_user_of(&self, multihash: &[u8]) -> Result<Option<AnchorNumber>> {
+    pub fn first_anchor_using(&self, multihash: &[u8]) -> Result<Option<AnchorNumber>> {
         let prefix = Lookup::FileBlock.prefix(multihash);
         self.first_key(Table::Lookups, &prefix, &prefix)?
             .map(|key| number_in(&key))
             .transpose()
     }
 
+    /// Whether an anchor on the best chain uses this IPFS block.
     pub fn is_file_block_used(&self, multihash: &[u8]) -> Result<bool> {
-        Ok(self.first_user_of(multihash)?.is_some())
+        Ok(self.first_anchor_using(multihash)?.is_some())
     }
 
+    /// The bytes of a stored IPFS block.
     pub fn file_block(&self, multihash: &[u8]) -> Result<Option<Vec<u8>>> {
         self.read(Table::Files, multihash, |row| Ok(row.to_vec()))
     }
 
+    /// Like [`View::file_block`], but its absence is damage.
     pub fn existing_file_block(&self, multihash: &[u8]) -> Result<Vec<u8>> {
         self.file_block(multihash)?
-            .ok_or_else(|| lost(format_args!("the IPFS block {}", hex::encode(multihash))))
+            .ok_or_else(|| missing_row(format_args!("the IPFS block {}", hex::encode(multihash))))
     }
 
+    /// Whether an IPFS block is stored, used or not.
     pub fn has_file_block(&self, multihash: &[u8]) -> Result<bool> {
         Ok(self.read(Table::Files, multihash, |_| Ok(()))?.is_some())
     }
@@ -251,10 +250,8 @@ impl View<'_> {
     /// The multihash and the size of each IPFS block that no anchor has used on the best chain.
     pub fn unused_file_blocks(&self) -> impl Iterator<Item = Result<(Vec<u8>, usize)>> {
         let rows = self.scan(Table::Files, &[], &[], |multihash, bytes| {
-            Ok(self
-                .first_user_of(multihash)?
-                .is_none()
-                .then(|| (multihash.to_vec(), bytes.len())))
+            let is_unused = !self.is_file_block_used(multihash)?;
+            Ok(is_unused.then(|| (multihash.to_vec(), bytes.len())))
         });
         rows.filter_map(Result::transpose)
     }
@@ -262,27 +259,33 @@ impl View<'_> {
     /// Present if most of the latest anchors that were tried lack a file. A source that has nothing
     /// looks like that.
     pub fn failing_tries(&self) -> Result<Option<FailingTries>> {
-        const SEARCHED: usize = 1000;
-        const SAMPLE: usize = 20;
-        const FEWEST: usize = 3;
-        let (mut tried, mut lacking, mut cursor) = (0, 0, self.cursor(Table::Anchors, &[]));
+        const MAX_ANCHORS_READ: usize = 1000;
+        const SAMPLE_SIZE: usize = 20;
+        const MIN_LACKING: usize = 3;
+        let mut tried = 0;
+        let mut lacking = 0;
+        let mut cursor = self.cursor(Table::Anchors, &[]);
         cursor.seek_to_last();
-        for _ in 0..SEARCHED {
-            let Some(row) = cursor.value().filter(|_| tried < SAMPLE) else {
-                break;
-            };
+        for _ in 0..MAX_ANCHORS_READ {
+            let Some(row) = cursor.value() else { break };
             let anchor: Anchor = decode(row)?;
-            tried += usize::from(anchor.was_read());
-            lacking += usize::from(matches!(
-                anchor.verdict.reason,
-                Some(Reason::Missing { .. })
-            ));
+            if anchor.was_read() {
+                tried += 1;
+            }
+            if matches!(anchor.verdict.reason, Some(Reason::Missing { .. })) {
+                lacking += 1;
+            }
             cursor.prev();
+            if tried == SAMPLE_SIZE {
+                break;
+            }
         }
         cursor.status()?;
-        Ok((lacking >= FEWEST && lacking * 2 > tried).then_some(FailingTries { tried, lacking }))
+        let is_failing = lacking >= MIN_LACKING && lacking * 2 > tried;
+        Ok(is_failing.then_some(FailingTries { tried, lacking }))
     }
 
+    /// A DID's current state, or `None` if it has no usable create.
     pub fn state(&self, suffix: Suffix) -> Result<Option<StoredState>> {
         self.read(Table::States, &suffix.0, StoredState::decode)
     }
@@ -298,44 +301,24 @@ impl View<'_> {
         did_type: Option<&str>,
         after: Option<Suffix>,
     ) -> Rows<'_, (Suffix, StoredState)> {
+        // With a zero byte added, a suffix is the least key after itself.
         let from = after
             .map(|suffix| [&suffix.0[..], &[0]].concat())
             .unwrap_or_default();
         match did_type {
             None => Box::new(self.scan(Table::States, &[], &from, |key, row| {
-                Ok((Suffix(tail(key)?), StoredState::decode(row)?))
+                Ok((Suffix(key_tail(key)?), StoredState::decode(row)?))
             })),
             Some(did_type) => {
-                Box::new(
-                    self.scan(Table::Types, &type_prefix(did_type), &from, |key, _| {
-                        let suffix = Suffix(tail(key)?);
-                        Ok((
-                            suffix,
-                            self.state(suffix)?
-                                .ok_or_else(|| lost(format_args!("the state of {suffix}")))?,
-                        ))
-                    }),
-                )
+                let prefix = type_prefix(did_type);
+                Box::new(self.scan(Table::Types, &prefix, &from, |key, _| {
+                    let suffix = Suffix(key_tail(key)?);
+                    match self.state(suffix)? {
+                        Some(state) => Ok((suffix, state)),
+                        None => Err(missing_row(format_args!("the state of {suffix}"))),
+                    }
+                }))
             }
-        }
-    }
-}
-
-impl LockCandidate {
-    pub(crate) fn pack(&self) -> Vec<u8> {
-        [
-            &self.script_hash[..],
-            &self.txid.0,
-            &self.amount.to_be_bytes(),
-        ]
-        .concat()
-    }
-
-    fn unpack(packed: &[u8; 60]) -> LockCandidate {
-        LockCandidate {
-            script_hash: std::array::from_fn(|at| packed[at]),
-            txid: LedgerHash(std::array::from_fn(|at| packed[20 + at])),
-            amount: u64::from_be_bytes(std::array::from_fn(|at| packed[52 + at])),
         }
     }
 }

@@ -30,14 +30,21 @@ impl LedgerTip {
         let LedgerTip {
             height, headers, ..
         } = self;
-        (*headers > height.plus(MAX_LAG))
-            .then(|| format!("the Bitcoin node is catching up: it has block {height}, and headers up to {headers}"))
+        (*headers > height.plus(MAX_LAG)).then(|| {
+            format!(
+                "the Bitcoin node is catching up: it has block {height}, and headers up to \
+                 {headers}"
+            )
+        })
     }
 }
 
+/// What the node knows of the Bitcoin node, its file sources and its disk. It is saved as
+/// `report.json`, so the names of its fields are a format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Report {
+    /// The Bitcoin node's last answer.
     pub ledger: Option<LedgerTip>,
     /// Why the scan cannot go on.
     pub scan_fault: Option<(StaleReason, String)>,
@@ -49,7 +56,9 @@ pub struct Report {
     pub missed_files: bool,
     /// What is amiss, and does not stop the node.
     pub warnings: Vec<String>,
+    /// The scan and the fetch have ended.
     pub stopped: bool,
+    /// The index has been current at least once.
     pub(crate) first_sync_done: bool,
     /// The index has been synced since it was last stale. Only until then do untried anchors make
     /// it stale: later, anyone can anchor a file that keeps a try waiting.
@@ -71,6 +80,7 @@ pub(crate) struct Times {
     pub updated: u64,
 }
 
+/// How far the sync has come, and whether answers are current.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Status {
     /// The scan has reached the node's tip, and every anchor has been tried once.
@@ -78,6 +88,7 @@ pub struct Status {
     /// The scan has reached the node's tip.
     pub scanned: bool,
     pub totals: Totals,
+    /// The height of the Bitcoin node's tip, if it has ever answered.
     pub node_height: Option<Height>,
     /// What holds the node up.
     pub waiting: Option<String>,
@@ -85,85 +96,77 @@ pub struct Status {
     pub stale: Option<Stale>,
 }
 
+/// A reason for being stale, and its message for people.
 type Cause = (StaleReason, String);
 
 impl Report {
     /// What a node that starts takes over from the last one.
     pub(crate) fn after_restart(self) -> Report {
-        let Report {
-            ledger,
-            first_sync_done,
-            missed_files,
-            ..
-        } = self;
-        let times = Times {
-            last_current: self.times.last_current,
-            ..Times::default()
-        };
-        let report = Report {
-            ledger,
-            first_sync_done,
-            missed_files,
-            times,
-            ..Report::default()
-        };
+        let message = "the Bitcoin node has not answered yet";
         Report {
-            scan_fault: Some((
-                report.behind(),
-                "the Bitcoin node has not answered yet".into(),
-            )),
-            ..report
+            ledger: self.ledger,
+            scan_fault: Some((self.behind_reason(), message.into())),
+            missed_files: self.missed_files,
+            first_sync_done: self.first_sync_done,
+            times: Times {
+                last_current: self.times.last_current,
+                ..Times::default()
+            },
+            ..Report::default()
         }
     }
 
     /// Notes the Bitcoin node's answer. It will be asked again after `poll_interval`.
-    pub fn saw(&mut self, tip: LedgerTip, poll_interval: Duration) {
+    pub fn record_ledger_tip(&mut self, tip: LedgerTip, poll_interval: Duration) {
         self.ledger = Some(tip);
         self.times.answered = self.times.updated;
-        self.times.expires = self
-            .times
-            .updated
-            .saturating_add((poll_interval + MAX_SILENCE).as_millis() as u64);
+        let valid_for = (poll_interval + MAX_SILENCE).as_millis() as u64;
+        self.times.expires = self.times.updated.saturating_add(valid_for);
     }
 
     /// Brings what depends on the time and the totals up to date. `genesis` is the network's first
     /// block.
     pub(crate) fn update(&mut self, totals: Totals, genesis: Height, now: u64) {
-        let stale = self.status(totals, genesis, now).stale;
-        self.first_sync_done |= stale.is_none();
-        self.caught_up = stale.is_none();
+        let is_current = self.status(totals, genesis, now).stale.is_none();
+        self.caught_up = is_current;
         self.times.updated = now;
-        if stale.is_none() {
+        if is_current {
+            self.first_sync_done = true;
             self.times.last_current = Some(now);
         }
     }
 
     /// Whether the two differ in more than their times.
     pub(crate) fn differs_from(&self, other: &Report) -> bool {
-        *self
-            != Report {
-                times: self.times,
-                ..other.clone()
-            }
+        let other_at_same_times = Report {
+            times: self.times,
+            ..other.clone()
+        };
+        *self != other_at_same_times
     }
 
     pub(crate) fn status(&self, totals: Totals, genesis: Height, now: u64) -> Status {
-        let (fault, silence) = (self.fault(), self.silence(now));
-        let at_tip = self.ledger.is_some_and(|ledger| match totals.tip {
+        let fault = self.fault();
+        let silence = self.silence(now);
+        let is_at_tip = self.ledger.is_some_and(|ledger| match totals.tip {
             Some(tip) => tip.hash == ledger.hash,
             None => ledger.height < genesis,
         });
-        let scanned = at_tip && fault.is_none() && silence.is_none();
+        let scanned = is_at_tip && fault.is_none() && silence.is_none();
         let synced = scanned && totals.untried == 0;
-        // A long scan asks for the tip seldom, which is no silence.
-        let held_up = fault.or(silence.filter(|_| self.lag(totals, genesis).is_none()));
-        let no_source = self.source_fault.clone().filter(|_| totals.pending > 0);
-        let waiting = held_up
-            .as_ref()
-            .map(|(_, message)| message.clone())
-            .or(no_source);
+        let blocker = match fault {
+            Some(fault) => Some(fault),
+            // A long scan asks for the tip seldom, which is no silence.
+            None if self.scan_lag(totals, genesis).is_some() => None,
+            None => silence,
+        };
+        let waiting = match &blocker {
+            Some((_, message)) => Some(message.clone()),
+            None if totals.pending > 0 => self.source_fault.clone(),
+            None => None,
+        };
         let stale = self
-            .stale_cause(totals, genesis, held_up, synced)
+            .stale_cause(totals, genesis, blocker, synced)
             .map(|cause| self.stale(cause));
         Status {
             synced,
@@ -175,31 +178,32 @@ impl Report {
         }
     }
 
-    /// The first that applies.
+    /// The first reason for being stale that applies.
     fn stale_cause(
         &self,
         totals: Totals,
         genesis: Height,
-        held_up: Option<Cause>,
-        synced: bool,
+        blocker: Option<Cause>,
+        is_synced: bool,
     ) -> Option<Cause> {
         if self.stopped {
             return Some((StaleReason::NodeStopped, "the node is not running".into()));
         }
-        if held_up.is_some() {
-            return held_up;
+        if blocker.is_some() {
+            return blocker;
         }
-        if let Some(outage) = self
-            .source_fault
-            .clone()
-            .filter(|_| totals.untried > 0 || self.missed_files)
+        if let Some(outage) = &self.source_fault
+            && (totals.untried > 0 || self.missed_files)
         {
-            return Some((StaleReason::NoFileSource, outage));
+            return Some((StaleReason::NoFileSource, outage.clone()));
         }
-        if let Some(lag) = self.lag(totals, genesis) {
+        if let Some(lag) = self.scan_lag(totals, genesis) {
             return Some(lag);
         }
-        (self.missed_files || !(self.caught_up || synced)).then(|| self.unfinished())
+        if self.missed_files || (!self.caught_up && !is_synced) {
+            return Some(self.unfinished_sync());
+        }
+        None
     }
 
     pub(crate) fn stale(&self, (reason, message): Cause) -> Stale {
@@ -210,47 +214,53 @@ impl Report {
         }
     }
 
+    /// What stops the scan: the store, the scan's own fault, or a Bitcoin node that is behind.
     fn fault(&self) -> Option<Cause> {
-        (self
-            .store_fault
-            .clone()
-            .map(|message| (StaleReason::StoreUnwritable, message)))
-        .or_else(|| self.scan_fault.clone())
-        .or_else(|| Some((StaleReason::LedgerBehind, self.ledger?.lag()?)))
+        if let Some(message) = &self.store_fault {
+            return Some((StaleReason::StoreUnwritable, message.clone()));
+        }
+        if let Some(fault) = &self.scan_fault {
+            return Some(fault.clone());
+        }
+        let message = self.ledger?.lag()?;
+        Some((StaleReason::LedgerBehind, message))
     }
 
+    /// Present if the Bitcoin node's last answer has expired, or the clock was put back.
     fn silence(&self, now: u64) -> Option<Cause> {
         let earliest = self
             .times
             .answered
             .saturating_sub(MAX_SILENCE.as_millis() as u64);
+        if (earliest..=self.times.expires).contains(&now) {
+            return None;
+        }
         let message = "the Bitcoin node's tip was last seen too long ago";
-        (!(earliest..=self.times.expires).contains(&now))
-            .then(|| (StaleReason::LedgerUnreachable, message.into()))
+        Some((StaleReason::LedgerUnreachable, message.into()))
     }
 
-    fn lag(&self, totals: Totals, genesis: Height) -> Option<Cause> {
+    /// Present if the index lacks more than [`MAX_LAG`] blocks that the Bitcoin node knows of.
+    fn scan_lag(&self, totals: Totals, genesis: Height) -> Option<Cause> {
         let ledger = self.ledger?;
         let height = totals.tip.map_or(genesis.minus(1), |tip| tip.height);
         let blocks = ledger.headers.max(ledger.height).minus(height.0).0;
-        (blocks > MAX_LAG).then(|| {
-            (
-                self.behind(),
-                format!("the scan is {blocks} blocks behind the Bitcoin node"),
-            )
-        })
+        if blocks <= MAX_LAG {
+            return None;
+        }
+        let message = format!("the scan is {blocks} blocks behind the Bitcoin node");
+        Some((self.behind_reason(), message))
     }
 
-    fn unfinished(&self) -> Cause {
+    fn unfinished_sync(&self) -> Cause {
         let message = if self.first_sync_done {
             "the node is catching up"
         } else {
             "the node is on its first sync"
         };
-        (self.behind(), message.into())
+        (self.behind_reason(), message.into())
     }
 
-    fn behind(&self) -> StaleReason {
+    fn behind_reason(&self) -> StaleReason {
         if self.first_sync_done {
             StaleReason::CatchingUp
         } else {
@@ -295,7 +305,7 @@ mod tests {
             hash: LedgerHash([height; 32]),
             headers: Height(headers),
         };
-        report.saw(tip, Duration::from_secs(1));
+        report.record_ledger_tip(tip, Duration::from_secs(1));
         report.update(totals, GENESIS, now);
         reason(report, totals, now)
     }

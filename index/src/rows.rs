@@ -19,25 +19,28 @@ pub(crate) fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|error| {
-        Error::Damaged(format!(
-            "{} is unreadable ({error})",
-            std::any::type_name::<T>()
-        ))
+        let name = std::any::type_name::<T>();
+        Error::Damaged(format!("{name} is unreadable ({error})"))
     })
 }
 
+/// What is kept of a Bitcoin block on the best chain.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Block {
     pub hash: LedgerHash,
     pub header: Vec<u8>,
     /// Ledger time: the greatest header time so far.
     pub time: u32,
+    /// The sum of the coinbase's outputs, in satoshis.
     pub coinbase_value: u64,
+    /// How many transactions the block has.
     pub transactions: u32,
+    /// Sidetree's normalized fee at this height, on which proof of fee rests.
     pub normalized_fee: f64,
 }
 
 impl Block {
+    /// What this block contributes to the normalized fee of later ones.
     pub fn fees(&self, height: Height) -> BlockFees {
         let fees = sidelight_protocol::fee::block_fees(height, self.coinbase_value);
         BlockFees {
@@ -48,6 +51,7 @@ impl Block {
     }
 }
 
+/// A Bitcoin transaction that announces a batch of operations, with the verdict on that batch.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Anchor {
     pub stamp: Stamp,
@@ -55,8 +59,9 @@ pub struct Anchor {
     /// The anchor string, without the prefix.
     pub text: String,
     pub writer: Writer,
+    /// The transaction's fee, in satoshis.
     pub fee: u64,
-    /// Rounded down.
+    /// That of its block, rounded down.
     pub normalized_fee: u64,
     /// The writer's locks in force, if the count needs one. With these here, a file may come years
     /// late.
@@ -65,6 +70,7 @@ pub struct Anchor {
 }
 
 impl Anchor {
+    /// Its place in the ledger, and its key in most tables.
     pub fn number(&self) -> AnchorNumber {
         self.stamp.number
     }
@@ -109,6 +115,22 @@ pub struct LockCandidate {
     pub amount: u64,
 }
 
+impl LockCandidate {
+    /// A row of the `locks` table is a run of these 60-byte records, and not `postcard`.
+    pub(crate) fn pack(&self) -> Vec<u8> {
+        let amount = self.amount.to_be_bytes();
+        [&self.script_hash[..], &self.txid.0, &amount].concat()
+    }
+
+    pub(crate) fn unpack(packed: &[u8; 60]) -> LockCandidate {
+        LockCandidate {
+            script_hash: std::array::from_fn(|at| packed[at]),
+            txid: LedgerHash(std::array::from_fn(|at| packed[20 + at])),
+            amount: u64::from_be_bytes(std::array::from_fn(|at| packed[52 + at])),
+        }
+    }
+}
+
 /// The retry schedule of an anchor that lacks a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pending {
@@ -125,24 +147,38 @@ pub(crate) struct BatchKeys {
     pub multihashes: Vec<Vec<u8>>,
 }
 
+/// The last block in the index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tip {
     pub height: Height,
     pub hash: LedgerHash,
+    /// Ledger time, as in [`Block::time`].
     pub time: u32,
 }
 
-/// The progress marker, written with every commit.
+impl Tip {
+    pub(crate) fn at(height: Height, block: &Block) -> Tip {
+        Tip {
+            height,
+            hash: block.hash,
+            time: block.time,
+        }
+    }
+}
+
+/// How far the index has come, and how much it holds. Every commit writes it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     pub tip: Option<Tip>,
     /// The sequence number of the last event.
     pub events: u64,
     pub anchors: u64,
+    /// Anchors that still lack a file.
     pub pending: u64,
     /// Pending anchors that no try has reached a source for.
     pub untried: u64,
     pub operations: u64,
+    /// DIDs that have a state.
     pub dids: u64,
     /// Lock candidates are complete from this height on.
     pub locks_from: Height,
@@ -156,6 +192,7 @@ pub struct StoredState {
 }
 
 impl StoredState {
+    /// Reads what [`crate::View::state_bytes`] gives.
     pub fn decode(bytes: &[u8]) -> Result<StoredState> {
         Ok(StoredState {
             state: decode(bytes)?,

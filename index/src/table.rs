@@ -4,7 +4,7 @@ use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamilyDescriptor, DBCompactionStyle, DBCompressionType,
     DataBlockIndexType, LogLevel, Options, SliceTransform,
 };
-use sidelight_protocol::{AnchorNumber, Chain, Height, Suffix, sha256};
+use sidelight_protocol::{AnchorNumber, Chain, Height, LedgerHash, Suffix, sha256};
 
 use crate::{Error, Result};
 
@@ -13,6 +13,7 @@ const MIB: usize = 1 << 20;
 /// checks anyway.
 const CHAIN_PREFIX: usize = 20;
 
+/// A column family. Each variant's comment gives its key and its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Table {
     /// name → the index's id, the totals, a follower's place in the feed
@@ -59,6 +60,7 @@ impl Table {
         ]
     };
 
+    /// The column family's name on the disk.
     pub fn name(self) -> &'static str {
         match self {
             Table::Meta => "default",
@@ -81,7 +83,7 @@ impl Table {
     }
 
     /// Whether new keys, as a rule, come after all the others.
-    fn appends(self) -> bool {
+    fn is_append_mostly(self) -> bool {
         use Table::*;
         matches!(
             self,
@@ -135,7 +137,7 @@ impl Table {
         }
         // Levelled compaction never merges files that do not overlap, so each flush would leave one
         // open for good.
-        if self.appends() {
+        if self.is_append_mostly() {
             options.set_compaction_style(DBCompactionStyle::Universal);
         }
         if matches!(
@@ -153,6 +155,7 @@ impl Table {
     }
 }
 
+/// The options of the whole store, and of each column family.
 pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
     // Space reserved ahead of the logs would show in no file's size. A copied store should not name
     // its machine.
@@ -170,15 +173,12 @@ pub(crate) fn database_options() -> (Options, Vec<ColumnFamilyDescriptor>) {
     options.set_max_log_file_size(MIB);
     options.set_stats_dump_period_sec(0);
     let cache = Cache::new_lru_cache(32 * MIB);
-    (
-        options,
-        Table::ALL
-            .map(|table| ColumnFamilyDescriptor::new(table.name(), table.options(&cache)))
-            .into(),
-    )
+    let families =
+        Table::ALL.map(|table| ColumnFamilyDescriptor::new(table.name(), table.options(&cache)));
+    (options, families.into())
 }
 
-/// What the rows of [`Table::Lookups`] lead from.
+/// The secondary indexes in [`Table::Lookups`]. The discriminant is the first byte of the key.
 #[derive(Clone, Copy)]
 pub(crate) enum Lookup {
     Txid = 0,
@@ -206,15 +206,28 @@ pub(crate) fn number_key(number: AnchorNumber) -> [u8; 8] {
     number.0.to_be_bytes()
 }
 
-pub(crate) fn numbered(prefix: &[u8], number: AnchorNumber) -> Vec<u8> {
+pub(crate) fn numbered_key(prefix: &[u8], number: AnchorNumber) -> Vec<u8> {
     [prefix, &number_key(number)].concat()
 }
 
+/// The key of a lock's transaction in [`Table::Evidence`]. It sorts just after the block's
+/// transactions, so one range holds all of a block's evidence.
+pub(crate) fn lock_key(height: Height, txid: LedgerHash) -> Vec<u8> {
+    [&number_key(AnchorNumber::new(height, 999_999))[..], &txid.0].concat()
+}
+
+/// Whether a key in [`Table::Evidence`] is an anchor number alone, and so not a [`lock_key`].
+pub(crate) fn is_number_key(key: &[u8]) -> bool {
+    key.len() == size_of::<u64>()
+}
+
+/// What the keys in [`Table::Chains`] begin with, for the operations that answer one commitment.
 pub(crate) fn chain_prefix(suffix: Suffix, chain: Chain, commit: &[u8; 32]) -> [u8; CHAIN_PREFIX] {
-    let mut named = [u8::from(chain == Chain::Update); 65];
-    named[..32].copy_from_slice(&suffix.0);
-    named[33..].copy_from_slice(commit);
-    let digest = sha256(named);
+    let mut preimage = [0; 65];
+    preimage[..32].copy_from_slice(&suffix.0);
+    preimage[32] = u8::from(chain == Chain::Update);
+    preimage[33..].copy_from_slice(commit);
+    let digest = sha256(preimage);
     std::array::from_fn(|at| digest[at])
 }
 
@@ -224,16 +237,18 @@ pub(crate) fn type_prefix(did_type: &str) -> [u8; 4] {
 }
 
 /// The last `N` bytes of a key.
-pub(crate) fn tail<const N: usize>(key: &[u8]) -> Result<[u8; N]> {
+pub(crate) fn key_tail<const N: usize>(key: &[u8]) -> Result<[u8; N]> {
     key.last_chunk()
         .copied()
         .ok_or_else(|| Error::Damaged("a key is too short".into()))
 }
 
+/// The anchor number that a key ends with.
 pub(crate) fn number_in(key: &[u8]) -> Result<AnchorNumber> {
-    tail(key).map(|bytes| AnchorNumber(u64::from_be_bytes(bytes)))
+    key_tail(key).map(|bytes| AnchorNumber(u64::from_be_bytes(bytes)))
 }
 
+/// The height that a key ends with.
 pub(crate) fn height_in(key: &[u8]) -> Result<Height> {
-    tail(key).map(|bytes| Height(u32::from_be_bytes(bytes)))
+    key_tail(key).map(|bytes| Height(u32::from_be_bytes(bytes)))
 }

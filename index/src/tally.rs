@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sidelight_protocol::{Kind, Outcome};
 
 use crate::rows::decode;
-use crate::table::{Table, tail};
+use crate::table::{Table, key_tail};
 use crate::{Anchor, Result, View};
 
 const SECONDS_PER_DAY: u32 = 86_400;
@@ -24,6 +24,7 @@ const RANK: u8 = 3;
 pub struct Tally(BTreeMap<String, i64>);
 
 impl Tally {
+    /// Zero for a name that was never counted.
     pub fn get(&self, name: &str) -> i64 {
         self.0.get(name).copied().unwrap_or(0)
     }
@@ -39,20 +40,22 @@ impl Tally {
     }
 
     fn add(&mut self, name: &str, amount: i64) {
-        match self.get(name).wrapping_add(amount) {
-            0 => self.0.remove(name),
-            sum => self.0.insert(name.to_owned(), sum),
-        };
+        let sum = self.get(name).wrapping_add(amount);
+        if sum == 0 {
+            self.0.remove(name);
+        } else {
+            self.0.insert(name.to_owned(), sum);
+        }
     }
 
     fn merge(&mut self, other: &Tally) {
-        other
-            .0
-            .iter()
-            .for_each(|(name, amount)| self.add(name, *amount));
+        for (name, amount) in &other.0 {
+            self.add(name, *amount);
+        }
     }
 }
 
+/// Which leaderboard to read. The discriminant is part of the stored keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Ranking {
     /// By operations, then by anchors.
@@ -61,6 +64,7 @@ pub enum Ranking {
     Types = 1,
 }
 
+/// What one writer or DID type has in a [`Ranking`]. Only writers have anchors and fees.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Score {
     /// Operations for a writer, DIDs for a type.
@@ -90,16 +94,20 @@ impl Score {
 
 /// One commit's changes to the counters.
 #[derive(Default)]
-pub(crate) struct Counting {
+pub(crate) struct CounterChanges {
+    /// By day since the Unix epoch.
     days: HashMap<u32, Tally>,
     scores: HashMap<(Ranking, String), Score>,
+    /// By day of creation and declared type. They join `days` and `scores` only when written, so
+    /// that a DID costs no formatted name.
     dids: HashMap<(u32, Option<String>), i64>,
 }
 
-impl Counting {
+impl CounterChanges {
     /// `sign` is 1 to count the anchor, and -1 to take it back.
-    pub fn anchor(&mut self, anchor: &Anchor, sign: i64) {
-        let (verdict, fees) = (&anchor.verdict, sign.wrapping_mul(anchor.fee as i64));
+    pub fn count_anchor(&mut self, anchor: &Anchor, sign: i64) {
+        let verdict = &anchor.verdict;
+        let fees = sign.wrapping_mul(anchor.fee as i64);
         let day = self
             .days
             .entry(anchor.stamp.time / SECONDS_PER_DAY)
@@ -108,15 +116,11 @@ impl Counting {
         day.add("fees", fees);
         day.add(&format!("outcomes/{}", verdict.outcome().name()), sign);
         for kind in Kind::ALL {
-            day.add(
-                &format!("operations/{}", kind.name()),
-                sign * i64::from(verdict.counts.of(kind)),
-            );
+            let count = i64::from(verdict.counts.of(kind));
+            day.add(&format!("operations/{}", kind.name()), sign * count);
         }
-        if let Some(reason) = verdict
-            .reason
-            .as_ref()
-            .filter(|_| verdict.outcome() != Outcome::Pending)
+        if let Some(reason) = &verdict.reason
+            && verdict.outcome() != Outcome::Pending
         {
             day.add(&format!("rejections/{}", reason.code()), sign);
         }
@@ -132,22 +136,19 @@ impl Counting {
     }
 
     /// A DID counts on the day of its create.
-    pub fn did(&mut self, created: u32, did_type: &Option<String>, sign: i64) {
-        *self
-            .dids
-            .entry((created / SECONDS_PER_DAY, did_type.clone()))
-            .or_default() += sign;
+    pub fn count_did(&mut self, created: u32, did_type: Option<&str>, sign: i64) {
+        let key = (created / SECONDS_PER_DAY, did_type.map(str::to_owned));
+        *self.dids.entry(key).or_default() += sign;
     }
 
+    /// Adds these changes to the stored counters, as part of the view's commit.
     pub fn write(mut self, view: &mut View<'_>) -> Result<()> {
         for ((day, did_type), count) in self.dids {
-            let label = did_type.as_deref().map_or("none", |name| {
-                if KNOWN_TYPES.contains(&name) {
-                    name
-                } else {
-                    "other"
-                }
-            });
+            let label = match did_type.as_deref() {
+                Some(name) if KNOWN_TYPES.contains(&name) => name,
+                Some(_) => "other",
+                None => "none",
+            };
             self.days
                 .entry(day)
                 .or_default()
@@ -157,39 +158,48 @@ impl Counting {
             }
         }
         for (day, change) in self.days {
-            for key in [vec![TOTAL], [&[DAY][..], &day.to_be_bytes()].concat()] {
-                let mut tally: Tally = view.get(Table::Counters, &key)?.unwrap_or_default();
-                tally.merge(&change);
-                if tally.0.is_empty() {
-                    view.delete(Table::Counters, key)
-                } else {
-                    view.put(Table::Counters, key, &tally)
-                }
-            }
+            let day_key = [&[DAY][..], &day.to_be_bytes()].concat();
+            update_tally(view, vec![TOTAL], &change)?;
+            update_tally(view, day_key, &change)?;
         }
         for ((ranking, name), change) in self.scores {
-            let key = [&[SCORE, ranking as u8], name.as_bytes()].concat();
-            let mut score: Score = view.get(Table::Counters, &key)?.unwrap_or_default();
-            if score != Score::default() {
-                view.delete(Table::Counters, score.rank_key(ranking, &name));
-            }
-            score.add(change);
-            if score == Score::default() {
-                view.delete(Table::Counters, key);
-            } else {
-                view.put(
-                    Table::Counters,
-                    score.rank_key(ranking, &name),
-                    &(&name, score),
-                );
-                view.put(Table::Counters, key, &score);
-            }
+            update_score(view, ranking, &name, change)?;
         }
         Ok(())
     }
 }
 
+fn update_tally(view: &mut View<'_>, key: Vec<u8>, change: &Tally) -> Result<()> {
+    let mut tally: Tally = view.get(Table::Counters, &key)?.unwrap_or_default();
+    tally.merge(change);
+    if tally.0.is_empty() {
+        view.delete(Table::Counters, key);
+    } else {
+        view.put(Table::Counters, key, &tally);
+    }
+    Ok(())
+}
+
+/// A score has two rows: one found by its name, and one that sorts by its rank.
+fn update_score(view: &mut View<'_>, ranking: Ranking, name: &str, change: Score) -> Result<()> {
+    let key = [&[SCORE, ranking as u8], name.as_bytes()].concat();
+    let mut score: Score = view.get(Table::Counters, &key)?.unwrap_or_default();
+    if score != Score::default() {
+        view.delete(Table::Counters, score.rank_key(ranking, name));
+    }
+    score.add(change);
+    if score == Score::default() {
+        view.delete(Table::Counters, key);
+    } else {
+        let rank_key = score.rank_key(ranking, name);
+        view.put(Table::Counters, rank_key, &(name, score));
+        view.put(Table::Counters, key, &score);
+    }
+    Ok(())
+}
+
 impl View<'_> {
+    /// The counts over the whole chain.
     pub fn tally(&self) -> Result<Tally> {
         Ok(self.get(Table::Counters, &[TOTAL])?.unwrap_or_default())
     }
@@ -197,14 +207,12 @@ impl View<'_> {
     /// Each UTC day that has an anchor, by the Unix time of its start.
     pub fn daily_tallies(&self) -> impl Iterator<Item = Result<(u32, Tally)>> {
         self.scan(Table::Counters, &[DAY], &[], |key, row| {
-            Ok((
-                u32::from_be_bytes(tail(key)?).saturating_mul(SECONDS_PER_DAY),
-                decode(row)?,
-            ))
+            let day = u32::from_be_bytes(key_tail(key)?);
+            Ok((day.saturating_mul(SECONDS_PER_DAY), decode(row)?))
         })
     }
 
-    /// The highest first.
+    /// The writers or types with their scores, the highest first.
     pub fn ranking(&self, ranking: Ranking) -> impl Iterator<Item = Result<(String, Score)>> {
         self.scan(Table::Counters, &[RANK, ranking as u8], &[], |_, row| {
             decode(row)

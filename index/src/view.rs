@@ -1,4 +1,4 @@
-//! A consistent sight of the tables: a snapshot for a reader, or the store with a commit's changes
+//! Consistent access to the tables: a snapshot for a reader, or the store with a commit's changes
 //! laid over it.
 
 use std::cell::RefCell;
@@ -30,18 +30,21 @@ struct Handles<'a> {
 }
 
 self_cell::self_cell!(
-    struct Opened {
+    struct OpenStore {
         owner: Arc<Store>,
         #[not_covariant]
         dependent: Handles,
     }
 );
 
+/// The index at one moment: later commits do not show in it. An open view keeps its store open, and
+/// makes [`crate::Index::catch_up`] wait, so drop it soon.
 pub struct View<'a> {
-    opened: Opened,
+    open_store: OpenStore,
     network: &'a Network,
-    /// A secondary instance has no snapshots, and instead stands still while this is held.
-    _still: Option<RwLockReadGuard<'a, Instant>>,
+    /// A secondary instance has no snapshots. Instead, it cannot catch up while this is held.
+    _catch_up_guard: Option<RwLockReadGuard<'a, Instant>>,
+    /// Each table's uncommitted changes. Only a commit has any.
     pub(crate) changes: [Changes; Table::ALL.len()],
 }
 
@@ -49,16 +52,16 @@ impl<'a> View<'a> {
     pub(crate) fn snapshot(
         store: Arc<Store>,
         network: &'a Network,
-        still: Option<RwLockReadGuard<'a, Instant>>,
+        catch_up_guard: Option<RwLockReadGuard<'a, Instant>>,
     ) -> Self {
-        let opened = Opened::new(store, |store| Handles {
+        let open_store = OpenStore::new(store, |store| Handles {
             snapshot: store.is_writable().then(|| store.db.snapshot()),
             ..Handles::default()
         });
         View {
-            opened,
+            open_store,
             network,
-            _still: still,
+            _catch_up_guard: catch_up_guard,
             changes: Default::default(),
         }
     }
@@ -66,24 +69,25 @@ impl<'a> View<'a> {
     /// For a commit, during which nothing else changes the tables.
     pub(crate) fn latest(store: Arc<Store>, network: &'a Network) -> Self {
         View {
-            opened: Opened::new(store, |_| Handles::default()),
+            open_store: OpenStore::new(store, |_| Handles::default()),
             network,
-            _still: None,
+            _catch_up_guard: None,
             changes: Default::default(),
         }
     }
 
+    /// The parameters that the index was made with.
     pub fn network(&self) -> &'a Network {
         self.network
     }
 
     pub(crate) fn store(&self) -> &Store {
-        self.opened.borrow_owner()
+        self.open_store.borrow_owner()
     }
 
-    fn options(&self) -> ReadOptions {
+    fn read_options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
-        self.opened.with_dependent(|_, handles| {
+        self.open_store.with_dependent(|_, handles| {
             if let Some(snapshot) = &handles.snapshot {
                 options.set_snapshot(snapshot);
             }
@@ -91,30 +95,31 @@ impl<'a> View<'a> {
         options
     }
 
+    /// Looks up one row, uncommitted changes included, and hands its bytes to `parse`.
     pub(crate) fn read<T>(
         &self,
         table: Table,
         key: &[u8],
-        read: impl FnOnce(&[u8]) -> Result<T>,
+        parse: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
         if let Some(changed) = self.changes[table as usize].get(key) {
-            return changed.as_deref().map(read).transpose();
+            return changed.as_deref().map(parse).transpose();
         }
         let store = self.store();
-        let row = store
+        let options = self.read_options();
+        let mut row = store
             .db
-            .get_pinned_cf_opt(store.family(table), key, &self.options())
-            .or_else(|error| {
-                let spare = store
-                    .spare
-                    .as_ref()
-                    .and_then(|spare| spare.store_for(table, key))
-                    .ok_or(error)?;
-                spare.db.get_pinned_cf(spare.family(table), key)
-            });
-        row?.as_deref().map(read).transpose()
+            .get_pinned_cf_opt(store.family(table), key, &options);
+        if row.is_err()
+            && let Some(fallback) = &store.fallback
+            && let Some(copy) = fallback.store_for(table, key)
+        {
+            row = copy.db.get_pinned_cf(copy.family(table), key);
+        }
+        row?.as_deref().map(parse).transpose()
     }
 
+    /// Looks up one row, and decodes it.
     pub(crate) fn get<T: DeserializeOwned>(&self, table: Table, key: &[u8]) -> Result<Option<T>> {
         self.read(table, key, decode)
     }
@@ -128,18 +133,20 @@ impl<'a> View<'a> {
         from: &[u8],
     ) -> Result<Option<Vec<u8>>> {
         let changes = &self.changes[table as usize];
-        let changed = (changes.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)))
+        let changed = changes
+            .range::<[u8], _>((Bound::Included(from), Bound::Unbounded))
             .take_while(|(key, _)| key.starts_with(prefix))
             .find_map(|(key, value)| value.is_some().then_some(key.as_slice()));
 
-        self.opened.with_dependent(|store, handles| {
+        self.open_store.with_dependent(|store, handles| {
             let mut cursor = handles.cursors[table as usize].borrow_mut();
             let cursor = cursor.get_or_insert_with(|| {
-                let mut options = self.options();
+                let mut options = self.read_options();
                 options.set_prefix_same_as_start(true);
                 store.db.raw_iterator_cf_opt(store.family(table), options)
             });
             cursor.seek(from);
+            // A stored row that this commit has changed or deleted no longer counts.
             while cursor
                 .key()
                 .is_some_and(|key| key.starts_with(prefix) && changes.contains_key(key))
@@ -156,7 +163,7 @@ impl<'a> View<'a> {
 
     /// A cursor over the committed rows that begin with `prefix`, for reading many of them once.
     pub(crate) fn cursor(&self, table: Table, prefix: &[u8]) -> Cursor<'_> {
-        let mut options = self.options();
+        let mut options = self.read_options();
         options.set_total_order_seek(true);
         options.fill_cache(false);
         options.set_iterate_range(rocksdb::PrefixRange(prefix));
@@ -171,19 +178,23 @@ impl<'a> View<'a> {
         table: Table,
         prefix: &[u8],
         from: &[u8],
-        mut read: F,
+        mut parse: F,
     ) -> impl Iterator<Item = Result<T>> + use<'_, 'a, T, F> {
-        let mut cursor = Some(self.cursor(table, prefix));
-        cursor
-            .iter_mut()
-            .for_each(|cursor| cursor.seek([prefix, from].concat()));
-        std::iter::from_fn(move || match cursor.as_ref()?.item() {
-            Some((key, value)) => {
-                let row = read(key, value);
-                cursor.as_mut()?.next();
-                Some(row)
+        let mut cursor = self.cursor(table, prefix);
+        cursor.seek([prefix, from].concat());
+        // It is taken at the end, so that an error is given only once.
+        let mut remaining = Some(cursor);
+        std::iter::from_fn(move || {
+            let cursor = remaining.as_mut()?;
+            if let Some((key, value)) = cursor.item() {
+                let row = parse(key, value);
+                cursor.next();
+                return Some(row);
             }
-            None => cursor.take()?.status().err().map(|error| Err(error.into())),
+            match remaining.take()?.status() {
+                Ok(()) => None,
+                Err(error) => Some(Err(error.into())),
+            }
         })
     }
 
@@ -200,12 +211,12 @@ impl<'a> View<'a> {
         self.changes[table as usize].insert(key.into(), Some(value));
     }
 
-    /// Adds or deletes a row that has no value.
-    pub(crate) fn mark(&mut self, table: Table, key: impl Into<Vec<u8>>, present: bool) {
-        self.changes[table as usize].insert(key.into(), present.then(Vec::new));
+    /// Adds a row that has no value.
+    pub(crate) fn put_key(&mut self, table: Table, key: impl Into<Vec<u8>>) {
+        self.put_bytes(table, key, Vec::new());
     }
 
     pub(crate) fn delete(&mut self, table: Table, key: impl Into<Vec<u8>>) {
-        self.mark(table, key, false);
+        self.changes[table as usize].insert(key.into(), None);
     }
 }

@@ -30,7 +30,7 @@ pub fn look_up(
     suffix: Option<Suffix>,
     when: When,
 ) -> Result<(Lookup, Freshness), Error> {
-    let (view, freshness) = index.dated_view()?;
+    let (view, freshness) = index.view_with_freshness()?;
     let Some(suffix) = suffix else {
         return Ok((Err(Absence::default()), freshness));
     };

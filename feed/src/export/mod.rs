@@ -89,7 +89,7 @@ pub fn export(
     format: Format,
     mut on_row: impl FnMut() -> bool,
 ) -> Result<Manifest, Error> {
-    let (view, Freshness { stale, .. }) = index.dated_view()?;
+    let (view, Freshness { stale, .. }) = index.view_with_freshness()?;
     let totals = view.totals()?;
     index.sync()?;
     fs::create_dir_all(out)?;

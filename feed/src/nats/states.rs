@@ -194,8 +194,10 @@ impl<'a> Mirror<'a> {
                             (touched.insert(suffix) && change == Change::Created).then_some(suffix),
                         );
                     }
-                    Event::Anchor { unborn, .. } => {
-                        for suffix in unborn {
+                    Event::Anchor {
+                        unusable_creates, ..
+                    } => {
+                        for suffix in unusable_creates {
                             new.extend(
                                 (touched.insert(suffix) && index.state(suffix)?.is_none())
                                     .then_some(suffix),

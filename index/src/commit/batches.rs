@@ -10,6 +10,7 @@ use crate::rows::BatchKeys;
 use crate::table::{Lookup, Table, number_key};
 use crate::{Anchor, Pending, Result};
 
+/// The result of one try at fetching and reading an anchor's files.
 #[derive(Debug)]
 pub struct Settlement {
     /// The anchor as it was when the try began. If it has changed since, the try is void.
@@ -22,24 +23,22 @@ pub struct Settlement {
 }
 
 impl Committer<'_> {
+    /// Stores each try's verdict, operations and retry schedule, and updates the DIDs' states.
     pub fn settle(mut self, settlements: Vec<Settlement>) -> Result<()> {
-        for Settlement {
-            anchor,
-            read,
-            pending,
-        } in settlements
-        {
+        for settlement in settlements {
+            let anchor = &settlement.anchor;
             let number = anchor.number();
-            if self.view.anchor(number)?.as_ref() != Some(&anchor) {
+            if self.view.anchor(number)?.as_ref() != Some(anchor) {
                 continue;
             }
-            let outcome = read
-                .as_ref()
-                .map_or(&anchor.verdict, |(batch, _)| &batch.verdict)
-                .outcome();
-            self.replace_pending(number, (outcome == Outcome::Pending).then_some(pending))?;
-            if let Some((batch, blocks)) = read {
-                self.store_batch(&anchor, batch, blocks)?;
+            let verdict = match &settlement.read {
+                Some((batch, _)) => &batch.verdict,
+                None => &anchor.verdict,
+            };
+            let is_pending = verdict.outcome() == Outcome::Pending;
+            self.replace_pending(number, is_pending.then_some(settlement.pending))?;
+            if let Some((batch, blocks)) = settlement.read {
+                self.store_batch(anchor, batch, blocks)?;
             }
         }
         self.finish()
@@ -61,53 +60,43 @@ impl Committer<'_> {
         };
         self.view.put(Table::Batches, number_key(number), &new);
 
-        for multihash in old
-            .multihashes
-            .iter()
-            .filter(|multihash| !blocks.contains(*multihash))
-        {
-            self.release_file_block(multihash, number);
+        for multihash in &old.multihashes {
+            if !blocks.contains(multihash) {
+                self.release_file_block(multihash, number);
+            }
         }
         for multihash in blocks {
-            self.view.mark(
-                Table::Lookups,
-                Lookup::FileBlock.key(&multihash, number),
-                true,
-            );
+            let key = Lookup::FileBlock.key(&multihash, number);
+            self.view.put_key(Table::Lookups, key);
         }
         if batch.verdict == anchor.verdict {
             return Ok(());
         }
-        let unborn = batch
+        let unusable_creates = batch
             .operations
             .iter()
-            .filter(|(_, operation)| is_unusable_create(operation));
-        let unborn = unborn.map(|(suffix, _)| *suffix).collect();
-        self.replace_anchor(
-            Some(anchor),
-            Some(&Anchor {
-                verdict: batch.verdict,
-                ..anchor.clone()
-            }),
-            unborn,
-        );
+            .filter(|(_, operation)| is_unusable_create(operation))
+            .map(|(suffix, _)| *suffix)
+            .collect();
+        let updated = Anchor {
+            verdict: batch.verdict,
+            ..anchor.clone()
+        };
+        self.replace_anchor(Some(anchor), Some(&updated), unusable_creates);
         // More files only ever name more DIDs, so no old operation is left without a successor.
         for (suffix, operation) in batch.operations {
-            let replaces = old.suffixes.binary_search(&suffix).is_ok();
-            self.store_operation(
-                suffix,
-                Anchored {
-                    stamp: anchor.stamp,
-                    operation,
-                },
-                replaces,
-            )?;
+            let is_replacement = old.suffixes.binary_search(&suffix).is_ok();
+            let anchored = Anchored {
+                stamp: anchor.stamp,
+                operation,
+            };
+            self.store_operation(suffix, anchored, is_replacement)?;
         }
         Ok(())
     }
 
-    /// The block itself stays. It may be the last copy anywhere, and an anchor that a fork took
-    /// often comes back.
+    /// Records that the anchor no longer uses an IPFS block. The block itself stays. It may be the
+    /// last copy anywhere, and an anchor that a fork took often comes back.
     pub(super) fn release_file_block(&mut self, multihash: &[u8], number: AnchorNumber) {
         self.view
             .delete(Table::Lookups, Lookup::FileBlock.key(multihash, number));

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Suffix};
 
 use super::{Committer, is_unusable_create};
-use crate::queries::lock_key;
-use crate::table::{Lookup, Table, height_key, number_in, number_key};
+use crate::table::{Lookup, Table, height_key, is_number_key, lock_key, number_in, number_key};
 use crate::{Anchor, Block, Error, Event, Ignored, LockCandidate, Pending, Result, Tip};
 
 /// Lock candidates are kept this many blocks longer than a lock lasts. Only a deeper fork reads
@@ -18,10 +17,13 @@ const UNWIND_OPERATIONS: usize = 50_000;
 /// A transaction that carries the prefix.
 #[derive(Clone, Debug)]
 pub struct NewAnchor {
+    /// The anchor, or why the transaction is none.
     pub row: std::result::Result<Anchor, Ignored>,
+    /// The transaction, with its Merkle path and the outputs that it spends.
     pub evidence: Vec<u8>,
 }
 
+/// Everything that one Bitcoin block adds to the index.
 #[derive(Clone, Debug)]
 pub struct NewBlock {
     pub height: Height,
@@ -35,78 +37,66 @@ pub struct NewBlock {
 impl Committer<'_> {
     /// Adds blocks that follow the tip.
     pub fn append(mut self, blocks: Vec<NewBlock>) -> Result<()> {
-        let network = self.index.network();
-        for NewBlock {
-            height,
-            block,
-            anchors,
-            lock_candidates,
-            lock_evidence,
-        } in blocks
-        {
-            if height
-                != self
-                    .totals
-                    .tip
-                    .map_or(network.genesis_height, |tip| tip.height.plus(1))
-            {
-                return Err(Error::Store(format!(
-                    "block {height} does not follow the tip"
-                )));
-            }
-            self.totals.tip = Some(Tip {
-                height,
-                hash: block.hash,
-                time: block.time,
-            });
-            self.view.put(Table::Blocks, height_key(height), &block);
-            anchors
-                .into_iter()
-                .try_for_each(|anchor| self.add_anchor(anchor))?;
-            for (height, txid, evidence) in lock_evidence {
-                self.view
-                    .put_bytes(Table::Evidence, lock_key(height, txid), evidence);
-            }
-            self.put_candidates(height, &lock_candidates);
-            let expired = height.minus(network.lock_duration.saturating_add(LOCK_MARGIN));
-            if expired >= network.genesis_height && expired < height {
-                self.view.delete(Table::Locks, height_key(expired));
-                self.totals.locks_from = self.totals.locks_from.max(expired.plus(1));
-            }
+        for block in blocks {
+            self.add_block(block)?;
         }
         self.finish()
     }
 
-    fn add_anchor(&mut self, NewAnchor { row, evidence }: NewAnchor) -> Result<()> {
-        let (number, txid) = match &row {
+    fn add_block(&mut self, new: NewBlock) -> Result<()> {
+        let network = self.index.network();
+        let height = new.height;
+        let expected = match self.totals.tip {
+            Some(tip) => tip.height.plus(1),
+            None => network.genesis_height,
+        };
+        if height != expected {
+            let message = format!("block {height} does not follow the tip");
+            return Err(Error::Store(message));
+        }
+        self.totals.tip = Some(Tip::at(height, &new.block));
+        self.view.put(Table::Blocks, height_key(height), &new.block);
+        for anchor in new.anchors {
+            self.add_anchor(anchor)?;
+        }
+        for (lock_height, txid, evidence) in new.lock_evidence {
+            let key = lock_key(lock_height, txid);
+            self.view.put_bytes(Table::Evidence, key, evidence);
+        }
+        self.put_candidates(height, &new.lock_candidates);
+        let expired = height.minus(network.lock_duration.saturating_add(LOCK_MARGIN));
+        if expired >= network.genesis_height && expired < height {
+            self.view.delete(Table::Locks, height_key(expired));
+            self.totals.locks_from = self.totals.locks_from.max(expired.plus(1));
+        }
+        Ok(())
+    }
+
+    fn add_anchor(&mut self, new: NewAnchor) -> Result<()> {
+        let (number, txid) = match &new.row {
             Ok(anchor) => {
+                let is_pending = anchor.verdict.outcome() == Outcome::Pending;
                 self.replace_anchor(None, Some(anchor), Vec::new());
-                self.replace_pending(
-                    anchor.number(),
-                    (anchor.verdict.outcome() == Outcome::Pending).then(Pending::default),
-                )?;
+                self.replace_pending(anchor.number(), is_pending.then(Pending::default))?;
                 (anchor.number(), anchor.txid)
             }
             Err(ignored) => {
-                self.view
-                    .put(Table::Ignored, number_key(ignored.stamp.number), ignored);
-                (ignored.stamp.number, ignored.txid)
+                let number = ignored.stamp.number;
+                self.view.put(Table::Ignored, number_key(number), ignored);
+                (number, ignored.txid)
             }
         };
+        let txid_key = Lookup::Txid.key(&txid.0, number);
+        self.view.put_key(Table::Lookups, txid_key);
         self.view
-            .mark(Table::Lookups, Lookup::Txid.key(&txid.0, number), true);
-        self.view
-            .put_bytes(Table::Evidence, number_key(number), evidence);
+            .put_bytes(Table::Evidence, number_key(number), new.evidence);
         Ok(())
     }
 
     fn put_candidates(&mut self, height: Height, candidates: &[LockCandidate]) {
         if !candidates.is_empty() {
-            self.view.put_bytes(
-                Table::Locks,
-                height_key(height),
-                candidates.iter().flat_map(LockCandidate::pack).collect(),
-            );
+            let row = candidates.iter().flat_map(LockCandidate::pack).collect();
+            self.view.put_bytes(Table::Locks, height_key(height), row);
         }
     }
 
@@ -117,9 +107,9 @@ impl Committer<'_> {
         from: Height,
         blocks: &[(Height, Vec<LockCandidate>)],
     ) -> Result<()> {
-        blocks
-            .iter()
-            .for_each(|(height, candidates)| self.put_candidates(*height, candidates));
+        for (height, candidates) in blocks {
+            self.put_candidates(*height, candidates);
+        }
         self.totals.locks_from = from;
         self.finish()
     }
@@ -130,63 +120,70 @@ impl Committer<'_> {
     pub fn unwind(mut self, first_gone: Height) -> Result<bool> {
         let genesis = self.index.network().genesis_height;
         let first_gone = first_gone.max(genesis);
-        let Some(top) = self
-            .totals
-            .tip
-            .map(|tip| tip.height)
-            .filter(|top| *top >= first_gone)
-        else {
-            return Ok(true);
+        let top = match self.totals.tip {
+            Some(tip) if tip.height >= first_gone => tip.height,
+            _ => return Ok(true),
         };
-        let (mut touched, mut operations, mut lowest) = (BTreeSet::new(), 0, top);
+        let mut touched = BTreeSet::new();
+        let mut operations = 0;
+        let mut lowest = top;
         for height in (first_gone.0..=top.0).rev().map(Height) {
             lowest = height;
-            let from = number_key(AnchorNumber::new(height, 0));
-            let end = number_key(AnchorNumber::new(height.plus(1), 0));
-            let keys = self
-                .view
-                .scan(Table::Evidence, &[], &from, |key, _| Ok(key.to_vec()));
-            let keys: Vec<Vec<u8>> = keys
-                .take_while(|key| !matches!(key, Ok(key) if key[..] >= end[..]))
-                .collect::<Result<_>>()?;
-            for key in keys.into_iter().rev() {
-                if key.len() == from.len() {
-                    operations += self.remove_anchor(number_in(&key)?, &mut touched)?;
-                }
-                self.view.delete(Table::Evidence, key);
-            }
-            self.view.delete(Table::Blocks, height_key(height));
-            self.view.delete(Table::Locks, height_key(height));
+            operations += self.remove_block(height, &mut touched)?;
             if operations >= UNWIND_OPERATIONS {
                 break;
             }
         }
+
         let height = lowest.minus(1);
-        let below = if lowest > genesis {
-            Some(self.view.existing_block(height)?)
+        self.totals.tip = if lowest > genesis {
+            Some(Tip::at(height, &self.view.existing_block(height)?))
         } else {
             None
         };
-        self.totals.tip = below.map(|block| Tip {
-            height,
-            hash: block.hash,
-            time: block.time,
-        });
         self.totals.locks_from = self.totals.locks_from.min(lowest);
-        self.events.insert(
-            0,
-            Event::Fork {
-                height,
-                depth: top.0 - lowest.0 + 1,
-            },
-        );
-        touched
-            .into_iter()
-            .try_for_each(|suffix| self.refold_above(suffix, AnchorNumber::new(lowest, 0)))?;
-        self.finish().map(|()| lowest == first_gone)
+        let depth = top.0 - lowest.0 + 1;
+        self.events.insert(0, Event::Fork { height, depth });
+        for suffix in touched {
+            self.refold_after_unwind(suffix, AnchorNumber::new(lowest, 0))?;
+        }
+        self.finish()?;
+        Ok(lowest == first_gone)
     }
 
-    /// Returns how many operations went with it.
+    /// Returns how many operations went with the block, and adds their DIDs to `touched`.
+    fn remove_block(&mut self, height: Height, touched: &mut BTreeSet<Suffix>) -> Result<usize> {
+        let mut operations = 0;
+        for key in self.evidence_keys(height)?.into_iter().rev() {
+            if is_number_key(&key) {
+                operations += self.remove_anchor(number_in(&key)?, touched)?;
+            }
+            self.view.delete(Table::Evidence, key);
+        }
+        self.view.delete(Table::Blocks, height_key(height));
+        self.view.delete(Table::Locks, height_key(height));
+        Ok(operations)
+    }
+
+    /// The keys of all of a block's evidence: its transactions with the prefix, then its locks.
+    fn evidence_keys(&self, height: Height) -> Result<Vec<Vec<u8>>> {
+        let from = number_key(AnchorNumber::new(height, 0));
+        let end = number_key(AnchorNumber::new(height.plus(1), 0));
+        let rows = self
+            .view
+            .scan(Table::Evidence, &[], &from, |key, _| Ok(key.to_vec()));
+        let mut keys = Vec::new();
+        for key in rows {
+            let key = key?;
+            if key[..] >= end[..] {
+                break;
+            }
+            keys.push(key);
+        }
+        Ok(keys)
+    }
+
+    /// Returns how many operations went with the anchor, and adds their DIDs to `touched`.
     fn remove_anchor(
         &mut self,
         number: AnchorNumber,
@@ -207,15 +204,14 @@ impl Committer<'_> {
         for multihash in &keys.multihashes {
             self.release_file_block(multihash, number);
         }
-        let mut unborn = Vec::new();
+        let mut unusable_creates = Vec::new();
         for &suffix in &keys.suffixes {
-            unborn.extend(
-                self.remove_operation(suffix, number)?
-                    .filter(is_unusable_create)
-                    .map(|_| suffix),
-            );
+            let removed = self.remove_operation(suffix, number)?;
+            if removed.as_ref().is_some_and(is_unusable_create) {
+                unusable_creates.push(suffix);
+            }
         }
-        self.replace_anchor(Some(&anchor), None, unborn);
+        self.replace_anchor(Some(&anchor), None, unusable_creates);
         touched.extend(&keys.suffixes);
         Ok(keys.suffixes.len())
     }

@@ -10,7 +10,7 @@ impl Committer<'_> {
     /// The only way that a block leaves the store. Those that an anchor uses stay.
     pub fn remove_file_blocks(mut self, multihashes: Vec<Vec<u8>>) -> Result<()> {
         for multihash in multihashes {
-            if self.view.first_user_of(&multihash)?.is_none() {
+            if self.view.first_anchor_using(&multihash)?.is_none() {
                 self.view.delete(Table::Files, multihash);
             }
         }
@@ -37,11 +37,11 @@ impl Index {
     pub fn compact_files(&self) -> Result<()> {
         let store = self.store();
         let table = store.family(Table::Files);
-        let collect = [
+        let garbage_collection = [
             ("enable_blob_garbage_collection", "true"),
             ("blob_garbage_collection_age_cutoff", "1.0"),
         ];
-        store.db.set_options_cf(table, &collect)?;
+        store.db.set_options_cf(table, &garbage_collection)?;
         let mut options = CompactOptions::default();
         options.set_bottommost_level_compaction(BottommostLevelCompaction::Force);
         store

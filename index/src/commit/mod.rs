@@ -1,5 +1,5 @@
 //! Every change to the index. One commit is one write batch: rows, states, counters, events and the
-//! progress marker.
+//! totals.
 
 mod batches;
 mod blocks;
@@ -15,92 +15,118 @@ use sidelight_protocol::{AnchorNumber, Kind, Operation, Outcome, Suffix};
 
 use crate::event::EVENTS_PER_ROW;
 use crate::index::store::TOTALS;
-use crate::table::{Table, number_key, numbered};
-use crate::tally::Counting;
+use crate::table::{Table, number_key, numbered_key};
+use crate::tally::CounterChanges;
 use crate::{Anchor, AnchorFilter, Error, Event, Index, Pending, Result, Totals, View};
 
-/// One commit in the making. Each public method makes it and ends it.
+/// The bytes to reserve in a write batch for each row, beside its key and value.
+const ROW_OVERHEAD: usize = 12;
+
+/// One commit in the making. Each public method consumes it, and writes all of its changes or none.
 pub struct Committer<'a> {
     index: &'a Index,
     view: View<'a>,
     totals: Totals,
     events: Vec<Event>,
-    counting: Counting,
-    _turn: MutexGuard<'a, ()>,
+    counters: CounterChanges,
+    _guard: MutexGuard<'a, ()>,
+}
+
+/// Lets one function do a change to the secondary indexes and counters, and undo it.
+#[derive(Clone, Copy)]
+enum Edit {
+    Add,
+    Remove,
+}
+
+impl Edit {
+    fn sign(self) -> i64 {
+        match self {
+            Edit::Add => 1,
+            Edit::Remove => -1,
+        }
+    }
 }
 
 impl<'a> Committer<'a> {
-    pub(crate) fn new(index: &'a Index, turn: MutexGuard<'a, ()>) -> Self {
+    pub(crate) fn new(index: &'a Index, guard: MutexGuard<'a, ()>) -> Self {
         let view = View::latest(index.store(), index.network());
         Committer {
             index,
             view,
             totals: index.totals(),
             events: Vec::new(),
-            counting: Counting::default(),
-            _turn: turn,
+            counters: CounterChanges::default(),
+            _guard: guard,
+        }
+    }
+
+    /// Adds or removes a row that has no value.
+    fn edit_key(&mut self, table: Table, key: Vec<u8>, edit: Edit) {
+        match edit {
+            Edit::Add => self.view.put_key(table, key),
+            Edit::Remove => self.view.delete(table, key),
         }
     }
 
     /// Replaces an anchor's row, and all that follows from it but its operations. Either side may
     /// be absent.
-    fn replace_anchor(&mut self, old: Option<&Anchor>, new: Option<&Anchor>, unborn: Vec<Suffix>) {
-        for (anchor, present) in [(old, false), (new, true)] {
-            let Some(anchor) = anchor else { continue };
-            let (writer, outcome) = (Some(anchor.writer), Some(anchor.verdict.outcome()));
-            let filters = [(writer, None), (None, outcome), (writer, outcome)];
-            for prefix in filters
-                .into_iter()
-                .filter_map(|(writer, outcome)| AnchorFilter { writer, outcome }.prefix())
-            {
-                self.view
-                    .mark(Table::Lookups, numbered(&prefix, anchor.number()), present);
-            }
-            let sign = if present { 1 } else { -1 };
-            self.counting.anchor(anchor, sign);
-            count(&mut self.totals.anchors, sign);
-            count(
-                &mut self.totals.operations,
-                sign * anchor.verdict.counts.total() as i64,
-            );
-            count(
-                &mut self.totals.pending,
-                sign * i64::from(outcome == Some(Outcome::Pending)),
-            );
-        }
-        let Some(&Anchor {
-            stamp,
-            txid,
-            writer,
-            fee,
-            ..
-        }) = new.or(old)
-        else {
+    fn replace_anchor(
+        &mut self,
+        old: Option<&Anchor>,
+        new: Option<&Anchor>,
+        unusable_creates: Vec<Suffix>,
+    ) {
+        let Some(anchor) = new.or(old) else {
             return;
         };
-        match new {
-            Some(anchor) => self
-                .view
-                .put(Table::Anchors, number_key(stamp.number), anchor),
-            None => self.view.delete(Table::Anchors, number_key(stamp.number)),
+        if let Some(old) = old {
+            self.index_anchor(old, Edit::Remove);
         }
-        let verdict = new.map(|anchor| Box::new(anchor.verdict.clone()));
+        let key = number_key(anchor.number());
+        if let Some(new) = new {
+            self.index_anchor(new, Edit::Add);
+            self.view.put(Table::Anchors, key, new);
+        } else {
+            self.view.delete(Table::Anchors, key);
+        }
         self.events.push(Event::Anchor {
-            stamp,
-            txid,
-            writer,
-            fee,
-            verdict,
-            unborn,
+            stamp: anchor.stamp,
+            txid: anchor.txid,
+            writer: anchor.writer,
+            fee: anchor.fee,
+            verdict: new.map(|new| Box::new(new.verdict.clone())),
+            unusable_creates,
         });
     }
 
+    /// Updates the listings by writer and outcome, the counters and the totals for one anchor.
+    fn index_anchor(&mut self, anchor: &Anchor, edit: Edit) {
+        let writer = Some(anchor.writer);
+        let outcome = Some(anchor.verdict.outcome());
+        for (writer, outcome) in [(writer, None), (None, outcome), (writer, outcome)] {
+            let filter = AnchorFilter { writer, outcome };
+            if let Some(prefix) = filter.prefix() {
+                self.edit_key(Table::Lookups, numbered_key(&prefix, anchor.number()), edit);
+            }
+        }
+        let sign = edit.sign();
+        let operations = anchor.verdict.counts.total() as i64;
+        self.counters.count_anchor(anchor, sign);
+        add_signed(&mut self.totals.anchors, sign);
+        add_signed(&mut self.totals.operations, sign * operations);
+        if outcome == Some(Outcome::Pending) {
+            add_signed(&mut self.totals.pending, sign);
+        }
+    }
+
+    /// Sets or deletes an anchor's retry schedule, and keeps the count of untried anchors.
     fn replace_pending(&mut self, number: AnchorNumber, new: Option<Pending>) -> Result<()> {
         let old = self.view.pending(number)?;
         let untried = |pending: Option<Pending>| {
             i64::from(pending.is_some_and(|pending| pending.attempts == 0))
         };
-        count(&mut self.totals.untried, untried(new) - untried(old));
+        add_signed(&mut self.totals.untried, untried(new) - untried(old));
         match (old, new) {
             (_, Some(pending)) => self.view.put(Table::Pending, number_key(number), &pending),
             (Some(_), None) => self.view.delete(Table::Pending, number_key(number)),
@@ -109,8 +135,9 @@ impl<'a> Committer<'a> {
         Ok(())
     }
 
+    /// Adds the counters, events and totals to the changes, and writes them all in one batch.
     fn finish(mut self) -> Result<()> {
-        self.counting.write(&mut self.view)?;
+        self.counters.write(&mut self.view)?;
         for run in self.events.chunks(EVENTS_PER_ROW) {
             self.totals.events += run.len() as u64;
             self.view
@@ -123,9 +150,10 @@ impl<'a> Committer<'a> {
         let size = changes
             .iter()
             .flatten()
-            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len) + 12)
+            .map(|(key, value)| key.len() + value.as_ref().map_or(0, Vec::len) + ROW_OVERHEAD)
             .sum();
-        let (store, mut batch) = (self.index.store(), WriteBatch::with_capacity_bytes(size));
+        let store = self.index.store();
+        let mut batch = WriteBatch::with_capacity_bytes(size);
         for (table, rows) in Table::ALL.into_iter().zip(changes) {
             let family = store.family(table);
             for (key, value) in rows {
@@ -136,13 +164,13 @@ impl<'a> Committer<'a> {
             }
         }
         store.db.write(batch).map_err(Error::writing)?;
-        self.index.publish(self.totals);
-        self.index.shed_buffers();
+        self.index.publish_totals(self.totals);
+        self.index.flush_large_buffers();
         Ok(())
     }
 }
 
-fn count(total: &mut u64, change: i64) {
+fn add_signed(total: &mut u64, change: i64) {
     *total = total.saturating_add_signed(change);
 }
 

@@ -4,84 +4,95 @@ use sidelight_protocol::{
     AnchorNumber, Anchored, Kind, Operation, Stamp, State, Suffix, advance, fold, sha256,
 };
 
-use super::{Committer, count};
+use super::{Committer, Edit, add_signed};
 use crate::rows::encode;
-use crate::table::{Table, chain_prefix, numbered, type_prefix};
+use crate::table::{Table, chain_prefix, numbered_key, type_prefix};
 use crate::{Change, Event, Result, StoredState};
 
 /// What the counters and the feed need of a state that is about to change.
-struct Before {
+struct OldState {
     digest: [u8; 32],
     created: Stamp,
     updated: Stamp,
     did_type: Option<String>,
 }
 
+impl OldState {
+    fn of(stored: &StoredState) -> OldState {
+        OldState {
+            digest: stored.digest,
+            created: stored.state.created,
+            updated: stored.state.updated,
+            did_type: stored.state.did_type.clone(),
+        }
+    }
+}
+
 impl Committer<'_> {
-    /// `replaces` says that the same anchor gave this DID an operation before, from fewer files.
+    /// Stores an operation, and brings its DID's state up to date. `is_replacement` says that the
+    /// same anchor gave this DID an operation before, from fewer files.
     pub(super) fn store_operation(
         &mut self,
         suffix: Suffix,
         anchored: Anchored,
-        replaces: bool,
+        is_replacement: bool,
     ) -> Result<()> {
-        let (number, kind) = (anchored.stamp.number, anchored.operation.kind());
-        let old = if replaces {
+        let number = anchored.stamp.number;
+        let kind = anchored.operation.kind();
+        let replaced = if is_replacement {
             self.remove_operation(suffix, number)?
         } else {
             None
         };
-        let usable = |operation: &Operation| !matches!(operation, Operation::Unusable { .. });
-        let rewrites = old.as_ref().is_some_and(usable);
-        if old.as_ref() == Some(&anchored.operation) || !(rewrites || usable(&anchored.operation)) {
+        let is_same = replaced.as_ref() == Some(&anchored.operation);
+        let replaces_usable = replaced.as_ref().is_some_and(is_usable);
+        let may_change_state = !is_same && (replaces_usable || is_usable(&anchored.operation));
+        if !may_change_state {
             self.put_operation(suffix, &anchored);
             return Ok(());
         }
 
-        let is_first = kind == Kind::Create
-            && self
-                .view
-                .first_key(Table::Operations, &suffix.0, &suffix.0)?
-                .is_none();
+        let is_first = kind == Kind::Create && !self.view.has_operations(suffix)?;
         // A DID with no operation has no state to look for.
-        let (before, mut state) = if is_first {
-            (None, None)
+        let stored = if is_first {
+            None
         } else {
-            self.load(suffix)?
+            self.view.state(suffix)?
         };
+        let old = stored.as_ref().map(OldState::of);
+        let mut state = stored.map(|stored| stored.state);
         self.put_operation(suffix, &anchored);
         if is_first {
             state = State::start(anchored);
-        } else if rewrites {
+        } else if replaces_usable {
             state = fold(&mut self.view.history(suffix))?;
         } else if !advance(&mut state, anchored, &mut self.view.history(suffix))? {
             return Ok(());
         }
-        let change = match kind {
-            _ if rewrites
-                || before
-                    .as_ref()
-                    .is_some_and(|before| number < before.updated.number) =>
-            {
-                Change::Revised
-            }
-            _ if state.as_ref().is_some_and(State::is_deactivated) => Change::Deactivated,
-            Kind::Recover => Change::Recovered,
-            _ => Change::Updated,
+
+        let is_late = old.as_ref().is_some_and(|old| number < old.updated.number);
+        let change = if replaces_usable || is_late {
+            Change::Revised
+        } else if state.as_ref().is_some_and(State::is_deactivated) {
+            Change::Deactivated
+        } else if kind == Kind::Recover {
+            Change::Recovered
+        } else {
+            Change::Updated
         };
-        self.save(suffix, before, state, change);
+        self.replace_state(suffix, old, state, change);
         Ok(())
     }
 
-    fn put_operation(&mut self, suffix: Suffix, Anchored { stamp, operation }: &Anchored) {
-        self.view.put(
-            Table::Operations,
-            numbered(&suffix.0, stamp.number),
-            &(stamp.time, operation),
-        );
-        self.file(suffix, stamp.number, operation, true);
+    fn put_operation(&mut self, suffix: Suffix, anchored: &Anchored) {
+        let Anchored { stamp, operation } = anchored;
+        let key = numbered_key(&suffix.0, stamp.number);
+        self.view
+            .put(Table::Operations, key, &(stamp.time, operation));
+        self.index_operation(suffix, stamp.number, operation, Edit::Add);
     }
 
+    /// Returns the operation that was there. The DID's state is left for the caller to update.
     pub(super) fn remove_operation(
         &mut self,
         suffix: Suffix,
@@ -91,98 +102,71 @@ impl Committer<'_> {
             return Ok(None);
         };
         self.view
-            .delete(Table::Operations, numbered(&suffix.0, number));
-        self.file(suffix, number, &operation, false);
+            .delete(Table::Operations, numbered_key(&suffix.0, number));
+        self.index_operation(suffix, number, &operation, Edit::Remove);
         Ok(Some(operation))
     }
 
-    fn file(&mut self, suffix: Suffix, number: AnchorNumber, operation: &Operation, present: bool) {
+    /// Updates the row that leads to an operation from the commitment that it answers.
+    fn index_operation(
+        &mut self,
+        suffix: Suffix,
+        number: AnchorNumber,
+        operation: &Operation,
+        edit: Edit,
+    ) {
         if let Some((chain, commit)) = operation.filed_under() {
-            self.view.mark(
-                Table::Chains,
-                numbered(&chain_prefix(suffix, chain, commit), number),
-                present,
-            );
+            let key = numbered_key(&chain_prefix(suffix, chain, commit), number);
+            self.edit_key(Table::Chains, key, edit);
         }
     }
 
-    /// Follows the removal of the DID's operations from `first_gone` on.
-    pub(super) fn refold_above(&mut self, suffix: Suffix, first_gone: AnchorNumber) -> Result<()> {
-        let (before, _) = self.load(suffix)?;
-        if before
-            .as_ref()
-            .is_some_and(|before| before.updated.number >= first_gone)
+    /// Brings a DID's state up to date after its operations from `first_gone` on were removed.
+    pub(super) fn refold_after_unwind(
+        &mut self,
+        suffix: Suffix,
+        first_gone: AnchorNumber,
+    ) -> Result<()> {
+        if let Some(stored) = self.view.state(suffix)?
+            && stored.state.updated.number >= first_gone
         {
             let state = fold(&mut self.view.history(suffix))?;
-            self.save(suffix, before, state, Change::Revised);
+            self.replace_state(suffix, Some(OldState::of(&stored)), state, Change::Revised);
         }
         Ok(())
     }
 
-    fn load(&self, suffix: Suffix) -> Result<(Option<Before>, Option<State>)> {
-        let parts = self
-            .view
-            .state(suffix)?
-            .map(|StoredState { state, digest }| {
-                (
-                    Before {
-                        digest,
-                        created: state.created,
-                        updated: state.updated,
-                        did_type: state.did_type.clone(),
-                    },
-                    state,
-                )
-            });
-        Ok(parts.unzip())
-    }
-
-    /// `change` names a change to a DID that existed and still does.
-    fn save(
+    /// Stores or deletes a DID's state, and adds an event if it has changed. `change` is used only
+    /// for a DID that existed and still does.
+    fn replace_state(
         &mut self,
         suffix: Suffix,
-        before: Option<Before>,
-        state: Option<State>,
+        old: Option<OldState>,
+        new: Option<State>,
         change: Change,
     ) {
-        let Some(state) = state else {
-            if let Some(Before {
-                created,
-                updated,
-                did_type,
-                ..
-            }) = before
-            {
-                self.view.delete(Table::States, suffix.0);
-                self.register(suffix, created, &did_type, false);
-                self.events.push(Event::Did {
-                    suffix,
-                    change: Change::Removed,
-                    stamp: updated,
-                    digest: None,
-                    did_type,
-                });
-            }
-            return;
-        };
+        match (old, new) {
+            (None, Some(state)) => self.put_state(suffix, None, state, Change::Created),
+            (Some(old), Some(state)) => self.put_state(suffix, Some(old), state, change),
+            (Some(old), None) => self.remove_state(suffix, old),
+            (None, None) => {}
+        }
+    }
+
+    fn put_state(&mut self, suffix: Suffix, old: Option<OldState>, state: State, change: Change) {
         let row = encode(&state);
         let digest = sha256(&row);
-        match &before {
-            Some(before) if before.digest == digest => return,
-            Some(before) if before.created == state.created => {}
-            _ => {
-                before.iter().for_each(|before| {
-                    self.register(suffix, before.created, &before.did_type, false)
-                });
-                self.register(suffix, state.created, &state.did_type, true);
+        match old {
+            Some(old) if old.digest == digest => return,
+            Some(old) if old.created == state.created => {}
+            // Another create now counts, so the DID may belong to another day.
+            Some(old) => {
+                self.index_did(suffix, old.created, old.did_type.as_deref(), Edit::Remove);
+                self.index_did(suffix, state.created, state.did_type.as_deref(), Edit::Add);
             }
+            None => self.index_did(suffix, state.created, state.did_type.as_deref(), Edit::Add),
         }
         self.view.put_bytes(Table::States, suffix.0, row);
-        let change = if before.is_some() {
-            change
-        } else {
-            Change::Created
-        };
         self.events.push(Event::Did {
             suffix,
             change,
@@ -192,22 +176,29 @@ impl Committer<'_> {
         });
     }
 
-    fn register(
-        &mut self,
-        suffix: Suffix,
-        created: Stamp,
-        did_type: &Option<String>,
-        present: bool,
-    ) {
-        let sign = if present { 1 } else { -1 };
-        count(&mut self.totals.dids, sign);
-        self.counting.did(created.time, did_type, sign);
+    fn remove_state(&mut self, suffix: Suffix, old: OldState) {
+        self.view.delete(Table::States, suffix.0);
+        self.index_did(suffix, old.created, old.did_type.as_deref(), Edit::Remove);
+        self.events.push(Event::Did {
+            suffix,
+            change: Change::Removed,
+            stamp: old.updated,
+            digest: None,
+            did_type: old.did_type,
+        });
+    }
+
+    /// Updates the listing by type, the counters and the totals for one DID.
+    fn index_did(&mut self, suffix: Suffix, created: Stamp, did_type: Option<&str>, edit: Edit) {
+        add_signed(&mut self.totals.dids, edit.sign());
+        self.counters.count_did(created.time, did_type, edit.sign());
         if let Some(did_type) = did_type {
-            self.view.mark(
-                Table::Types,
-                [&type_prefix(did_type)[..], &suffix.0].concat(),
-                present,
-            );
+            let key = [&type_prefix(did_type)[..], &suffix.0].concat();
+            self.edit_key(Table::Types, key, edit);
         }
     }
+}
+
+fn is_usable(operation: &Operation) -> bool {
+    !matches!(operation, Operation::Unusable { .. })
 }

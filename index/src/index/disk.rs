@@ -1,7 +1,8 @@
 //! What has reached the disk, and how much room the index takes there and in memory.
 
 use std::fs;
-use std::io::Write;
+use std::io::{self, Write};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use rocksdb::{DBRecoveryMode, FlushOptions};
 
 use super::Index;
 use super::store::{Store, files_in};
-use super::witness::Witness;
+use super::sync_point::SyncPoint;
 use crate::table::Table;
 use crate::{Error, Result};
 
@@ -22,7 +23,7 @@ use crate::{Error, Result};
 const PROBE_BYTES: usize = 1 << 20;
 /// What a table's write buffer may take once the node is synced. It grows by blocks of 1 MiB from
 /// its first row on, so this lets it fill one. Less would make a file at every commit.
-const RESTING_BUFFER: u64 = 2 << 20;
+const SYNCED_BUFFER_LIMIT: u64 = 2 << 20;
 
 impl Index {
     /// The last event that may be shown. Commits are not synced one by one, so a power cut could
@@ -30,9 +31,9 @@ impl Index {
     /// durable first.
     pub fn durable_events(&self) -> Result<u64> {
         let committed = self.totals().events;
-        if self.0.durable.load(Ordering::Acquire) < committed {
+        if self.0.durable_seq.load(Ordering::Acquire) < committed {
             self.sync()?;
-            self.0.durable.fetch_max(committed, Ordering::AcqRel);
+            self.0.durable_seq.fetch_max(committed, Ordering::AcqRel);
         }
         Ok(committed)
     }
@@ -44,11 +45,12 @@ impl Index {
             return store.db.flush_wal(true).map_err(Error::writing);
         }
         // A log that has gone has been flushed to a synced table.
-        let mut logs = files_in(&self.0.path, &["log"])
-            .into_iter()
-            .filter_map(|path| fs::File::open(path).ok());
-        logs.try_for_each(|log| log.sync_data())
-            .map_err(Error::at(&self.0.path))
+        for path in files_in(&self.0.path, &["log"]) {
+            if let Ok(log) = fs::File::open(path) {
+                log.sync_data().map_err(Error::at(&self.0.path))?;
+            }
+        }
+        Ok(())
     }
 
     /// Writes the memory tables out, so that the next opening has no log to replay.
@@ -66,7 +68,7 @@ impl Index {
     pub fn checkpoint(&self) -> Result<()> {
         let store = self.store();
         if store.is_writable() {
-            Witness::renew(&self.0.path, &store)
+            SyncPoint::record(&self.0.path, &store)
         } else {
             Ok(())
         }
@@ -76,32 +78,31 @@ impl Index {
     /// meanwhile, and also if this fails, as it does while the fault lasts or a view of the failed
     /// store is open.
     pub fn reopen(&self) -> Result<()> {
-        let (_turn, path) = (self.turn_to_write()?, &self.0.path);
+        let _guard = self.lock_for_writing()?;
+        let path = &self.0.path;
         if self.store().is_writable() {
-            self.replace_store(Store::frozen(path, DBRecoveryMode::PointInTime)?);
+            self.replace_store(Store::open_read_only(path, DBRecoveryMode::PointInTime)?);
         }
-        let probe = tempfile::tempfile_in(path).and_then(|mut file| {
-            file.write_all(&vec![1; PROBE_BYTES])?;
-            file.sync_data()
-        });
-        probe.map_err(Error::at(path))?;
-        let store = Store::for_writing(path)?;
+        probe_disk(path).map_err(Error::at(path))?;
+        let store = Store::open_for_writing(path)?;
         let totals = store.totals()?;
         self.replace_store(store);
-        self.0.durable.fetch_min(totals.events, Ordering::AcqRel);
-        self.publish(totals);
+        self.0
+            .durable_seq
+            .fetch_min(totals.events, Ordering::AcqRel);
+        self.publish_totals(totals);
         Ok(())
     }
 
     /// The buffers are sized for a first sync. At the tip they would take weeks to fill, and look
     /// like a leak meanwhile.
-    pub(crate) fn shed_buffers(&self) {
+    pub(crate) fn flush_large_buffers(&self) {
         if !self.status().synced {
             return;
         }
         let store = self.store();
         for table in Table::ALL {
-            if self.measure(table, CUR_SIZE_ACTIVE_MEM_TABLE) > RESTING_BUFFER {
+            if self.int_property(table, CUR_SIZE_ACTIVE_MEM_TABLE) > SYNCED_BUFFER_LIMIT {
                 let mut options = FlushOptions::default();
                 options.set_wait(false);
                 // The log holds the rows, and the next commit reports whatever is wrong with the
@@ -111,19 +112,22 @@ impl Index {
         }
     }
 
-    /// Ends the writing, and gives tasks that were cut loose a moment to let go, so that the folder
-    /// is free afterwards.
+    /// Ends the writing, and gives detached tasks a moment to drop their handles, so that the
+    /// folder is free afterwards.
     pub fn close(self) -> Result<()> {
         drop(self.committer()?);
         // On a full disk the log still holds everything.
         self.flush().or_else(|_| self.sync())?;
-        for _ in (0..100).take_while(|_| Arc::strong_count(&self.0) > 1) {
+        for _ in 0..100 {
+            if Arc::strong_count(&self.0) == 1 {
+                break;
+            }
             std::thread::sleep(Duration::from_millis(5));
         }
         Ok(())
     }
 
-    fn measure(&self, table: Table, property: &PropName) -> u64 {
+    fn int_property(&self, table: Table, property: &PropName) -> u64 {
         let store = self.store();
         store
             .db
@@ -133,31 +137,43 @@ impl Index {
             .unwrap_or(0)
     }
 
+    /// The memory that RocksDB's memtables take.
     pub fn bytes_in_buffers(&self) -> u64 {
         Table::ALL
             .into_iter()
-            .map(|table| self.measure(table, SIZE_ALL_MEM_TABLES))
+            .map(|table| self.int_property(table, SIZE_ALL_MEM_TABLES))
             .sum()
     }
 
-    /// The tables share one cache.
+    /// The memory that the block cache takes. The tables share one.
     pub fn bytes_in_cache(&self) -> u64 {
-        self.measure(Table::Meta, BLOCK_CACHE_USAGE)
+        self.int_property(Table::Meta, BLOCK_CACHE_USAGE)
     }
 
     /// The filters and indexes of the table files stay in memory, outside the cache.
     pub fn bytes_in_filters(&self) -> u64 {
         Table::ALL
             .into_iter()
-            .map(|table| self.measure(table, ESTIMATE_TABLE_READERS_MEM))
+            .map(|table| self.int_property(table, ESTIMATE_TABLE_READERS_MEM))
             .sum()
     }
 
+    /// The size of the store's folder, logs included.
     pub fn bytes_on_disk(&self) -> u64 {
-        let files = fs::read_dir(&self.0.path).into_iter().flatten().flatten();
+        let Ok(files) = fs::read_dir(&self.0.path) else {
+            return 0;
+        };
         files
+            .flatten()
             .filter_map(|file| file.metadata().ok())
             .map(|file| file.len())
             .sum()
     }
+}
+
+/// Fails unless the disk takes [`PROBE_BYTES`] in this folder.
+fn probe_disk(path: &Path) -> io::Result<()> {
+    let mut file = tempfile::tempfile_in(path)?;
+    file.write_all(&vec![1; PROBE_BYTES])?;
+    file.sync_data()
 }

@@ -1,11 +1,11 @@
-//! An open index: the one that writes, or a second process's sight of it.
+//! An open index: the one that writes, or a reader in another process.
 
-mod beside;
 mod disk;
-mod notes;
 pub(crate) mod progress;
+mod reader;
+mod sidecar;
 pub(crate) mod store;
-pub(crate) mod witness;
+pub(crate) mod sync_point;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
@@ -18,13 +18,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sidelight_protocol::{Network, Suffix};
 use store::Store;
+use sync_point::SyncPoint;
 use tokio::sync::watch;
-use witness::Witness;
 
-use crate::rows::{decode, encode};
+use crate::rows::encode;
 use crate::{Committer, Error, Folder, Result, StoredState, View};
 
-/// A handle that is cheap to clone. The store closes with the last one.
+/// An open store. The handle is cheap to clone, and the store closes with the last one.
 #[derive(Clone)]
 pub struct Index(Arc<Shared>);
 
@@ -35,54 +35,57 @@ struct Shared {
     network: Network,
     progress: watch::Sender<Progress>,
     /// Events up to here are on the disk itself.
-    durable: AtomicU64,
+    durable_seq: AtomicU64,
     role: Role,
 }
 
 enum Role {
+    /// The one process that writes.
     Primary {
         /// Held by the one commit that may be under way.
-        committing: Mutex<()>,
+        commit_lock: Mutex<()>,
         /// Held while the report is written.
-        saving: Mutex<()>,
+        report_lock: Mutex<()>,
         /// It stays claimed until the store has closed.
         _folder: Option<Arc<Folder>>,
     },
+    /// A process that only reads, whether or not a node is running.
     Reader {
         /// Views share it, and catching up takes it alone. It holds the earliest time for the next
         /// costly opening.
-        still: RwLock<Instant>,
+        catch_up_lock: RwLock<Instant>,
     },
 }
 
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Opening a store for writing deletes whatever RocksDB cannot use, so damage has to be found
 /// before that.
 fn check_before_writing(folder: &Folder, path: &Path) -> Result<()> {
-    let witness = Witness::read(path).unwrap_or_default();
-    witness.check_manifest(path)?;
-    if let Ok(store) = Store::frozen(path, DBRecoveryMode::TolerateCorruptedTailRecords) {
-        return witness.check_log(&store);
+    let sync_point = SyncPoint::read(path).unwrap_or_default();
+    sync_point.check_manifest(path)?;
+    if let Ok(store) = Store::open_read_only(path, DBRecoveryMode::TolerateCorruptedTailRecords) {
+        return sync_point.check_log(&store);
     }
-    match Store::frozen(path, DBRecoveryMode::PointInTime) {
-        Ok(store) => witness.check_log(&store)?,
+    match Store::open_read_only(path, DBRecoveryMode::PointInTime) {
+        Ok(store) => sync_point.check_log(&store)?,
         // The store may never have been finished. If it was, opening it for writing will say what
         // is wrong.
-        Err(_) if witness == Witness::default() => return Ok(()),
+        Err(_) if sync_point == SyncPoint::default() => return Ok(()),
         Err(error) => return Err(error),
     }
     tracing::warn!(
-        "the end of the store's log is damaged, as after a power cut, so the node goes on from before it; the old files \
-         are kept in {}",
+        "the end of the store's log is damaged, as after a power cut, so the node goes on from \
+         before it; the old files are kept in {}",
         folder.set_index_aside()?.display()
     );
     Ok(())
 }
 
 impl Index {
+    /// Opens the folder's index for writing, and makes it if there is none.
     pub fn open(folder: Arc<Folder>) -> Result<Index> {
         let path = Folder::index_in(folder.path());
         if store::exists(&path) {
@@ -97,51 +100,40 @@ impl Index {
     }
 
     fn primary(path: PathBuf, network: Network, folder: Option<Arc<Folder>>) -> Result<Index> {
-        let store = Store::for_writing(&path)?;
-        Witness::renew(&path, &store)?;
-        let report = progress::saved_report(&path)
-            .map_or_else(|| progress::older_report(&store), Ok)?
-            .after_restart();
+        let store = Store::open_for_writing(&path)?;
+        SyncPoint::record(&path, &store)?;
+        let last_report = match progress::saved_report(&path) {
+            Some(report) => report,
+            None => progress::legacy_report(&store)?,
+        };
         let progress = Progress {
             totals: store.totals()?,
-            report,
+            report: last_report.after_restart(),
             outdated: None,
         };
         let role = Role::Primary {
-            committing: Mutex::default(),
-            saving: Mutex::default(),
+            commit_lock: Mutex::default(),
+            report_lock: Mutex::default(),
             _folder: folder,
         };
-        Ok(Index::with(store, path, network, progress, role))
+        Ok(Index::new(store, path, network, progress, role))
     }
 
     /// An index that only reads this store, and has nothing to report yet.
     pub(crate) fn reader(store: Store, path: PathBuf, network: Network) -> Index {
-        Index::with(
-            store,
-            path,
-            network,
-            Progress::default(),
-            Role::Reader {
-                still: RwLock::new(Instant::now()),
-            },
-        )
+        let role = Role::Reader {
+            catch_up_lock: RwLock::new(Instant::now()),
+        };
+        Index::new(store, path, network, Progress::default(), role)
     }
 
-    fn with(
-        store: Store,
-        path: PathBuf,
-        network: Network,
-        progress: Progress,
-        role: Role,
-    ) -> Index {
-        let (store, progress) = (RwLock::new(Arc::new(store)), watch::Sender::new(progress));
+    fn new(store: Store, path: PathBuf, network: Network, progress: Progress, role: Role) -> Index {
         Index(Arc::new(Shared {
-            store,
+            store: RwLock::new(Arc::new(store)),
             path,
             network,
-            progress,
-            durable: AtomicU64::new(0),
+            progress: watch::Sender::new(progress),
+            durable_seq: AtomicU64::new(0),
             role,
         }))
     }
@@ -158,10 +150,12 @@ impl Index {
     fn replace_store(&self, new: Store) {
         let mut store = self.0.store.write().unwrap_or_else(PoisonError::into_inner);
         let old = std::mem::replace(&mut *store, Arc::new(new));
+        // Closing a store is slow, so release the lock first.
         drop(store);
         drop(old);
     }
 
+    /// The parameters that the index was made with.
     pub fn network(&self) -> &Network {
         &self.0.network
     }
@@ -172,12 +166,15 @@ impl Index {
         self.store().id.clone()
     }
 
+    /// A snapshot of what has been committed, for reads that must agree with each other.
     pub fn view(&self) -> View<'_> {
-        let still = match &self.0.role {
+        let catch_up_guard = match &self.0.role {
             Role::Primary { .. } => None,
-            Role::Reader { still } => Some(still.read().unwrap_or_else(PoisonError::into_inner)),
+            Role::Reader { catch_up_lock } => {
+                Some(catch_up_lock.read().unwrap_or_else(PoisonError::into_inner))
+            }
         };
-        View::snapshot(self.store(), self.network(), still)
+        View::snapshot(self.store(), self.network(), catch_up_guard)
     }
 
     /// A DID's current state.
@@ -185,32 +182,32 @@ impl Index {
         self.view().state(suffix)
     }
 
-    /// Waits for any other commit to end.
+    /// Begins a commit, once any other has ended. It fails on an index that is open for reading.
     pub fn committer(&self) -> Result<Committer<'_>> {
-        Ok(Committer::new(self, self.turn_to_write()?))
+        Ok(Committer::new(self, self.lock_for_writing()?))
     }
 
-    fn turn_to_write(&self) -> Result<MutexGuard<'_, ()>> {
+    fn lock_for_writing(&self) -> Result<MutexGuard<'_, ()>> {
         match &self.0.role {
-            Role::Primary { committing, .. } => Ok(locked(committing)),
+            Role::Primary { commit_lock, .. } => Ok(lock(commit_lock)),
             Role::Reader { .. } => Err(Error::Store("it is open for reading".into())),
         }
     }
 
     /// Where a follower of the feed inside the node, such as the pinner, has got to.
     pub fn bookmark<T: DeserializeOwned>(&self, follower: &str) -> Result<Option<T>> {
-        self.store()
-            .db
-            .get(format!("bookmark/{follower}"))?
-            .as_deref()
-            .map(decode)
-            .transpose()
+        self.store().meta(bookmark_key(follower))
     }
 
+    /// Saves a follower's place in the feed, apart from any commit.
     pub fn set_bookmark(&self, follower: &str, bookmark: &impl Serialize) -> Result<()> {
         self.store()
             .db
-            .put(format!("bookmark/{follower}"), encode(bookmark))
+            .put(bookmark_key(follower), encode(bookmark))
             .map_err(Error::writing)
     }
+}
+
+fn bookmark_key(follower: &str) -> String {
+    format!("bookmark/{follower}")
 }

@@ -7,26 +7,19 @@ use sidelight_protocol::{Height, LedgerHash};
 use tokio::sync::watch;
 
 use super::store::Store;
-use super::{Index, Role, notes};
-use crate::rows::decode;
+use super::{Index, Role, sidecar};
 use crate::{Freshness, LedgerTip, Report, Result, Stale, StaleReason, Status, Totals, View};
 
 const REPORT: &str = "report.json";
 
 pub(crate) fn saved_report(path: &Path) -> Option<Report> {
-    notes::read(&path.join(REPORT))
+    sidecar::read(&path.join(REPORT))
 }
 
 /// The report of a release that kept it in two rows of the store.
-pub(crate) fn older_report(store: &Store) -> Result<Report> {
+pub(crate) fn legacy_report(store: &Store) -> Result<Report> {
     type Row = (Option<(Height, LedgerHash)>, Option<String>);
-    let (best, waiting): Row = store
-        .db
-        .get("ledger")?
-        .as_deref()
-        .map(decode)
-        .transpose()?
-        .unwrap_or_default();
+    let (best, waiting): Row = store.meta("ledger")?.unwrap_or_default();
     Ok(Report {
         ledger: best.map(|(height, hash)| LedgerTip {
             height,
@@ -39,6 +32,7 @@ pub(crate) fn older_report(store: &Store) -> Result<Report> {
     })
 }
 
+/// What [`Index::watch`] delivers: all that the index's [`Status`] follows from.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub totals: Totals,
@@ -50,45 +44,49 @@ pub struct Progress {
 impl Index {
     /// Changes what the node knows of its surroundings, for this process and for others.
     pub fn report(&self, change: impl FnOnce(&mut Report)) {
-        self.advance(|progress| change(&mut progress.report));
+        self.update_progress(|progress| change(&mut progress.report));
     }
 
-    pub(crate) fn publish(&self, totals: Totals) {
-        self.advance(|progress| progress.totals = totals);
+    pub(crate) fn publish_totals(&self, totals: Totals) {
+        self.update_progress(|progress| progress.totals = totals);
     }
 
-    fn advance(&self, change: impl FnOnce(&mut Progress)) {
-        let (genesis, mut is_news) = (self.network().genesis_height, false);
+    /// Applies a change, wakes the watchers if it matters to them, and saves a changed report.
+    fn update_progress(&self, change: impl FnOnce(&mut Progress)) {
+        let genesis = self.network().genesis_height;
+        let mut has_report_changed = false;
         self.0.progress.send_if_modified(|progress| {
-            let (before, now) = (progress.clone(), now());
+            let before = progress.clone();
+            let now = now();
             // Time alone may have made the node stale, and that must count even if the change ends
             // it.
             progress.report.update(progress.totals, genesis, now);
             change(progress);
             progress.report.update(progress.totals, genesis, now);
-            is_news = progress.report.differs_from(&before.report);
-            is_news || progress.totals != before.totals
+            has_report_changed = progress.report.differs_from(&before.report);
+            has_report_changed || progress.totals != before.totals
         });
-        if is_news {
+        if has_report_changed {
             self.save_report();
         }
     }
 
     /// Shows readers in other processes that the node is alive.
     pub fn heartbeat(&self) {
-        self.advance(|_| {});
+        self.update_progress(|_| {});
         self.save_report();
     }
 
     fn save_report(&self) {
-        if let Role::Primary { saving, .. } = &self.0.role {
-            let _turn = super::locked(saving);
+        if let Role::Primary { report_lock, .. } = &self.0.role {
+            let _guard = super::lock(report_lock);
             let report = self.0.progress.borrow().report.clone();
             // If it fails, readers find the last report too old.
-            _ = notes::write(&self.0.path.join(REPORT), &report);
+            _ = sidecar::write(&self.0.path.join(REPORT), &report);
         }
     }
 
+    /// As of the last commit, from memory.
     pub fn totals(&self) -> Totals {
         self.0.progress.borrow().totals
     }
@@ -98,39 +96,36 @@ impl Index {
         self.0.progress.subscribe()
     }
 
+    /// How far the sync has come, and what holds it up.
     pub fn status(&self) -> Status {
         let progress = self.0.progress.borrow();
-        self.judge(&progress, progress.totals)
+        self.status_from(&progress, progress.totals)
     }
 
-    fn judge(
-        &self,
-        Progress {
-            report, outdated, ..
-        }: &Progress,
-        totals: Totals,
-    ) -> Status {
-        let at = if matches!(self.0.role, Role::Primary { .. }) {
-            now()
-        } else {
-            report.times.updated
+    fn status_from(&self, progress: &Progress, totals: Totals) -> Status {
+        let report = &progress.report;
+        // A reader takes the report as of when it was written. `outdated` says if that is too old.
+        let at = match self.0.role {
+            Role::Primary { .. } => now(),
+            Role::Reader { .. } => report.times.updated,
         };
         let status = report.status(totals, self.network().genesis_height, at);
         Status {
-            stale: outdated.clone().or(status.stale),
+            stale: progress.outdated.clone().or(status.stale),
             ..status
         }
     }
 
-    /// A view, and what an answer from it rests on.
-    pub fn dated_view(&self) -> Result<(View<'_>, Freshness)> {
+    /// A view, and how current an answer from it is.
+    pub fn view_with_freshness(&self) -> Result<(View<'_>, Freshness)> {
         // The report is taken first, so that it never vouches for a view that is older than itself.
         let progress = self.0.progress.borrow().clone();
         let view = self.view();
         let totals = view.totals()?;
-        Ok((view, freshness(self.judge(&progress, totals))))
+        Ok((view, freshness(self.status_from(&progress, totals))))
     }
 
+    /// How current an answer would be now. To read as well, use [`Index::view_with_freshness`].
     pub fn freshness(&self) -> Freshness {
         freshness(self.status())
     }
@@ -138,19 +133,17 @@ impl Index {
     /// What is amiss, and does not stop the node.
     pub fn warnings(&self) -> Result<Vec<String>> {
         let mut warnings = self.0.progress.borrow().report.warnings.clone();
-        warnings.extend(
-            self.view()
-                .failing_tries()?
-                .map(|failing| failing.to_string()),
-        );
+        if let Some(failing) = self.view().failing_tries()? {
+            warnings.push(failing.to_string());
+        }
         Ok(warnings)
     }
 }
 
-fn freshness(Status { totals, stale, .. }: Status) -> Freshness {
+fn freshness(status: Status) -> Freshness {
     Freshness {
-        height: totals.tip.map_or(Height(0), |tip| tip.height),
-        seq: totals.events,
-        stale,
+        height: status.totals.tip.map_or(Height(0), |tip| tip.height),
+        seq: status.totals.events,
+        stale: status.stale,
     }
 }

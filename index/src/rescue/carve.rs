@@ -4,7 +4,14 @@
 //! Each function gives whatever looks like a key and a value. Only the key, which is the value's
 //! hash, can tell.
 
-type Found = (Vec<u8>, std::ops::Range<usize>);
+use std::ops::Range;
+
+/// What looks like an IPFS block, and is not verified.
+pub(super) struct Found {
+    pub multihash: Vec<u8>,
+    /// Where its bytes are in the file.
+    pub range: Range<usize>,
+}
 
 /// A file's blocks, by its extension. The ranges are in `file`, which this may rearrange.
 pub(super) fn blocks(extension: &str, file: &mut Vec<u8>) -> Vec<Found> {
@@ -35,24 +42,24 @@ struct Entry {
 /// Tries `read` at every place, and skips each entry that it finds. `read` also gets the key of the
 /// entry just before.
 fn search(file: &[u8], read: impl Fn(&mut &[u8], &mut Vec<u8>) -> Option<Entry>) -> Vec<Found> {
-    let (mut found, mut key, mut at) = (Vec::new(), Vec::new(), 0);
+    let mut found = Vec::new();
+    let mut previous_key = Vec::new();
+    let mut at = 0;
     while at < file.len() {
         let mut rest = &file[at..];
-        match read(&mut rest, &mut key)
-            .filter(|entry| is_multihash(&entry.multihash) && entry.value_length <= rest.len())
+        if let Some(entry) = read(&mut rest, &mut previous_key)
+            && is_multihash(&entry.multihash)
+            && entry.value_length <= rest.len()
         {
-            Some(Entry {
-                multihash,
-                value_length,
-            }) => {
-                let start = file.len() - rest.len();
-                at = start + value_length;
-                found.push((multihash, start..at));
-            }
-            None => {
-                key.clear();
-                at += 1;
-            }
+            let start = file.len() - rest.len();
+            at = start + entry.value_length;
+            found.push(Found {
+                multihash: entry.multihash,
+                range: start..at,
+            });
+        } else {
+            previous_key.clear();
+            at += 1;
         }
     }
     found
@@ -82,9 +89,10 @@ fn is_multihash(mut key: &[u8]) -> bool {
 /// The lengths of the key and of the value and an expiry time, in eight bytes each; two checksums;
 /// the key.
 fn blob_record(rest: &mut &[u8]) -> Option<Entry> {
-    let fields = rest.split_off(..32)?.as_chunks().0;
-    let [key_length, value_length, expiry] =
-        [0, 1, 2].map(|field| u64::from_le_bytes(fields[field]) as usize);
+    let (fields, _) = rest.split_off(..32)?.as_chunks();
+    let key_length = u64::from_le_bytes(fields[0]) as usize;
+    let value_length = u64::from_le_bytes(fields[1]) as usize;
+    let expiry = u64::from_le_bytes(fields[2]);
     if expiry != 0 || key_length > LONGEST_MULTIHASH {
         return None;
     }
@@ -102,14 +110,14 @@ fn table_entry(rest: &mut &[u8], key: &mut Vec<u8>) -> Option<Entry> {
     const POINTER_TO_BLOB: u8 = 0x11;
     const DELETION: u8 = 0x00;
     let shared = varint(rest).filter(|shared| *shared <= key.len())?;
-    let own = varint(rest).filter(|own| (1..=LONGEST_MULTIHASH + 8).contains(own))?;
+    let unshared = varint(rest).filter(|length| (1..=LONGEST_MULTIHASH + 8).contains(length))?;
     let value_length = varint(rest)?;
     key.truncate(shared);
-    key.extend(rest.split_off(..own)?);
-    let (multihash, [VALUE | POINTER_TO_BLOB | DELETION, .., 0]) = key.split_last_chunk::<8>()?
-    else {
+    key.extend(rest.split_off(..unshared)?);
+    let (multihash, trailer) = key.split_last_chunk::<8>()?;
+    if !matches!(trailer, [VALUE | POINTER_TO_BLOB | DELETION, .., 0]) {
         return None;
-    };
+    }
     Some(Entry {
         multihash: multihash.to_vec(),
         value_length,

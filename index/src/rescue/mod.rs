@@ -5,57 +5,77 @@ mod repair;
 
 use std::collections::{BTreeSet, HashSet};
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rocksdb::DBRecoveryMode;
 use sidelight_protocol::{AnchorNumber, Height};
 use tempfile::TempDir;
 
-use crate::index::progress::{older_report, saved_report};
-use crate::index::store::{Spare, Store, TOTALS, files_in};
-use crate::index::witness::Witness;
+use crate::index::progress::{legacy_report, saved_report};
+use crate::index::store::{Fallback, Store, TOTALS, files_in};
+use crate::index::sync_point::SyncPoint;
 use crate::rows::{BatchKeys, decode};
-use crate::table::{Table, height_in, number_in};
-use crate::{Block, Error, Folder, Index, LedgerTip, Result, Soundness, Tip, Totals, View};
+use crate::table::{Table, height_in, is_number_key, number_in};
+use crate::{Error, Folder, Index, LedgerTip, Result, Soundness, Tip, Totals, View};
 
 /// How many leading bytes of a key are varied in the search for a way past a damaged part.
 const SEARCHED_BYTES: usize = 8;
 
+/// Read access to a store that may be damaged, from which `reindex` builds a new one.
 pub struct Rescue {
     /// The store as it is or, if its manifest cannot be trusted, a repaired copy.
     index: Index,
     path: PathBuf,
     /// The manifest is RocksDB's list of table files. Without it, nothing says whether they are all
     /// there.
-    has_manifest: bool,
-    has_logs: bool,
+    is_manifest_whole: bool,
+    /// The logs are undamaged, and hold every commit that had reached the disk.
+    are_logs_whole: bool,
     _scratch: Option<TempDir>,
 }
 
+/// How far the table of Bitcoin blocks can be read.
+pub struct LastBlock {
+    /// The highest block that is readable.
+    pub tip: Option<Tip>,
+    /// Whether the table has no damaged part.
+    pub is_table_whole: bool,
+}
+
+/// The transactions with the prefix that a damaged store still knows of.
+pub struct PrefixedTransactions {
+    pub numbers: BTreeSet<AnchorNumber>,
+    /// The height from which on there may be others.
+    pub unsure_from: Option<Height>,
+}
+
 impl Rescue {
+    /// Checks the whole store. If it is damaged, this makes a repaired copy in a scratch folder.
     pub fn open(folder: &Folder) -> Result<Rescue> {
         let path = Folder::index_in(folder.path());
         if !Folder::has_index(folder.path()) {
             return Err(Error::Absent(folder.path().to_owned()));
         }
         let reader = |store| Index::reader(store, path.clone(), folder.network().clone());
-        let witness = Witness::read(&path).unwrap_or_default();
-        let mut has_manifest = witness.check_manifest(&path).is_ok();
-        match Store::frozen(&path, DBRecoveryMode::TolerateCorruptedTailRecords).map(reader) {
+        let sync_point = SyncPoint::read(&path).unwrap_or_default();
+        let mut is_manifest_whole = sync_point.check_manifest(&path).is_ok();
+        match Store::open_read_only(&path, DBRecoveryMode::TolerateCorruptedTailRecords).map(reader)
+        {
             Ok(index) => {
                 let soundness = index.view().soundness();
                 match soundness {
-                    Soundness::Sound if witness.check(&path, &index.store()).is_ok() => {
+                    Soundness::Sound if sync_point.check(&path, &index.store()).is_ok() => {
                         return Ok(Rescue {
                             index,
                             path,
-                            has_manifest,
-                            has_logs: true,
+                            is_manifest_whole,
+                            are_logs_whole: true,
                             _scratch: None,
                         });
                     }
                     Soundness::Miscounted(_) => {
-                        has_manifest &= lists_every_file(&index.store(), &path)?
+                        is_manifest_whole &= lists_every_file(&index.store(), &path)?
                     }
                     Soundness::Sound | Soundness::Unreadable(_) => {}
                 }
@@ -68,32 +88,34 @@ impl Rescue {
         }
         let scratch = folder.scratch()?;
         let repaired = repair::repair(&path, &scratch.path().join("repaired"))?;
-        let store = match Store::damaged(&path) {
-            Ok(store) if has_manifest => Store {
-                spare: Some(Spare::new(&store, repaired.into())?),
+        let store = match Store::open_damaged(&path) {
+            Ok(store) if is_manifest_whole => Store {
+                fallback: Some(Fallback::new(&store, repaired.into())?),
                 ..store
             },
             _ => {
-                has_manifest = false;
+                is_manifest_whole = false;
                 repaired
             }
         };
-        let has_logs = witness.check_log(&store).is_ok()
+        let are_logs_whole = sync_point.check_log(&store).is_ok()
             && repair::logs_are_sound(&path, &scratch.path().join("logs"))?;
         Ok(Rescue {
             index: reader(store),
             path,
-            has_manifest,
-            has_logs,
+            is_manifest_whole,
+            are_logs_whole,
             _scratch: Some(scratch),
         })
     }
 
+    /// Whether the manifest or a log is damaged, so that rows may be absent with no error to show
+    /// it.
     pub fn may_lack_commits(&self) -> bool {
-        !(self.has_manifest && self.has_logs)
+        !(self.is_manifest_whole && self.are_logs_whole)
     }
 
-    /// The best sight of the tables. Reading a damaged part of it fails.
+    /// The best view of the tables that can be had. Reading a damaged part of it fails.
     pub fn view(&self) -> View<'_> {
         self.index.view()
     }
@@ -101,7 +123,7 @@ impl Rescue {
     /// The Bitcoin node's tip, as the node last saw it.
     pub fn ledger(&self) -> Option<LedgerTip> {
         saved_report(&self.path)
-            .or_else(|| older_report(&self.index.store()).ok())?
+            .or_else(|| legacy_report(&self.index.store()).ok())?
             .ledger
     }
 
@@ -126,25 +148,20 @@ impl Rescue {
         &self,
         mut take: impl FnMut(&[u8], &[u8]) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
-        let listed = self
-            .index
-            .store()
-            .db
-            .live_files()
-            .unwrap_or_default()
-            .into_iter();
-        let of_other_tables: HashSet<PathBuf> = (listed
-            .filter(|file| file.column_family_name != Table::Files.name()))
-        .map(|file| self.path.join(file.name.trim_start_matches('/')))
-        .collect();
+        let live_files = self.index.store().db.live_files().unwrap_or_default();
+        let of_other_tables: HashSet<PathBuf> = live_files
+            .iter()
+            .filter(|file| file.column_family_name != Table::Files.name())
+            .map(|file| self.path.join(file.name.trim_start_matches('/')))
+            .collect();
         for extension in ["sst", "blob", "log"] {
-            for path in files_in(&self.path, &[extension])
-                .into_iter()
-                .filter(|path| !of_other_tables.contains(path))
-            {
+            for path in files_in(&self.path, &[extension]) {
+                if of_other_tables.contains(&path) {
+                    continue;
+                }
                 let mut file = readable_parts(&path);
-                for (multihash, range) in carve::blocks(extension, &mut file) {
-                    take(&multihash, &file[range])?;
+                for found in carve::blocks(extension, &mut file) {
+                    take(&found.multihash, &file[found.range])?;
                 }
             }
         }
@@ -154,67 +171,82 @@ impl Rescue {
     /// Gives the multihash of each block that an anchor is known to use, once for each such anchor.
     pub fn used_file_blocks(&self, mut take: impl FnMut(Vec<u8>)) {
         readable_rows(&self.view(), Table::Batches, |_, row| {
-            decode::<BatchKeys>(row)
-                .unwrap_or_default()
-                .multihashes
-                .into_iter()
-                .for_each(&mut take);
+            let keys: BatchKeys = decode(row).unwrap_or_default();
+            for multihash in keys.multihashes {
+                take(multihash);
+            }
         });
     }
 
-    /// Nothing if they are unreadable.
+    /// The totals of the last commit, or `None` if they are unreadable.
     pub fn totals(&self) -> Option<Totals> {
         self.view().get(Table::Meta, TOTALS).ok()?
     }
 
-    /// The highest block that is readable, and whether all are.
-    pub fn last_block(&self) -> (Option<Tip>, bool) {
-        let mut last = None;
+    /// Finds the tip from the blocks themselves, for when the totals are unreadable.
+    pub fn last_block(&self) -> LastBlock {
+        let mut tip = None;
         let damage = readable_rows(&self.view(), Table::Blocks, |key, row| {
-            if let (Ok(height), Ok(Block { hash, time, .. })) = (height_in(key), decode(row)) {
-                last = Some(Tip { height, hash, time });
+            if let Ok(height) = height_in(key)
+                && let Ok(block) = decode(row)
+            {
+                tip = Some(Tip::at(height, &block));
             }
         });
-        (last, damage.is_none())
+        LastBlock {
+            tip,
+            is_table_whole: damage.is_none(),
+        }
     }
 
-    /// The transactions that carry the prefix, and the height from which on there may be others.
-    /// Each is named by its evidence and by one more table, so damage to a single table hides none.
-    pub fn marked_transactions(&self) -> (BTreeSet<AnchorNumber>, Option<Height>) {
+    /// Each transaction is named by its evidence and by one more table, so damage to a single table
+    /// hides none.
+    pub fn prefixed_transactions(&self) -> PrefixedTransactions {
         const NEVER: Height = Height(u32::MAX);
-        let (view, mut numbers) = (self.view(), BTreeSet::new());
-        let [evidence, anchors, ignored] =
-            [Table::Evidence, Table::Anchors, Table::Ignored].map(|table| {
-                let damage = readable_rows(&view, table, |key, _| {
-                    numbers.extend(
-                        number_in(key)
-                            .ok()
-                            .filter(|_| key.len() == size_of::<u64>()),
-                    );
-                });
-                damage.map_or(NEVER, |last_sound| {
-                    leading_number(&last_sound).unwrap_or_default().height()
-                })
+        let view = self.view();
+        let mut numbers = BTreeSet::new();
+        // Collects a table's numbers, and returns the height at which its damage begins.
+        let mut collect_from = |table| {
+            let damage = readable_rows(&view, table, |key, _| {
+                if is_number_key(key)
+                    && let Ok(number) = number_in(key)
+                {
+                    numbers.insert(number);
+                }
             });
-        (
+            match damage {
+                Some(damage) => leading_number(&damage.after_key)
+                    .unwrap_or_default()
+                    .height(),
+                None => NEVER,
+            }
+        };
+        let evidence = collect_from(Table::Evidence);
+        let anchors = collect_from(Table::Anchors);
+        let ignored = collect_from(Table::Ignored);
+        let both_damaged_from = evidence.max(anchors.min(ignored));
+        PrefixedTransactions {
             numbers,
-            Some(evidence.max(anchors.min(ignored))).filter(|height| *height < NEVER),
-        )
+            unsure_from: (both_damaged_from < NEVER).then_some(both_damaged_from),
+        }
     }
 
     /// The evidence for locks, each with the height of its block.
     pub fn lock_transactions(&self) -> Vec<(Height, Vec<u8>)> {
         let mut locks = Vec::new();
         readable_rows(&self.view(), Table::Evidence, |key, row| {
-            if let Some(number) = leading_number(key).filter(|_| key.len() > size_of::<u64>()) {
+            if !is_number_key(key)
+                && let Some(number) = leading_number(key)
+            {
                 locks.push((number.height(), row.to_vec()));
             }
         });
         locks
     }
 
+    /// Whether the table of lock candidates can be read in full, and lacks none of its files.
     pub fn has_all_lock_candidates(&self) -> bool {
-        self.has_manifest && readable_rows(&self.view(), Table::Locks, |_, _| {}).is_none()
+        self.is_manifest_whole && readable_rows(&self.view(), Table::Locks, |_, _| {}).is_none()
     }
 }
 
@@ -238,28 +270,36 @@ fn lists_every_file(store: &Store, path: &Path) -> Result<bool> {
 
 /// A file, with zeros in place of any page that the disk cannot read.
 fn readable_parts(path: &Path) -> Vec<u8> {
-    use std::os::unix::fs::FileExt;
     const PAGE: usize = 4096;
-    fs::read(path).unwrap_or_else(|_| {
-        let Ok(file) = fs::File::open(path) else {
-            return Vec::new();
-        };
-        let mut bytes = vec![0; file.metadata().map_or(0, |file| file.len() as usize)];
-        for (page, offset) in bytes.chunks_mut(PAGE).zip((0..).step_by(PAGE)) {
-            _ = file.read_exact_at(page, offset);
-        }
-        bytes
-    })
+    if let Ok(bytes) = fs::read(path) {
+        return bytes;
+    }
+    let Ok(file) = fs::File::open(path) else {
+        return Vec::new();
+    };
+    let mut bytes = vec![0; file.metadata().map_or(0, |file| file.len() as usize)];
+    for (number, page) in bytes.chunks_mut(PAGE).enumerate() {
+        _ = file.read_exact_at(page, (number * PAGE) as u64);
+    }
+    bytes
 }
 
-/// Scans a table, and goes on past each damaged part that it finds a way around. If there is one,
-/// it returns the last key before the first.
+/// Where a table is damaged.
+struct Damage {
+    /// The last readable key before it, or nothing if there is none.
+    after_key: Vec<u8>,
+}
+
+/// Scans a table, and goes on past each damaged part that it finds a way around. Returns the first
+/// such part.
 fn readable_rows(
     view: &View<'_>,
     table: Table,
     mut take: impl FnMut(&[u8], &[u8]),
-) -> Option<Vec<u8>> {
-    let (mut cursor, mut last, mut first_damage) = (view.cursor(table, &[]), Vec::new(), None);
+) -> Option<Damage> {
+    let mut last = Vec::new();
+    let mut first_damage = None;
+    let mut cursor = view.cursor(table, &[]);
     cursor.seek_to_first();
     loop {
         while let Some((key, row)) = cursor.item() {
@@ -270,7 +310,9 @@ fn readable_rows(
         if cursor.status().is_ok() {
             return first_damage;
         }
-        first_damage.get_or_insert_with(|| last.clone());
+        first_damage.get_or_insert_with(|| Damage {
+            after_key: last.clone(),
+        });
         let past_damage = keys_after(&last).find_map(|key| {
             let mut cursor = view.cursor(table, &[]);
             cursor.seek(key);

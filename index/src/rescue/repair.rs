@@ -5,7 +5,7 @@ use std::path::Path;
 
 use rocksdb::{DB, DBRecoveryMode};
 
-use crate::folder::link;
+use crate::folder::link_or_copy;
 use crate::index::store::{Store, files_in};
 use crate::table::database_options;
 use crate::{Error, Result};
@@ -16,13 +16,13 @@ pub(super) fn logs_are_sound(path: &Path, scratch: &Path) -> Result<bool> {
     /// Above that of any file of a new store, which would take a lower one for a log that it has
     /// dealt with.
     const FIRST_NUMBER: usize = 1_000_000;
-    drop(Store::for_writing(scratch)?);
+    drop(Store::open_for_writing(scratch)?);
     let mut logs = files_in(path, &["log"]);
     logs.sort();
     for (number, log) in (FIRST_NUMBER..).zip(logs) {
-        link(&log, &scratch.join(format!("{number}.log"))).map_err(Error::at(&log))?;
+        link_or_copy(&log, &scratch.join(format!("{number}.log"))).map_err(Error::at(&log))?;
     }
-    Ok(Store::frozen(scratch, DBRecoveryMode::TolerateCorruptedTailRecords).is_ok())
+    Ok(Store::open_read_only(scratch, DBRecoveryMode::TolerateCorruptedTailRecords).is_ok())
 }
 
 /// Has RocksDB make a store of the sound table files and the logs. It drops each damaged file, and
@@ -31,7 +31,8 @@ pub(super) fn logs_are_sound(path: &Path, scratch: &Path) -> Result<bool> {
 pub(super) fn repair(path: &Path, copy: &Path) -> Result<Store> {
     fs::create_dir(copy).map_err(Error::at(copy))?;
     for file in files_in(path, &["sst", "log"]) {
-        link(&file, &copy.join(file.file_name().unwrap_or_default())).map_err(Error::at(&file))?;
+        link_or_copy(&file, &copy.join(file.file_name().unwrap_or_default()))
+            .map_err(Error::at(&file))?;
     }
     let (mut options, tables) = database_options();
     if !files_in(copy, &["sst", "log"]).is_empty() {
@@ -45,5 +46,5 @@ pub(super) fn repair(path: &Path, copy: &Path) -> Result<Store> {
         rocksdb::ColumnFamilyDescriptor::new(table.name(), options)
     });
     drop(DB::open_cf_descriptors(&options, copy, tables)?);
-    Store::damaged(copy)
+    Store::open_damaged(copy)
 }

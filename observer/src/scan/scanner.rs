@@ -108,7 +108,7 @@ impl Scanner<'_> {
                 hash: best.hash,
                 headers: best.headers,
             };
-            report.saw(tip, self.context.settings.poll_interval);
+            report.record_ledger_tip(tip, self.context.settings.poll_interval);
         });
     }
 

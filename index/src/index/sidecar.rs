@@ -1,6 +1,6 @@
 //! Small JSON files beside the tables, for other processes and for the next start.
 //!
-//! Each is overwritten in place. That needs no room, so a note can say that the disk is full, and
+//! Each is overwritten in place. That needs no room, so a file can say that the disk is full, and
 //! it adds nothing to the store's log, which every reader replays.
 
 use std::fs::{self, File};
@@ -13,19 +13,17 @@ use serde::de::DeserializeOwned;
 
 const PAGE: usize = 4096;
 
-pub(crate) fn write(path: &Path, note: &impl Serialize) -> io::Result<()> {
+/// Pads the JSON with spaces to whole pages, and so that it covers the old text.
+pub(crate) fn write(path: &Path, value: &impl Serialize) -> io::Result<()> {
     let file = File::options()
         .write(true)
         .create(true)
         .truncate(false)
         .open(path)?;
-    let mut text = serde_json::to_vec(note)?;
-    text.resize(
-        text.len()
-            .max(file.metadata()?.len() as usize)
-            .next_multiple_of(PAGE),
-        b' ',
-    );
+    let mut text = serde_json::to_vec(value)?;
+    let old_length = file.metadata()?.len() as usize;
+    let length = text.len().max(old_length).next_multiple_of(PAGE);
+    text.resize(length, b' ');
     file.write_all_at(&text, 0)
 }
 
