@@ -12,14 +12,15 @@ use crate::http::{Http, cause};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
+/// A command that the daemon refused, or gave no usable answer to.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the IPFS daemon at {daemon} failed at {command}: {cause}")]
 pub struct KuboError {
     daemon: String,
     command: &'static str,
     cause: String,
-    /// It answered, and said no.
-    pub refused: bool,
+    /// Whether it answered, and said no.
+    pub is_refusal: bool,
 }
 
 /// The commands of an IPFS daemon, apart from getting blocks.
@@ -36,11 +37,8 @@ impl Kubo {
     /// The daemon's version.
     pub async fn version(&self) -> Result<String, KuboError> {
         let answer = self.call("version", String::new(), None).await?;
-        Ok(answer
-            .get("Version")
-            .and_then(|version| version.as_str())
-            .unwrap_or("unknown")
-            .to_owned())
+        let version = answer["Version"].as_str().unwrap_or("unknown");
+        Ok(version.to_owned())
     }
 
     /// How many other IPFS nodes it is connected to, if it says.
@@ -50,7 +48,7 @@ impl Kubo {
                 .get("Peers")
                 .map(|peers| peers.as_array().map_or(0, Vec::len))),
             // It was started with --offline.
-            Err(error) if error.refused && error.cause.contains("online mode") => Ok(Some(0)),
+            Err(error) if error.is_refusal && error.cause.contains("online mode") => Ok(Some(0)),
             Err(error) => Err(error),
         }
     }
@@ -60,24 +58,24 @@ impl Kubo {
     pub async fn put(&self, block: &Block, pin: bool) -> Result<(), KuboError> {
         let multihash =
             Multihash::from_bytes(block.multihash()).expect("a block's multihash has been checked");
-        let (function, length) = (hash_name(multihash.code()), multihash.size());
+        let function = hash_name(multihash.code());
+        let length = multihash.size();
         let query = format!("?allow-big-block=true&pin={pin}&mhtype={function}&mhlen={length}");
         let part = Part::stream_with_length(block.bytes().clone(), block.bytes().len() as u64)
-            .file_name("block");
-        let part = part
+            .file_name("block")
             .mime_str("application/octet-stream")
             .expect("the media type is valid");
-        self.call("block/put", query, Some(Form::new().part("file", part)))
-            .await
-            .map(drop)
+        let form = Form::new().part("file", part);
+        self.call("block/put", query, Some(form)).await?;
+        Ok(())
     }
 
     /// Pins a graph whose blocks have all been put. If one is missing after all, the daemon fails
     /// and does not search.
     pub async fn pin(&self, root: &Cid) -> Result<(), KuboError> {
-        self.call("pin/add", format!("?arg={root}&offline=true"), None)
-            .await
-            .map(drop)
+        let query = format!("?arg={root}&offline=true");
+        self.call("pin/add", query, None).await?;
+        Ok(())
     }
 
     async fn call(
@@ -92,11 +90,11 @@ impl Kubo {
             message: String,
         }
         let daemon = self.http.endpoint.to_string();
-        let failed = |cause, refused| KuboError {
+        let failed = |cause, is_refusal| KuboError {
             daemon: daemon.clone(),
             command,
             cause,
-            refused,
+            is_refusal,
         };
         let mut request = self.http.rpc(&format!("{command}{query}")).timeout(TIMEOUT);
         if let Some(form) = form {
