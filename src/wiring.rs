@@ -9,7 +9,7 @@ use sidelight_cas::{Endpoint, HttpSettings, Protocol, Sources, client_builder};
 use sidelight_index::{Folder, Index};
 use sidelight_ledger::BitcoinCore;
 use sidelight_protocol::typed;
-use sidelight_writer::{Parts, Writer, read_key};
+use sidelight_writer::{Dependencies, Writer, read_key};
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::Error;
@@ -114,7 +114,7 @@ pub(crate) fn writer(
     )?;
     let kubo = read_back.all().first().and_then(|source| source.daemon());
     let kubo = kubo.ok_or_else(|| Error::config("[writer] needs an IPFS daemon in ipfs.api"))?;
-    let parts = Parts {
+    let dependencies = Dependencies {
         key,
         index: index.clone(),
         ledger: ledger.clone(),
@@ -122,7 +122,7 @@ pub(crate) fn writer(
         read_back,
         ipfs_timeout: settings.ipfs_timeout,
     };
-    Writer::open(&settings.data_dir, own.batching.clone(), parts).map_err(Error::writing)
+    Writer::open(&settings.data_dir, own.batching.clone(), dependencies).map_err(Error::writing)
 }
 
 /// The bearer token that the writer asks for. Whoever can reach a writer spends its money, so it

@@ -187,7 +187,7 @@ async fn bitcoin(
         "Bitcoin node",
         format!("chain {:?} at block {}", info.chain, info.height),
     );
-    if info.syncing {
+    if info.is_syncing {
         let fix = if settings.network.preset == Preset::Regtest {
             "mine a block, since its tip is old"
         } else {

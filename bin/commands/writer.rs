@@ -12,7 +12,7 @@ use sidelight_index::Folder;
 use sidelight_ledger::BlockSource;
 use sidelight_ledger::Key;
 use sidelight_protocol::{FREE_OPERATIONS, LockId, MAX_BATCH_OPERATIONS, operations_bought, typed};
-use sidelight_writer::{amount_for, generate_key, lock, read_key, unlock};
+use sidelight_writer::{generate_key, lock, lock_amount_for, read_key, unlock};
 
 use crate::terminal::{count, say};
 
@@ -83,7 +83,8 @@ pub async fn run(command: Command, settings: &Settings) -> Result<()> {
             let (txid, amount) = unlock(
                 &ledger,
                 &key()?,
-                (&settings.network, own()?.batching.fees),
+                &settings.network,
+                own()?.batching.fees,
                 &id,
             )
             .await?;
@@ -114,14 +115,14 @@ async fn make_lock(
         .filter(|tip| tip.height.plus(6) >= height)
         .context("the index is behind the Bitcoin node; sync first")?;
     let normalized = index.view().existing_block(tip.height)?.normalized_fee;
-    let amount =
-        amount.unwrap_or_else(|| amount_for(operations.unwrap_or_default(), normalized, network));
+    let amount = amount
+        .unwrap_or_else(|| lock_amount_for(operations.unwrap_or_default(), normalized, network));
     let bought = operations_bought(amount, normalized as u64);
     if bought <= FREE_OPERATIONS.into() {
         bail!(
             "{amount} sat buys {}, and {FREE_OPERATIONS} need no lock; lock at least {}",
             count(bought, "operation"),
-            amount_for(FREE_OPERATIONS + 1, normalized, network)
+            lock_amount_for(FREE_OPERATIONS + 1, normalized, network)
         );
     }
     // The id is all that leads back to the coins, so it is on the disk before they are sent.
@@ -133,7 +134,7 @@ async fn make_lock(
             .open(&record)?;
         writeln!(file, "{}", id.encode()).and_then(|()| file.sync_all())
     };
-    let id = lock(&ledger, key, (network, own.batching.fees), amount, announce).await?;
+    let id = lock(&ledger, key, network, own.batching.fees, amount, announce).await?;
     eprintln!(
         "Transaction {} locks {amount} sat for {} blocks, which buys batches of about {bought}.",
         id.txid, network.lock_duration
@@ -175,7 +176,7 @@ async fn status(settings: &Settings, key: &Key, json: bool) -> Result<()> {
             .cloned()
             .context("the running node's writer is off; restart it")?;
     } else {
-        status["queued"] = sidelight_writer::held_in(&settings.data_dir)?.into();
+        status["queued"] = sidelight_writer::count_queued(&settings.data_dir)?.into();
     }
     status["running"] = running.into();
     let coins = ledger(settings, &http).find_coins(&key.script()).await;

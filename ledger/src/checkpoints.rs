@@ -22,37 +22,35 @@ struct Checkpoint {
     parent: LedgerHash,
 }
 
+/// By the period's first height.
 static CHECKPOINTS: LazyLock<BTreeMap<Height, Checkpoint>> = LazyLock::new(|| {
-    let read = |line: &str| {
-        let mut fields = line.split(' ');
-        let height = Height(fields.next()?.parse().ok()?);
-        let bits = CompactTarget::from_consensus(u32::from_str_radix(fields.next()?, 16).ok()?);
-        Some((
-            height,
-            Checkpoint {
-                bits,
-                parent: LedgerHash::parse(fields.next()?)?,
-            },
-        ))
-    };
     include_str!("checkpoints.txt")
         .lines()
-        .map(|line| read(line).expect("a test reads every line"))
+        .map(|line| parse_line(line).expect("a test reads every line"))
         .collect()
 });
+
+fn parse_line(line: &str) -> Option<(Height, Checkpoint)> {
+    let mut fields = line.split(' ');
+    let height = Height(fields.next()?.parse().ok()?);
+    let bits = CompactTarget::from_consensus(u32::from_str_radix(fields.next()?, 16).ok()?);
+    let parent = LedgerHash::parse(fields.next()?)?;
+    Some((height, Checkpoint { bits, parent }))
+}
 
 /// Checks a mainnet header against the checkpoints. They say nothing of earlier or later periods.
 pub(crate) fn check(height: Height, header: &Header) -> Result<(), &'static str> {
     let start = height.minus(height.0 % PERIOD);
-    let own = CHECKPOINTS.get(&start);
-    if own.is_some_and(|period| period.bits != header.bits()) {
+    let checkpoint = CHECKPOINTS.get(&start);
+    if checkpoint.is_some_and(|period| period.bits != header.bits()) {
         return Err("does not have the difficulty that mainnet had at that height");
     }
-    let wrong_first = own.is_some_and(|period| height == start && period.parent != header.parent());
-    let wrong_last = CHECKPOINTS
+    let is_wrong_first =
+        checkpoint.is_some_and(|period| height == start && period.parent != header.parent());
+    let is_wrong_last = CHECKPOINTS
         .get(&height.plus(1))
         .is_some_and(|next| next.parent != header.hash());
-    if wrong_first || wrong_last {
+    if is_wrong_first || is_wrong_last {
         return Err("is not on the chain of mainnet's checkpoints");
     }
     Ok(())
@@ -61,13 +59,15 @@ pub(crate) fn check(height: Height, header: &Header) -> Result<(), &'static str>
 /// For a header past the last checkpoint, where its own period's target is unknown. A retarget may
 /// quarter the difficulty, so this allows for two such in a row. None has ever come near halving
 /// it.
-pub(crate) fn check_later(height: Height, header: &Header) -> Result<(), &'static str> {
+pub(crate) fn check_min_difficulty(height: Height, header: &Header) -> Result<(), &'static str> {
     let Some((start, last)) = CHECKPOINTS.last_key_value() else {
         return Ok(());
     };
     let retargets = (height.minus(start.0).0 / PERIOD).min(2);
-    let ease = |target: Target, _| target.max_transition_threshold(Params::MAINNET);
-    let easiest = (0..retargets).fold(Target::from_compact(last.bits), ease);
+    let mut easiest = Target::from_compact(last.bits);
+    for _ in 0..retargets {
+        easiest = easiest.max_transition_threshold(Params::MAINNET);
+    }
     if retargets > 0 && Target::from_compact(header.bits()) > easiest {
         return Err("has far less difficulty than mainnet had at its last checkpoint");
     }
@@ -89,7 +89,8 @@ mod tests {
         let periods: Vec<_> = CHECKPOINTS.iter().collect();
         assert_eq!(*periods[0].0, Height(665_280));
         for pair in periods.windows(2) {
-            let ((start, period), (next_start, next)) = (pair[0], pair[1]);
+            let (start, period) = pair[0];
+            let (next_start, next) = pair[1];
             assert_eq!(start.plus(PERIOD), *next_start);
             assert!(
                 Target::from_be_bytes(next.parent.0) <= Target::from_compact(period.bits),
@@ -115,7 +116,7 @@ mod tests {
             (500, 3, false),
         ] {
             assert_eq!(
-                check_later(start.plus(periods * PERIOD), &easier(times)).is_ok(),
+                check_min_difficulty(start.plus(periods * PERIOD), &easier(times)).is_ok(),
                 allowed,
                 "{periods} {times}"
             );

@@ -7,16 +7,22 @@ use sidelight_protocol::{Height, LedgerHash, Preset};
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "the Bitcoin node is on the chain {found:?}, and network.preset is {preset}; change the preset or bitcoin.url"
+        "the Bitcoin node is on the chain {found:?}, and network.preset is {preset}; change the \
+         preset or bitcoin.url"
     )]
     WrongChain { found: String, preset: Preset },
     #[error("the Bitcoin node at {url} cannot be reached: {cause}")]
     Unreachable { url: String, cause: String },
     #[error(
-        "the Bitcoin node refused the credentials; check bitcoin.user and bitcoin.password, or bitcoin.cookie_file"
+        "the Bitcoin node refused the credentials; check bitcoin.user and bitcoin.password, or \
+         bitcoin.cookie_file"
     )]
     Unauthorized,
-    #[error("the cookie file {} cannot be used ({cause}); start the Bitcoin node, or set bitcoin.cookie_file, or bitcoin.user and bitcoin.password", path.display())]
+    #[error(
+        "the cookie file {} cannot be used ({cause}); start the Bitcoin node, or set \
+         bitcoin.cookie_file, or bitcoin.user and bitcoin.password",
+        path.display()
+    )]
     Cookie { path: PathBuf, cause: String },
     #[error("the Bitcoin node answered {method} with: {message}")]
     Rpc {
@@ -32,11 +38,14 @@ pub enum Error {
         fault: &'static str,
     },
     #[error(
-        "the Bitcoin node has pruned block {0}, which is needed; start from a newer archive with `sidelight archive restore`, or use a node that has the block"
+        "the Bitcoin node has pruned block {0}, which is needed; start from a newer archive with \
+         `sidelight archive restore`, or use a node that has the block"
     )]
     Pruned(Height),
     #[error(
-        "the Bitcoin node does not tell which outputs block {0} spends, so its anchors' fees are unknown; set bitcoin.blocks_dir, or use Bitcoin Core 23 or later, or start the node with txindex=1"
+        "the Bitcoin node does not tell which outputs block {0} spends, so its anchors' fees are \
+         unknown; set bitcoin.blocks_dir, or use Bitcoin Core 23 or later, or start the node with \
+         txindex=1"
     )]
     NoSpentOutputs(Height),
     #[error("bitcoin.blocks_dir {} cannot be read: {cause}", path.display())]
@@ -49,15 +58,15 @@ pub enum Error {
 impl Error {
     /// Whether the node could not be asked at all.
     pub fn is_outage(&self) -> bool {
-        /// RPC_IN_WARMUP.
-        const STARTING: i64 = -28;
+        /// The node is still starting.
+        const RPC_IN_WARMUP: i64 = -28;
         matches!(
             self,
             Error::Unreachable { .. }
                 | Error::Unauthorized
                 | Error::Cookie { .. }
                 | Error::Garbled(_)
-        ) || self.code() == Some(STARTING)
+        ) || self.code() == Some(RPC_IN_WARMUP)
     }
 
     /// The node's error code, if it answered with one.

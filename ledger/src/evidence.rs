@@ -1,26 +1,41 @@
 //! What a verdict on a transaction rests on, in a form that can be stored and checked again with no
 //! node.
 
-use bitcoin::Transaction;
+use bitcoin::{Transaction, TxOut};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::{LedgerHash, Writer};
 
-use crate::{Header, ScriptOutput, merkle, script};
+use crate::{Header, merkle, script};
+
+/// A P2SH output in first place, which is what a value-time lock looks like until its script is
+/// known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScriptOutput {
+    /// The HASH160 of the redeem script.
+    pub script_hash: [u8; 20],
+    pub txid: LedgerHash,
+    /// Satoshis.
+    pub amount: u64,
+}
 
 /// A transaction, without its witness, and its place in a block.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inclusion {
     pub transaction: Vec<u8>,
+    /// Its position in the block, where the coinbase is 0.
     pub index: u32,
+    /// The Merkle path: its sibling at each level, from the leaves up.
     pub path: Vec<[u8; 32]>,
 }
 
 impl Inclusion {
+    /// Computed from the bytes, so it needs no trust in their source.
     pub fn txid(&self) -> LedgerHash {
         LedgerHash::from_wire(merkle::sha256d(&[&self.transaction]))
     }
 
+    /// Whether the Merkle path proves that the transaction is in the block with this header.
     pub fn is_in(&self, header: &Header) -> bool {
         // Sixty-four bytes could be an inner node of the tree posing as a transaction.
         self.transaction.len() != 64 && self.leads_to(header)
@@ -29,7 +44,8 @@ impl Inclusion {
     /// Like [`Inclusion::is_in`], for a caller that takes no transaction of 64 bytes for an anchor
     /// or a lock.
     pub fn leads_to(&self, header: &Header) -> bool {
-        merkle::climb(self.txid().to_wire(), self.index, &self.path) == Some(header.merkle_root())
+        merkle::root_from_path(self.txid().to_wire(), self.index, &self.path)
+            == Some(header.merkle_root())
     }
 
     pub(crate) fn decode(&self) -> Option<Transaction> {
@@ -58,20 +74,28 @@ impl Inclusion {
 pub struct Spent {
     /// Only the first input names a writer.
     pub first_script: Vec<u8>,
+    /// The satoshis that each input spends, in order.
     pub values: Vec<u64>,
 }
 
 impl Spent {
-    pub(crate) fn of(outputs: impl IntoIterator<Item = (u64, Vec<u8>)>) -> Spent {
-        let (values, scripts): (Vec<u64>, Vec<Vec<u8>>) = outputs.into_iter().unzip();
-        Spent {
-            first_script: scripts.into_iter().next().unwrap_or_default(),
-            values,
+    /// From the output that each input spends, in order.
+    pub(crate) fn from_outputs(outputs: impl IntoIterator<Item = TxOut>) -> Spent {
+        let mut spent = Spent {
+            first_script: Vec::new(),
+            values: Vec::new(),
+        };
+        for output in outputs {
+            if spent.values.is_empty() {
+                spent.first_script = output.script_pubkey.into_bytes();
+            }
+            spent.values.push(output.value.to_sat());
         }
+        spent
     }
 }
 
-/// A transaction that carries the prefix.
+/// A transaction that carries the prefix, with all that is needed to judge it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Evidence {
     pub inclusion: Inclusion,
@@ -79,13 +103,18 @@ pub struct Evidence {
     pub spent: Option<Spent>,
 }
 
+/// What the protocol's rules need to know of a transaction that may anchor a batch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AnchorTransaction {
+    /// The anchor string, without the prefix.
     pub anchor: String,
+    /// The key hash of the P2PKH output that the first input spends.
     pub writer: Writer,
+    /// Satoshis.
     pub fee: u64,
 }
 
+/// Why a transaction that carries the prefix anchors nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum NoAnchor {
     #[error("it is a coinbase transaction, which has no writer")]
@@ -93,7 +122,8 @@ pub enum NoAnchor {
     #[error("its first input is a segwit spend, and ION takes only a P2PKH spender for a writer")]
     Segwit,
     #[error(
-        "its first input's scriptSig is not a signature and a key, and ION takes only a P2PKH spender for a writer"
+        "its first input's scriptSig is not a signature and a key, and ION takes only a P2PKH \
+         spender for a writer"
     )]
     NotTwoParts,
     #[error(
@@ -106,10 +136,11 @@ pub enum NoAnchor {
 }
 
 impl Evidence {
+    /// Works out the anchor string, the writer and the fee.
     pub fn read(&self, prefix: &str) -> Result<AnchorTransaction, NoAnchor> {
         let transaction = self.inclusion.decode().ok_or(NoAnchor::Inconsistent)?;
         let anchor = anchor_string(&transaction, prefix).ok_or(NoAnchor::Inconsistent)?;
-        may_have_writer(&transaction)?;
+        check_first_input(&transaction)?;
         let spent = self.spent.as_ref().ok_or(NoAnchor::Inconsistent)?;
         let fee = fee(&transaction, spent).ok_or(NoAnchor::Inconsistent)?;
         Ok(AnchorTransaction {
@@ -121,46 +152,54 @@ impl Evidence {
 }
 
 fn anchor_string(transaction: &Transaction, prefix: &str) -> Option<String> {
-    let mut scripts = transaction
-        .output
-        .iter()
-        .map(|output| output.script_pubkey.as_bytes());
-    scripts
-        .find_map(|script| script::marked_data(script, prefix.as_bytes()))
-        .map(|data| String::from_utf8_lossy(data).into_owned())
+    let data = transaction.output.iter().find_map(|output| {
+        script::marked_data(output.script_pubkey.as_bytes(), prefix.as_bytes())
+    })?;
+    Some(String::from_utf8_lossy(data).into_owned())
 }
 
-/// What can be told without the spent outputs.
-pub(crate) fn may_have_writer(transaction: &Transaction) -> Result<(), NoAnchor> {
-    match transaction
-        .input
-        .first()
-        .map_or(&[][..], |input| input.script_sig.as_bytes())
-    {
-        _ if transaction.is_coinbase() => Err(NoAnchor::Coinbase),
-        script_sig if script::has_two_parts(script_sig) => Ok(()),
-        [] | [22, 0, 20, ..] | [34, 0, 32, ..] => Err(NoAnchor::Segwit),
-        _ => Err(NoAnchor::NotTwoParts),
+/// Checks that the first input could name a writer, as far as can be told without the spent
+/// outputs.
+pub(crate) fn check_first_input(transaction: &Transaction) -> Result<(), NoAnchor> {
+    if transaction.is_coinbase() {
+        return Err(NoAnchor::Coinbase);
+    }
+    let script_sig = match transaction.input.first() {
+        Some(input) => input.script_sig.as_bytes(),
+        None => &[],
+    };
+    if script::has_two_parts(script_sig) {
+        Ok(())
+    } else if script::is_segwit_spend(script_sig) {
+        Err(NoAnchor::Segwit)
+    } else {
+        Err(NoAnchor::NotTwoParts)
     }
 }
 
+/// Inputs less outputs. Nothing if `spent` cannot be what this transaction spends.
 pub(crate) fn fee(transaction: &Transaction, spent: &Spent) -> Option<u64> {
-    let inputs = spent
-        .values
-        .iter()
-        .try_fold(0u64, |sum, value| sum.checked_add(*value))?;
-    let fee = transaction.output.iter().try_fold(inputs, |left, output| {
-        left.checked_sub(output.value.to_sat())
-    })?;
-    (spent.values.len() == transaction.input.len()).then_some(fee)
+    if spent.values.len() != transaction.input.len() {
+        return None;
+    }
+    let mut fee = 0u64;
+    for value in &spent.values {
+        fee = fee.checked_add(*value)?;
+    }
+    for output in &transaction.output {
+        fee = fee.checked_sub(output.value.to_sat())?;
+    }
+    Some(fee)
 }
 
 /// The stored form of evidence, which the index holds without reading it.
 pub trait Stored: Serialize + DeserializeOwned {
+    /// Encodes with `postcard`, so the order of fields is part of the format.
     fn to_bytes(&self) -> Vec<u8> {
         postcard::to_stdvec(self).expect("evidence holds only bytes and numbers")
     }
 
+    /// Nothing if the bytes do not decode.
     fn from_bytes(bytes: &[u8]) -> Option<Self> {
         postcard::from_bytes(bytes).ok()
     }

@@ -2,22 +2,33 @@
 
 use bitcoin::absolute::LockTime;
 use bitcoin::hashes::Hash;
-use bitcoin::script::{Builder, PushBytesBuf};
+use bitcoin::script::{Builder, PushBytes};
 use bitcoin::secp256k1::{Message, Secp256k1, SecretKey};
 use bitcoin::sighash::{EcdsaSighashType, SighashCache};
 use bitcoin::transaction::Version;
 use bitcoin::{
-    Address, Amount, NetworkKind, OutPoint, PrivateKey, PublicKey, ScriptBuf, Sequence,
+    Address, Amount, NetworkKind, OutPoint, PrivateKey, PublicKey, Script, ScriptBuf, Sequence,
     Transaction, TxIn, TxOut, Txid,
 };
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::{LedgerHash, Preset, Writer};
 
-use crate::header::chain;
+use crate::header::bitcoin_network;
+
+// Upper bounds on the parts of a transaction, in bytes.
+/// The version, the counts of inputs and outputs, and the lock time.
+const OVERHEAD_SIZE: usize = 12;
+/// An input with its signature, but without the public key or a redeem script.
+const INPUT_SIZE: usize = 116;
+const P2PKH_OUTPUT_SIZE: usize = 34;
+const P2SH_OUTPUT_SIZE: usize = 32;
+/// Without its data.
+const OP_RETURN_OUTPUT_SIZE: usize = 12;
 
 /// An output that can be spent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Coin {
+    /// Satoshis. It comes first, so coins sort by it.
     pub value: u64,
     pub txid: LedgerHash,
     pub vout: u32,
@@ -28,35 +39,34 @@ pub struct Coin {
 pub enum Purpose<'a> {
     /// The prefix and the anchor string.
     Anchor(&'a str),
-    Lock {
-        script: &'a [u8],
-        amount: u64,
-    },
+    /// Pays `amount` to the hash of this redeem script.
+    Lock { script: &'a [u8], amount: u64 },
     /// The inputs are locks with this script.
-    Unlock {
-        script: &'a [u8],
-        duration: u32,
-    },
+    Unlock { script: &'a [u8], duration: u32 },
 }
 
+/// A transaction that is ready to broadcast.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Signed {
+pub struct SignedTransaction {
     pub txid: LedgerHash,
     pub bytes: Vec<u8>,
+    /// Its last output, which pays the key.
     pub change: Coin,
 }
 
+/// Why a key file's text is no usable key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyError {
     #[error(
-        "it does not hold one key in wallet import format (WIF); `sidelight writer keygen` makes one"
+        "it does not hold one key in wallet import format (WIF); `sidelight writer keygen` makes \
+         one"
     )]
     NotWif,
     #[error("its key is not for {0}")]
     OtherNetwork(Preset),
 }
 
-/// It has no `Debug`, so that it cannot reach a log.
+/// A writer's key pair. It has no `Debug`, so that it cannot reach a log.
 pub struct Key {
     private: PrivateKey,
     public: PublicKey,
@@ -74,129 +84,142 @@ impl Key {
     pub fn from_secret(secret: [u8; 32], preset: Preset) -> Option<Key> {
         SecretKey::from_slice(&secret)
             .ok()
-            .map(|secret| Key::new(PrivateKey::new(secret, chain(preset))))
+            .map(|secret| Key::new(PrivateKey::new(secret, bitcoin_network(preset))))
     }
 
+    /// Reads a key in wallet import format, which must be for the preset's network.
     pub fn parse(wif: &str, preset: Preset) -> Result<Key, KeyError> {
         let private = PrivateKey::from_wif(wif).map_err(|_| KeyError::NotWif)?;
-        if private.network == NetworkKind::from(chain(preset)) {
+        if private.network == NetworkKind::from(bitcoin_network(preset)) {
             Ok(Key::new(private))
         } else {
             Err(KeyError::OtherNetwork(preset))
         }
     }
 
+    /// The secret key, in wallet import format.
     pub fn to_wif(&self) -> String {
         self.private.to_wif()
     }
 
+    /// The public key's hash, by which the protocol tells writers apart.
     pub fn writer(&self) -> Writer {
         Writer(self.public.pubkey_hash().to_byte_array())
     }
 
-    /// ION takes only a P2PKH spender for a writer.
+    /// Where to send funds. It is P2PKH, since ION takes only such a spender for a writer.
     pub fn address(&self) -> String {
         Address::p2pkh(self.public, self.private.network).to_string()
     }
 
+    /// The scriptPubKey of that address.
     pub fn script(&self) -> Vec<u8> {
         ScriptBuf::new_p2pkh(&self.public.pubkey_hash()).into_bytes()
     }
 
-    /// An upper bound on the transaction's size.
-    pub fn size(&self, purpose: Purpose<'_>, inputs: usize) -> u64 {
-        let (each, output) = match purpose {
-            Purpose::Anchor(text) => (0, 12 + text.len()),
-            Purpose::Lock { .. } => (0, 32),
-            Purpose::Unlock { script, .. } => (script.len() + 1, 0),
-        };
-        (12 + inputs * (116 + self.public.to_bytes().len() + each) + output + 34) as u64
+    /// An upper bound on the transaction's size, in bytes.
+    pub fn max_size(&self, purpose: Purpose<'_>, inputs: usize) -> u64 {
+        let mut input_size = INPUT_SIZE + self.public.to_bytes().len();
+        let mut outputs_size = P2PKH_OUTPUT_SIZE;
+        match purpose {
+            Purpose::Anchor(text) => outputs_size += OP_RETURN_OUTPUT_SIZE + text.len(),
+            Purpose::Lock { .. } => outputs_size += P2SH_OUTPUT_SIZE,
+            Purpose::Unlock { script, .. } => input_size += 1 + script.len(),
+        }
+        (OVERHEAD_SIZE + inputs * input_size + outputs_size) as u64
     }
 
     /// Nothing if the inputs do not cover the fee and the purpose. The transaction may be replaced
     /// by fee.
-    pub fn sign(&self, purpose: Purpose<'_>, inputs: &[Coin], fee: u64) -> Option<Signed> {
-        let own = ScriptBuf::from_bytes(self.script());
-        let push = |bytes: &[u8]| PushBytesBuf::try_from(bytes.to_vec()).ok();
-        let (first, redeem, sequence) = match purpose {
-            Purpose::Anchor(text) => (
-                Some((0, ScriptBuf::new_op_return(push(text.as_bytes())?))),
-                None,
-                Sequence::ENABLE_RBF_NO_LOCKTIME,
-            ),
-            Purpose::Lock { script, amount } => (
-                Some((amount, ScriptBuf::from_bytes(script.to_vec()).to_p2sh())),
-                None,
-                Sequence::ENABLE_RBF_NO_LOCKTIME,
-            ),
-            Purpose::Unlock { script, duration } => (
-                None,
-                Some(ScriptBuf::from_bytes(script.to_vec())),
-                Sequence(duration),
-            ),
+    pub fn sign(
+        &self,
+        purpose: Purpose<'_>,
+        inputs: &[Coin],
+        fee: u64,
+    ) -> Option<SignedTransaction> {
+        let mut outputs = Vec::new();
+        let mut sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
+        let mut redeem_script = None;
+        let mut spent = fee;
+        match purpose {
+            Purpose::Anchor(text) => outputs.push(TxOut {
+                value: Amount::ZERO,
+                script_pubkey: ScriptBuf::new_op_return(push_bytes(text.as_bytes())?),
+            }),
+            Purpose::Lock { script, amount } => {
+                spent = fee.checked_add(amount)?;
+                outputs.push(TxOut {
+                    value: Amount::from_sat(amount),
+                    script_pubkey: Script::from_bytes(script).to_p2sh(),
+                });
+            }
+            Purpose::Unlock { script, duration } => {
+                redeem_script = Some(Script::from_bytes(script));
+                sequence = Sequence(duration);
+            }
+        }
+        let available: u64 = inputs.iter().map(|coin| coin.value).sum();
+        let change = available.checked_sub(spent)?;
+        let change_vout = outputs.len() as u32;
+        outputs.push(TxOut {
+            value: Amount::from_sat(change),
+            script_pubkey: ScriptBuf::from_bytes(self.script()),
+        });
+
+        let unsigned_input = |coin: &Coin| TxIn {
+            previous_output: OutPoint::new(Txid::from_byte_array(coin.txid.to_wire()), coin.vout),
+            sequence,
+            ..TxIn::default()
         };
-        let spent = fee.checked_add(first.as_ref().map_or(0, |(amount, _)| *amount))?;
-        let change = inputs
-            .iter()
-            .map(|coin| coin.value)
-            .sum::<u64>()
-            .checked_sub(spent)?;
-        let outputs = first.into_iter().chain([(change, own.clone())]);
-        let outpoint =
-            |coin: &Coin| OutPoint::new(Txid::from_byte_array(coin.txid.to_wire()), coin.vout);
         let mut transaction = Transaction {
             version: Version::TWO,
             lock_time: LockTime::ZERO,
-            input: inputs
-                .iter()
-                .map(|coin| TxIn {
-                    previous_output: outpoint(coin),
-                    sequence,
-                    ..TxIn::default()
-                })
-                .collect(),
-            output: outputs
-                .map(|(value, script_pubkey)| TxOut {
-                    value: Amount::from_sat(value),
-                    script_pubkey,
-                })
-                .collect(),
+            input: inputs.iter().map(unsigned_input).collect(),
+            output: outputs,
         };
+        self.sign_inputs(&mut transaction, redeem_script)?;
 
-        let (hashes, context) = (
-            SighashCache::new(transaction.clone()),
-            Secp256k1::signing_only(),
-        );
-        for (at, input) in transaction.input.iter_mut().enumerate() {
-            let hash = hashes
-                .legacy_signature_hash(
-                    at,
-                    redeem.as_ref().unwrap_or(&own),
-                    EcdsaSighashType::All.to_u32(),
-                )
-                .ok()?;
-            let signature = context.sign_ecdsa(
-                &Message::from_digest(hash.to_byte_array()),
-                &self.private.inner,
-            );
-            let mut script = Builder::new()
-                .push_slice(bitcoin::ecdsa::Signature::sighash_all(signature).serialize())
-                .push_key(&self.public);
-            if let Some(redeem) = &redeem {
-                script = script.push_slice(push(redeem.as_bytes())?);
-            }
-            input.script_sig = script.into_script();
-        }
         let txid = LedgerHash::from_wire(transaction.compute_txid().to_byte_array());
-        let change = Coin {
-            value: change,
-            txid,
-            vout: transaction.output.len() as u32 - 1,
-        };
-        Some(Signed {
+        Some(SignedTransaction {
             txid,
             bytes: bitcoin::consensus::serialize(&transaction),
-            change,
+            change: Coin {
+                value: change,
+                txid,
+                vout: change_vout,
+            },
         })
     }
+
+    /// Fills in each scriptSig. The inputs all spend P2SH outputs of `redeem_script`, or without
+    /// one, the key's own P2PKH outputs.
+    fn sign_inputs(
+        &self,
+        transaction: &mut Transaction,
+        redeem_script: Option<&Script>,
+    ) -> Option<()> {
+        let own_script = ScriptBuf::from_bytes(self.script());
+        let script_code = redeem_script.unwrap_or(&own_script);
+        let sighashes = SighashCache::new(transaction.clone());
+        let context = Secp256k1::signing_only();
+        for (index, input) in transaction.input.iter_mut().enumerate() {
+            let sighash = sighashes
+                .legacy_signature_hash(index, script_code, EcdsaSighashType::All.to_u32())
+                .ok()?;
+            let message = Message::from_digest(sighash.to_byte_array());
+            let signature = context.sign_ecdsa(&message, &self.private.inner);
+            let mut script_sig = Builder::new()
+                .push_slice(bitcoin::ecdsa::Signature::sighash_all(signature).serialize())
+                .push_key(&self.public);
+            if let Some(redeem_script) = redeem_script {
+                script_sig = script_sig.push_slice(push_bytes(redeem_script.as_bytes())?);
+            }
+            input.script_sig = script_sig.into_script();
+        }
+        Some(())
+    }
+}
+
+fn push_bytes(bytes: &[u8]) -> Option<&PushBytes> {
+    bytes.try_into().ok()
 }

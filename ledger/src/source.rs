@@ -24,6 +24,7 @@ pub trait BlockSource: Send + Sync {
     /// been replaced.
     async fn connect(&self, preset: Preset) -> Result<(), Error>;
 
+    /// The tip as it is now. The scan polls this.
     async fn best_chain(&self) -> Result<BestChain, Error>;
 
     /// The hash of the best chain's block at `height`.

@@ -12,8 +12,10 @@ use crate::{Error, Writer};
 /// The most operations that may be waiting, in flight, or less than six blocks deep.
 pub const MAX_QUEUE: usize = 50_000;
 
+/// A request that is in the queue, or that the index holds already.
 #[derive(Clone, Debug)]
 pub struct Accepted {
+    /// The DID that it is for.
     pub suffix: Suffix,
     /// For a create, the state that it will start.
     pub unpublished: Option<State>,
@@ -25,9 +27,23 @@ fn is_indexed(view: &View<'_>, suffix: Suffix, operation: &Operation) -> Result<
     let Some((chain, commit)) = operation.filed_under() else {
         return Ok(view.state(suffix)?.is_some());
     };
-    Ok(history
-        .first_under(chain, commit, AnchorNumber::FIRST)?
-        .is_some_and(|stored| stored.operation == *operation))
+    let first = history.first_under(chain, commit, AnchorNumber::FIRST)?;
+    Ok(first.is_some_and(|stored| stored.operation == *operation))
+}
+
+/// The chain whose current commitment the operation answers, which shows that it is the owner's.
+fn answered_chain(operation: &Operation, state: Option<&State>) -> Option<Chain> {
+    let (chain, commit) = operation.filed_under()?;
+    (state?.expects(chain) == Some(commit)).then_some(chain)
+}
+
+/// Whether `new` may displace an operation that is queued for the same DID. The owner's displaces
+/// a stranger's, and the recovery key's displaces the update key's.
+fn takes_precedence(new: &Operation, queued: &Operation, state: Option<&State>) -> bool {
+    matches!(
+        (answered_chain(new, state), answered_chain(queued, state)),
+        (Some(_), None) | (Some(Chain::Recovery), Some(Chain::Update))
+    )
 }
 
 impl Writer {
@@ -39,12 +55,12 @@ impl Writer {
             stamp: Stamp::default(),
             operation: operation.clone(),
         });
-        let (view, mut queue) = (self.index.view(), self.queue());
-        if queue
-            .of(suffix)
-            .any(|(_, entry)| entry.operation == operation)
-            || is_indexed(&view, suffix, &operation)?
-        {
+        let view = self.index.view();
+        let mut queue = self.queue();
+        let is_queued = queue
+            .entries_of(suffix)
+            .any(|(_, entry)| entry.operation == operation);
+        if is_queued || is_indexed(&view, suffix, &operation)? {
             return Ok(Accepted {
                 suffix,
                 unpublished,
@@ -52,28 +68,24 @@ impl Writer {
         }
 
         let state = view.state(suffix)?.map(|stored| stored.state);
-        let owns = |operation: &Operation| match (operation.filed_under(), &state) {
-            (Some((chain, commit)), Some(state)) => {
-                (state.expects(chain) == Some(commit)).then_some(chain)
-            }
-            _ => None,
-        };
-        let (mut changes, mut replaced) = (Vec::new(), None);
-        for (number, queued) in queue.of(suffix) {
-            let flight = queue.flight_of(number);
+        let is_create = unpublished.is_some();
+        let mut changes = Vec::new();
+        let mut replaced = None;
+        for (number, queued) in queue.entries_of(suffix) {
             // A create proves itself, and what was sent ahead of it may be its owner's.
-            if unpublished.is_some()
-                || flight.map(|flight| flight.is_indexed(&view)).transpose()? == Some(true)
+            if is_create {
+                continue;
+            }
+            let batch = queue.batch_of(number);
+            if let Some(batch) = batch
+                && batch.is_indexed(&view)?
             {
                 continue;
             }
-            if !matches!(
-                (owns(&operation), owns(&queued.operation)),
-                (Some(_), None) | (Some(Chain::Recovery), Some(Chain::Update))
-            ) {
+            if !takes_precedence(&operation, &queued.operation, state.as_ref()) {
                 let message = format!(
-                    "this DID has a different {} queued, and may have one operation at a time; wait until it is indexed, \
-                     which GET /operations/{} shows",
+                    "this DID has a different {} queued, and may have one operation at a \
+                     time; wait until it is indexed, which GET /operations/{} shows",
                     queued.request.kind().name(),
                     view.network().did(suffix),
                 );
@@ -83,7 +95,7 @@ impl Writer {
                 }
                 .into());
             }
-            if flight.is_none() && !queue.cutting.contains(&number) {
+            if batch.is_none() && !queue.cutting.contains(&number) {
                 changes.push(Change::Entry(number, None));
                 replaced = Some(queued.request.kind());
             }
@@ -91,15 +103,13 @@ impl Writer {
         if queue.entries.len() - changes.len() >= MAX_QUEUE {
             return Err(Error::QueueFull(MAX_QUEUE));
         }
-        changes.push(Change::Entry(
-            queue.next_number(),
-            Some(Box::new(Entry {
-                request,
-                operation,
-                accepted_at: now(),
-                replaced,
-            })),
-        ));
+        let entry = Entry {
+            request,
+            operation,
+            accepted_at: now(),
+            replaced,
+        };
+        changes.push(Change::Entry(queue.next_number(), Some(Box::new(entry))));
         queue.commit(changes)?;
         self.wake.notify_one();
         Ok(Accepted {

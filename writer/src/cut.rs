@@ -12,143 +12,149 @@ use sidelight_ledger::Purpose;
 use sidelight_protocol::files::{BatchReader, Terms, write_batch};
 use sidelight_protocol::{AnchorString, FREE_OPERATIONS, LockId, Operation, Request, Suffix};
 
-use crate::queue::{Change, Flight, Version};
-use crate::writer::Memory;
+use crate::funds::Funding;
+use crate::queue::{AnchorVersion, Change, InFlightBatch};
+use crate::writer::Cache;
 use crate::{Error, Writer};
 
+/// The characters in every version 0 CID.
+const CID_V0_LENGTH: usize = 46;
+
 /// A batch's files, which its requests and lock id determine.
-pub(crate) struct Files {
+pub(crate) struct BatchFiles {
     /// The anchor string, without the prefix.
     pub anchor: String,
-    files: Vec<(Cid, Vec<Block>)>,
+    files: Vec<ImportedFile>,
 }
 
-impl Files {
+struct ImportedFile {
+    root: Cid,
+    blocks: Vec<Block>,
+}
+
+impl BatchFiles {
     /// Nothing if a file would pass its limit.
-    pub fn write(requests: &[Request], lock_id: Option<&str>) -> Option<Files> {
+    pub fn write(requests: &[Request], lock_id: Option<&str>) -> Option<BatchFiles> {
         let mut files = Vec::new();
         let uri = write_batch(requests, lock_id, |file| {
-            let (root, blocks) = file
-                .is_within_limits()
-                .then(|| import(&file.bytes))
-                .ok_or(())?;
-            files.push((root, blocks));
-            Ok::<_, ()>(root.to_string())
-        });
-        Some(Files {
-            anchor: AnchorString {
-                count: requests.len() as u32,
-                uri: &uri.ok()?,
+            if !file.is_within_limits() {
+                return Err(());
             }
-            .to_string(),
-            files,
+            let (root, blocks) = import(&file.bytes);
+            files.push(ImportedFile { root, blocks });
+            Ok(root.to_string())
         })
+        .ok()?;
+        let count = requests.len() as u32;
+        let anchor = AnchorString { count, uri: &uri }.to_string();
+        Some(BatchFiles { anchor, files })
     }
 
-    /// As many of the first requests as fit every file, and their files.
-    fn fit(mut requests: &[Request], lock_id: Option<&str>) -> (usize, Files) {
+    /// How many of the first requests fit every file, and their files.
+    fn write_as_many_as_fit(requests: &[Request], lock_id: Option<&str>) -> (usize, BatchFiles) {
+        let mut count = requests.len();
         loop {
-            match Files::write(
-                requests,
-                lock_id.filter(|_| requests.len() > FREE_OPERATIONS as usize),
-            ) {
-                Some(files) => return (requests.len(), files),
-                None => requests = &requests[..requests.len() * 7 / 8],
+            let lock_id = if needs_lock(count) { lock_id } else { None };
+            if let Some(files) = BatchFiles::write(&requests[..count], lock_id) {
+                return (count, files);
             }
+            count = count * 7 / 8;
         }
     }
 }
 
+fn needs_lock(operations: usize) -> bool {
+    operations > FREE_OPERATIONS as usize
+}
+
 impl Writer {
-    pub(crate) async fn cut_if_due(&self, tip: Tip, memory: &mut Memory) -> Result<(), Error> {
+    /// Puts a new batch in flight, if one is due. The loop's next step sends its anchor.
+    pub(crate) async fn cut_if_due(&self, tip: Tip, cache: &mut Cache) -> Result<(), Error> {
         let (limit, lock) = self.batch_limit()?;
-        let Some(mut entries) = self.due(limit as usize) else {
+        let Some(mut entries) = self.reserve_due_entries(limit as usize) else {
             return Ok(());
         };
-        // A batch that cannot be paid for is not worth writing. Every version 0 CID is as long as
-        // this one.
-        let like = format!(
-            "{}{}.{}",
-            self.index.network().prefix,
-            entries.len(),
-            "Q".repeat(46)
-        );
-        let price = self.price(tip, entries.len() as u32).await?;
-        let (inputs, fee) = self
-            .fund((Purpose::Anchor(&like), price), (&[], 0), tip, memory)
+        let network = self.index.network();
+
+        // A batch that cannot be paid for is not worth writing, so an anchor of the same length is
+        // funded first.
+        let dummy_cid = "Q".repeat(CID_V0_LENGTH);
+        let dummy_text = format!("{}{}.{dummy_cid}", network.prefix, entries.len());
+        let price = self.anchor_price(tip, entries.len() as u32).await?;
+        let Funding { inputs, fee } = self
+            .fund(Purpose::Anchor(&dummy_text), price, None, tip, cache)
             .await?;
 
-        let (requests, lock_id) = (
-            self.queue().requests(&entries),
-            lock.as_ref().map(|lock| LockId::encode(&lock.id)),
-        );
-        let named = lock_id.clone();
-        let (count, files) = spawn_cpu(move || Files::fit(&requests, named.as_deref())).await;
+        let requests = self.queue().requests(&entries);
+        let lock_id = lock.as_ref().map(|lock| LockId::encode(&lock.id));
+        let (count, files) = {
+            let lock_id = lock_id.clone();
+            spawn_cpu(move || BatchFiles::write_as_many_as_fit(&requests, lock_id.as_deref())).await
+        };
         entries.truncate(count);
         self.publish(&files).await?;
         let terms = Terms {
             writer: self.key.writer(),
-            lock_duration: self.index.network().lock_duration,
+            lock_duration: network.lock_duration,
             locks: lock.into_iter().collect(),
         };
         self.read_back(&files, &entries, terms).await?;
 
-        let text = format!("{}{}", self.index.network().prefix, files.anchor);
-        let signed = self
+        let text = format!("{}{}", network.prefix, files.anchor);
+        let transaction = self
             .key
             .sign(Purpose::Anchor(&text), &inputs, fee)
             .ok_or(Error::Behind)?;
-        let (txid, lock_id) = (
-            signed.txid,
-            lock_id.filter(|_| count > FREE_OPERATIONS as usize),
-        );
-        let versions = vec![Version {
-            signed,
+        let txid = transaction.txid;
+        let version = AnchorVersion {
+            transaction,
             fee,
-            inputs: inputs.len(),
-            height: tip.height,
-        }];
+            input_count: inputs.len(),
+            signed_at: tip.height,
+        };
+        let batch = InFlightBatch {
+            entries,
+            lock_id: if needs_lock(count) { lock_id } else { None },
+            anchor: files.anchor,
+            inputs,
+            versions: vec![version],
+        };
         let mut queue = self.queue();
         let number = queue.next_number();
-        queue.commit(vec![Change::Flight(
-            number,
-            Some(Flight {
-                entries,
-                lock_id,
-                anchor: files.anchor,
-                inputs,
-                versions,
-            }),
-        )])?;
-        memory.published.insert(number);
+        queue.commit(vec![Change::Batch(number, Some(batch))])?;
+        cache.published.insert(number);
         tracing::info!("cut a batch of {count}: transaction {txid}, paying {fee} sat");
         self.wake.notify_one();
         Ok(())
     }
 
-    /// The next batch's entries, one for each DID, if it is time for it.
-    fn due(&self, limit: usize) -> Option<Vec<u64>> {
-        let (mut queue, mut dids) = (self.queue(), HashSet::new());
-        let oldest = queue.waiting().map(|(_, entry)| entry.accepted_at).next()?;
+    /// The next batch's entries, one for each DID, if it is time for it. They cannot be replaced
+    /// until this step of the loop ends.
+    fn reserve_due_entries(&self, limit: usize) -> Option<Vec<u64>> {
+        let mut queue = self.queue();
+        let (_, oldest) = queue.waiting().next()?;
+        let mut seen_dids = HashSet::new();
         let entries: Vec<u64> = queue
             .waiting()
-            .filter(|(_, entry)| dids.insert(entry.request.suffix()))
+            .filter(|(_, entry)| seen_dids.insert(entry.request.suffix()))
             .map(|(number, _)| number)
             .take(limit)
             .collect();
         // A clock that was put back must not hold the queue.
-        let due = entries.len() == limit
-            || now().abs_diff(oldest) >= self.settings.batch_timeout.as_millis() as u64;
-        due.then(|| {
-            queue.cutting = entries.iter().copied().collect();
-            entries
-        })
+        let waited = now().abs_diff(oldest.accepted_at);
+        let is_due =
+            entries.len() == limit || waited >= self.settings.batch_timeout.as_millis() as u64;
+        if !is_due {
+            return None;
+        }
+        queue.cutting = entries.iter().copied().collect();
+        Some(entries)
     }
 
     /// Pins the files, and hands them to this node's own observer, which then needs no source for
     /// them.
-    pub(crate) async fn publish(&self, files: &Files) -> Result<(), Error> {
-        for (root, blocks) in &files.files {
+    pub(crate) async fn publish(&self, files: &BatchFiles) -> Result<(), Error> {
+        for ImportedFile { root, blocks } in &files.files {
             for block in blocks {
                 self.inbox.put(block)?;
                 self.kubo.put(block, false).await?;
@@ -158,14 +164,21 @@ impl Writer {
         Ok(self.inbox.notify()?)
     }
 
-    async fn read_back(&self, files: &Files, entries: &[u64], terms: Terms) -> Result<(), Error> {
+    /// Checks that the daemon serves the files, and that an observer would find these very
+    /// operations in them.
+    async fn read_back(
+        &self,
+        files: &BatchFiles,
+        entries: &[u64],
+        terms: Terms,
+    ) -> Result<(), Error> {
         let session = self.read_back.session();
         let priority = Priority {
             urgency: Urgency::Live,
             order: 0,
         };
         let mut served = HashMap::new();
-        for block in files.files.iter().flat_map(|(_, blocks)| blocks) {
+        for block in files.files.iter().flat_map(|file| &file.blocks) {
             let cid = Cid::read_bytes(block.multihash())
                 .map_err(|error| Error::ReadBack(error.to_string()))?;
             let want = Want {
@@ -191,20 +204,19 @@ impl Writer {
         if let Some(reason) = batch.verdict.reason {
             return Err(Error::ReadBack(reason.to_string()));
         }
-        let (read, queue): (HashMap<Suffix, Operation>, _) =
-            (batch.operations.into_iter().collect(), self.queue());
-        let same = |number| {
-            queue
+        let read: HashMap<Suffix, Operation> = batch.operations.into_iter().collect();
+        let queue = self.queue();
+        for number in entries {
+            let is_intact = queue
                 .entries
                 .get(number)
-                .is_some_and(|entry| read.get(&entry.request.suffix()) == Some(&entry.operation))
-        };
-        if entries.iter().all(same) {
-            Ok(())
-        } else {
-            Err(Error::ReadBack(
-                "an operation differs from the one accepted".into(),
-            ))
+                .is_some_and(|entry| read.get(&entry.request.suffix()) == Some(&entry.operation));
+            if !is_intact {
+                return Err(Error::ReadBack(
+                    "an operation differs from the one accepted".into(),
+                ));
+            }
         }
+        Ok(())
     }
 }

@@ -2,8 +2,10 @@ use std::path::PathBuf;
 
 use sidelight_protocol::Refusal;
 
+/// Why a request was not taken, or why the writer cannot go on for now.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// The request breaks a rule, so sending it again will not help.
     #[error(transparent)]
     Refused(#[from] Refusal),
     #[error("the queue holds its limit of {0} operations; try again after the next batch")]
@@ -15,7 +17,8 @@ pub enum Error {
     #[error("the writer's queue is in format {0}, from a newer sidelight, and is left untouched")]
     NewerFormat(String),
     #[error(
-        "the writer lacks funds: send at least {lacks} sat to {address}, and wait for one confirmation"
+        "the writer lacks funds: send at least {lacks} sat to {address}, and wait for one \
+         confirmation"
     )]
     NoFunds { lacks: u64, address: String },
     #[error("the transaction needs a fee of {needed} sat, and writer.max_fee is {limit}")]
@@ -26,8 +29,10 @@ pub enum Error {
     OverBudget { needed: u64, left: u64 },
     #[error("the batch did not read back from IPFS as it was written: {0}")]
     ReadBack(String),
+    /// A value-time lock cannot be made or released.
     #[error("{0}")]
     Lock(String),
+    /// It passes by itself, so the loop does not log it.
     #[error("the writer waits for the index to reach the Bitcoin node's tip")]
     Behind,
     #[error(transparent)]

@@ -1,4 +1,4 @@
-//! What a transaction must pay, what it may pay, and the coins that it pays with.
+//! Chooses the coins that pay for a transaction, and keeps anchors within the daily budget.
 
 use std::collections::BTreeSet;
 
@@ -7,201 +7,156 @@ use sidelight_index::Tip;
 use sidelight_ledger::{BitcoinCore, Coin, Key, Purpose};
 use sidelight_protocol::fee;
 
-use crate::writer::Memory;
+use crate::fees::{FEE_HORIZON_BLOCKS, Price};
+use crate::queue::{InFlightBatch, Payment};
+use crate::writer::Cache;
 use crate::{Error, Writer};
 
 /// Change below this could be refused as dust.
 pub(crate) const MIN_CHANGE: u64 = 5460;
-/// The fee passes proof of fee even if the normalized fee rises all that it can for this many
-/// blocks.
-const HORIZON: i32 = 12;
 const MAX_INPUTS: usize = 100;
-pub(crate) const DAY: u64 = 86_400_000;
+const DAY_MILLIS: u64 = 86_400_000;
 
-#[derive(Clone, Copy, Debug)]
-pub struct Fees {
-    /// Satoshis for each virtual byte. Without it, the node's estimate.
-    pub rate: Option<f64>,
-    /// Satoshis for one transaction.
-    pub max_fee: u64,
+/// Inputs that cover a transaction's outputs, its fee and the least change.
+pub(crate) struct Funding {
+    pub inputs: Vec<Coin>,
+    pub fee: u64,
 }
 
-/// What a fee depends on besides the transaction's size.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Price {
-    rate: f64,
-    pub least_rate: f64,
-    /// What the fee must be at the least, and what it should be.
-    pub floor: u64,
-    pub wish: u64,
-    max_fee: u64,
-}
-
-impl Price {
-    pub async fn ask(ledger: &BitcoinCore, fees: Fees) -> Result<Price, Error> {
-        let (estimate, least_rate) = ledger.fee_rates().await?;
-        let rate = fees.rate.or(estimate).unwrap_or(1.0).max(least_rate);
-        Ok(Price {
-            rate,
-            least_rate,
-            floor: 0,
-            wish: 0,
-            max_fee: fees.max_fee,
-        })
-    }
-
-    /// Pays what it should, or else as much as `max_fee` allows if that can still be relayed and
-    /// count.
-    fn fee(&self, size: u64) -> Result<u64, Error> {
-        let at = |rate: f64| (rate * size as f64).ceil() as u64;
-        match at(self.least_rate).max(self.floor) {
-            needed if needed > self.max_fee => Err(Error::OverMaxFee {
-                needed,
-                limit: self.max_fee,
-            }),
-            needed => Ok(at(self.rate).max(self.wish).clamp(needed, self.max_fee)),
-        }
-    }
-
-    pub fn fee_for(&self, key: &Key, purpose: Purpose<'_>, inputs: usize) -> Result<u64, Error> {
-        self.fee(key.size(purpose, inputs))
+impl Payment {
+    /// Whether it is too old to count against the daily budget.
+    pub fn is_expired(&self) -> bool {
+        self.paid_at + DAY_MILLIS <= now()
     }
 }
 
-/// Adds the largest of `coins` to `inputs` until they pay for the transaction. Returns them and the
-/// fee.
-pub(crate) async fn select(
+/// Adds the largest of `coins` to `inputs` until they pay for the transaction. Any that turn out to
+/// be spent are dropped from `coins`.
+pub(crate) async fn select_coins(
     ledger: &BitcoinCore,
     key: &Key,
-    (purpose, price): (Purpose<'_>, Price),
+    purpose: Purpose<'_>,
+    price: Price,
     mut inputs: Vec<Coin>,
     coins: &mut BTreeSet<Coin>,
-) -> Result<(Vec<Coin>, u64), Error> {
+) -> Result<Funding, Error> {
     let mut candidates: Vec<Coin> = coins
         .iter()
         .filter(|coin| !inputs.contains(coin))
         .copied()
         .collect();
+    let amount = match purpose {
+        Purpose::Lock { amount, .. } => amount,
+        Purpose::Anchor(_) | Purpose::Unlock { .. } => 0,
+    };
+    let input_size = key.max_size(purpose, 1) - key.max_size(purpose, 0);
+    let input_cost = (price.target_rate * input_size as f64) as u64;
     loop {
         let fee = price.fee_for(key, purpose, inputs.len().max(1))?;
-        let amount = if let Purpose::Lock { amount, .. } = purpose {
-            amount
-        } else {
-            0
-        };
-        let lacks = amount
-            .saturating_add(fee + MIN_CHANGE)
-            .saturating_sub(inputs.iter().map(|coin| coin.value).sum());
-        if lacks == 0 {
-            return Ok((inputs, fee));
+        let needed = amount.saturating_add(fee + MIN_CHANGE);
+        let available: u64 = inputs.iter().map(|coin| coin.value).sum();
+        if available >= needed {
+            return Ok(Funding { inputs, fee });
         }
-        // Anyone can send dust to the key, and it must not raise the fee by more than it brings.
-        let cost = (price.rate * (key.size(purpose, 1) - key.size(purpose, 0)) as f64) as u64;
-        let Some(coin) = candidates
-            .pop()
-            .filter(|coin| coin.value > cost && inputs.len() < MAX_INPUTS)
-        else {
-            let lacks = lacks + if inputs.is_empty() { 0 } else { cost + 1 };
-            return Err(Error::NoFunds {
-                lacks,
-                address: key.address(),
-            });
+        let coin = match candidates.pop() {
+            // Anyone can send dust to the key, and it must not raise the fee by more than it
+            // brings.
+            Some(coin) if coin.value > input_cost && inputs.len() < MAX_INPUTS => coin,
+            _ => {
+                // The fee so far covers a first input, but not a further one.
+                let extra_fee = if inputs.is_empty() { 0 } else { input_cost + 1 };
+                return Err(Error::NoFunds {
+                    lacks: needed - available + extra_fee,
+                    address: key.address(),
+                });
+            }
         };
         match ledger.unspent(coin.txid, coin.vout, true).await? {
-            Some(unspent) if unspent.spendable => inputs.push(coin),
+            Some(unspent) if unspent.is_spendable => inputs.push(coin),
             Some(_) => {}
-            None => _ = coins.remove(&coin),
+            None => {
+                coins.remove(&coin);
+            }
         }
     }
 }
 
 impl Writer {
-    /// The price of an anchor for `count` operations in the next block, and in one a few blocks
-    /// later.
-    pub(crate) async fn price(&self, tip: Tip, count: u32) -> Result<Price, Error> {
+    /// The price of an anchor for `count` operations. It must pass proof of fee in the next block,
+    /// and should in one a few blocks later.
+    pub(crate) async fn anchor_price(&self, tip: Tip, count: u32) -> Result<Price, Error> {
         let normalized = self.index.view().existing_block(tip.height)?.normalized_fee;
-        let rise = 1.0 + self.index.network().fee_max_change;
-        let [floor, wish] = [1, HORIZON]
-            .map(|blocks| fee::required(count, (normalized * rise.powi(blocks)) as u64));
+        let max_rise = 1.0 + self.index.network().fee_max_change;
+        let required_after =
+            |blocks| fee::required(count, (normalized * max_rise.powi(blocks)) as u64);
         Ok(Price {
-            floor,
-            wish,
-            ..Price::ask(&self.ledger, self.settings.fees).await?
+            min_fee: required_after(1),
+            target_fee: required_after(FEE_HORIZON_BLOCKS),
+            ..Price::from_node(&self.ledger, self.settings.fees).await?
         })
     }
 
-    /// Every flight counts at its highest fee until it ends, and for a day after.
+    /// A batch counts at its highest fee while it is in flight, and at what it paid for a day
+    /// after.
     pub(crate) fn spent_today(&self) -> u64 {
         let queue = self.queue();
-        let flying = queue
-            .flights
+        let in_flight: u64 = queue.batches.values().map(InFlightBatch::fee).sum();
+        let paid: u64 = queue
+            .payments
             .values()
-            .filter_map(|flight| flight.versions.last())
-            .map(|version| version.fee);
-        flying
-            .chain(
-                queue
-                    .payments
-                    .values()
-                    .filter(|payment| payment.at + DAY > now())
-                    .map(|payment| payment.fee),
-            )
-            .sum()
+            .filter(|payment| !payment.is_expired())
+            .map(|payment| payment.fee)
+            .sum();
+        in_flight + paid
     }
 
-    /// Inputs and a fee for an anchor that has `inputs` so far, and of whose fee `paid` is already
-    /// in the budget.
+    /// Funds an anchor within the daily budget. One that is `replacing` a batch's anchor keeps its
+    /// inputs, and only the rise in its fee is new to the budget.
     pub(crate) async fn fund(
         &self,
-        (purpose, price): (Purpose<'_>, Price),
-        (inputs, paid): (&[Coin], u64),
+        purpose: Purpose<'_>,
+        price: Price,
+        replacing: Option<&InFlightBatch>,
         tip: Tip,
-        memory: &mut Memory,
-    ) -> Result<(Vec<Coin>, u64), Error> {
+        cache: &mut Cache,
+    ) -> Result<Funding, Error> {
+        let inputs: &[Coin] = replacing.map_or(&[], |batch| &batch.inputs);
+        let old_fee = replacing.map_or(0, InFlightBatch::fee);
         let left = self
             .settings
             .daily_budget
             .saturating_sub(self.spent_today());
-        let needed = price.fee_for(&self.key, purpose, inputs.len().max(1))?;
-        let over_budget = |needed: u64| Error::OverBudget {
-            needed: needed.saturating_sub(paid),
-            left,
+        let check_budget = |fee: u64| {
+            if fee > old_fee + left {
+                let needed = fee.saturating_sub(old_fee);
+                return Err(Error::OverBudget { needed, left });
+            }
+            Ok(())
         };
-        if needed > paid + left {
-            return Err(over_budget(needed));
-        }
-        let mut selected = select(
-            &self.ledger,
-            &self.key,
-            (purpose, price),
-            inputs.to_vec(),
-            &mut memory.coins,
-        )
-        .await;
-        // The search is slow, and only a new block can change its answer.
-        if matches!(selected, Err(Error::NoFunds { .. })) && memory.searched_at != Some(tip.hash) {
-            memory.coins = self
-                .ledger
-                .find_coins(&self.key.script())
-                .await?
-                .into_iter()
-                .collect();
-            memory.searched_at = Some(tip.hash);
-            selected = select(
+        check_budget(price.fee_for(&self.key, purpose, inputs.len().max(1))?)?;
+
+        let funding = loop {
+            let coins = &mut cache.coins;
+            match select_coins(
                 &self.ledger,
                 &self.key,
-                (purpose, price),
+                purpose,
+                price,
                 inputs.to_vec(),
-                &mut memory.coins,
+                coins,
             )
-            .await;
-        }
-        selected.and_then(|(inputs, fee)| {
-            if fee > paid + left {
-                Err(over_budget(fee))
-            } else {
-                Ok((inputs, fee))
+            .await
+            {
+                // The search is slow, and only a new block can change its answer.
+                Err(Error::NoFunds { .. }) if cache.coins_searched_at != Some(tip.hash) => {
+                    let found = self.ledger.find_coins(&self.key.script()).await?;
+                    cache.coins = BTreeSet::from_iter(found);
+                    cache.coins_searched_at = Some(tip.hash);
+                }
+                result => break result?,
             }
-        })
+        };
+        check_budget(funding.fee)?;
+        Ok(funding)
     }
 }

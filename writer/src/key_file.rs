@@ -17,7 +17,8 @@ fn unusable(path: &Path, cause: impl ToString) -> Error {
     }
 }
 
-/// A file that others could read is made private first, with a warning.
+/// Loads a key in wallet import format. A file that others could read is made private first, with a
+/// warning.
 pub fn read_key(path: &Path, preset: Preset) -> Result<Key, Error> {
     let bytes = fs::read(path).map_err(|error| match error.kind() {
         ErrorKind::NotFound => unusable(
@@ -28,7 +29,8 @@ pub fn read_key(path: &Path, preset: Preset) -> Result<Key, Error> {
     })?;
     let text = typed::saved(&bytes).map_err(|error| unusable(path, error))?;
     let key = Key::parse(typed::pasted(&text), preset).map_err(|error| unusable(path, error))?;
-    if fs::metadata(path)?.permissions().mode() & 0o077 != 0 {
+    let is_open_to_others = fs::metadata(path)?.permissions().mode() & 0o077 != 0;
+    if is_open_to_others {
         fs::set_permissions(path, fs::Permissions::from_mode(0o600)).map_err(|_| {
             unusable(
                 path,
@@ -43,7 +45,8 @@ pub fn read_key(path: &Path, preset: Preset) -> Result<Key, Error> {
     Ok(key)
 }
 
-/// Never replaces a file, since the key in it may hold funds.
+/// Makes a random key, and saves it where only its owner can read it. Never replaces a file, since
+/// the key in it may hold funds.
 pub fn generate_key(path: &Path, preset: Preset) -> Result<Key, Error> {
     let key = loop {
         let mut secret = [0; 32];

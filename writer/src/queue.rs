@@ -9,14 +9,16 @@ use std::path::{Path, PathBuf};
 
 use rocksdb::{DB, IteratorMode, Options, WriteBatch, WriteOptions};
 use serde::{Deserialize, Serialize};
-use sidelight_ledger::{Coin, Signed};
-use sidelight_protocol::{Height, Kind, Operation, Request, Suffix};
+use sidelight_ledger::{Coin, SignedTransaction};
+use sidelight_protocol::{Height, Kind, LedgerHash, Operation, Request, Suffix};
 
 use crate::Error;
 
 const FORMAT: &str = "1";
+
+// A row's key is one of these, and then its number.
 const ENTRY: u8 = b'e';
-const FLIGHT: u8 = b'f';
+const BATCH: u8 = b'f';
 const PAYMENT: u8 = b'p';
 
 /// An acknowledged operation.
@@ -24,6 +26,7 @@ const PAYMENT: u8 = b'p';
 pub(crate) struct Entry {
     pub request: Request,
     pub operation: Operation,
+    /// Unix milliseconds.
     pub accepted_at: u64,
     /// The kind of the queued operation that this one took the place of.
     pub replaced: Option<Kind>,
@@ -31,50 +34,101 @@ pub(crate) struct Entry {
 
 /// A batch on its way to the ledger, until it is six blocks deep.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Flight {
+pub(crate) struct InFlightBatch {
+    /// The numbers of its entries, ascending.
     pub entries: Vec<u64>,
+    /// The lock that its core index file names.
     pub lock_id: Option<String>,
     /// The anchor string, without the prefix.
     pub anchor: String,
     /// Every version spends the first of these, so at most one can confirm.
     pub inputs: Vec<Coin>,
     /// Each is stored before it is sent. The last pays most.
-    pub versions: Vec<Version>,
+    pub versions: Vec<AnchorVersion>,
 }
 
+impl InFlightBatch {
+    /// The highest fee that it may come to pay.
+    pub fn fee(&self) -> u64 {
+        self.versions.last().map_or(0, |version| version.fee)
+    }
+
+    pub fn latest_txid(&self) -> Option<LedgerHash> {
+        self.versions.last().map(|version| version.transaction.txid)
+    }
+}
+
+/// One transaction that anchors a batch: the first, or a replacement with a higher fee.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Version {
-    pub signed: Signed,
+pub(crate) struct AnchorVersion {
+    pub transaction: SignedTransaction,
     pub fee: u64,
-    /// How many of the flight's inputs it spends.
-    pub inputs: usize,
-    pub height: Height,
+    /// How many of the batch's inputs it spends.
+    pub input_count: usize,
+    /// The height of the tip when it was signed.
+    pub signed_at: Height,
 }
 
-/// The fee of a flight that has ended, kept for the daily budget.
+/// The fee of a batch that is no longer in flight, kept for the daily budget.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Payment {
     pub fee: u64,
-    pub at: u64,
+    /// Unix milliseconds.
+    pub paid_at: u64,
 }
 
 /// A row under its number, or its removal.
 pub(crate) enum Change {
     Entry(u64, Option<Box<Entry>>),
-    Flight(u64, Option<Flight>),
+    Batch(u64, Option<InFlightBatch>),
     Payment(u64, Option<Payment>),
 }
 
+impl Change {
+    fn number(&self) -> u64 {
+        match self {
+            Change::Entry(number, _) | Change::Batch(number, _) | Change::Payment(number, _) => {
+                *number
+            }
+        }
+    }
+
+    fn key(&self) -> Vec<u8> {
+        let table = match self {
+            Change::Entry(..) => ENTRY,
+            Change::Batch(..) => BATCH,
+            Change::Payment(..) => PAYMENT,
+        };
+        let mut key = vec![table];
+        key.extend(self.number().to_be_bytes());
+        key
+    }
+
+    /// The row as it is stored, or nothing for a removal.
+    fn value(&self) -> Result<Option<Vec<u8>>, Error> {
+        let bytes = match self {
+            Change::Entry(_, Some(entry)) => postcard::to_stdvec(entry)?,
+            Change::Batch(_, Some(batch)) => postcard::to_stdvec(batch)?,
+            Change::Payment(_, Some(payment)) => postcard::to_stdvec(payment)?,
+            Change::Entry(_, None) | Change::Batch(_, None) | Change::Payment(_, None) => {
+                return Ok(None);
+            }
+        };
+        Ok(Some(bytes))
+    }
+}
+
+/// The store, and a copy of all its rows in memory. Only [`Queue::commit`] may change the rows.
 pub(crate) struct Queue {
     /// Absent after a failed write, since RocksDB then takes no other until it is opened anew.
     db: Option<DB>,
     path: PathBuf,
     /// The keys of failed writes, which may have reached the disk all the same, and what they held
-    /// before.
-    unsure: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
-    next: u64,
+    /// before. The next write puts that back.
+    pending_rollback: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    next_number: u64,
     pub entries: BTreeMap<u64, Entry>,
-    pub flights: BTreeMap<u64, Flight>,
+    pub batches: BTreeMap<u64, InFlightBatch>,
     pub payments: BTreeMap<u64, Payment>,
     by_did: BTreeSet<(Suffix, u64)>,
     /// The entries of a batch that is being cut, which may not be replaced meanwhile.
@@ -94,10 +148,13 @@ fn open_store(path: &Path) -> Result<DB, Error> {
 impl Queue {
     pub fn open(folder: &Path) -> Result<Queue, Error> {
         // Kept outside RocksDB, so that a newer queue can be refused without opening it.
-        let label = folder.join("format");
-        match fs::read_to_string(&label).unwrap_or_default().trim() {
+        let format_file = folder.join("format");
+        match fs::read_to_string(&format_file).unwrap_or_default().trim() {
             FORMAT => {}
-            "" => fs::create_dir_all(folder).and_then(|()| fs::write(&label, FORMAT))?,
+            "" => {
+                fs::create_dir_all(folder)?;
+                fs::write(&format_file, FORMAT)?;
+            }
             newer => return Err(Error::NewerFormat(newer.to_owned())),
         }
         let path = folder.join("queue");
@@ -108,113 +165,114 @@ impl Queue {
             let number = u64::from_be_bytes(key.last_chunk().copied().unwrap_or_default());
             changes.push(match key.first() {
                 Some(&ENTRY) => Change::Entry(number, Some(postcard::from_bytes(&value)?)),
-                Some(&FLIGHT) => Change::Flight(number, Some(postcard::from_bytes(&value)?)),
+                Some(&BATCH) => Change::Batch(number, Some(postcard::from_bytes(&value)?)),
                 _ => Change::Payment(number, Some(postcard::from_bytes(&value)?)),
             });
         }
-        let (entries, flights, payments, by_did, cutting) = Default::default();
         let mut queue = Queue {
             db: Some(db),
             path,
-            unsure: BTreeMap::new(),
-            next: 0,
-            entries,
-            flights,
-            payments,
-            by_did,
-            cutting,
+            pending_rollback: BTreeMap::new(),
+            next_number: 0,
+            entries: BTreeMap::new(),
+            batches: BTreeMap::new(),
+            payments: BTreeMap::new(),
+            by_did: BTreeSet::new(),
+            cutting: HashSet::new(),
         };
-        changes
-            .into_iter()
-            .for_each(|change| queue.remember(change));
+        for change in changes {
+            queue.apply(change);
+        }
         Ok(queue)
     }
 
     /// A number above that of every row.
     pub fn next_number(&self) -> u64 {
-        self.next
+        self.next_number
     }
 
+    /// Makes all the changes, or none.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<(), Error> {
-        let db = self.db.take().map_or_else(|| open_store(&self.path), Ok)?;
-        let mut rows = self.unsure.clone();
+        let db = match self.db.take() {
+            Some(db) => db,
+            None => open_store(&self.path)?,
+        };
+        let mut rows = self.pending_rollback.clone();
         for change in &changes {
-            let (table, number, value) = match change {
-                Change::Entry(number, row) => {
-                    (ENTRY, number, row.as_ref().map(postcard::to_stdvec))
-                }
-                Change::Flight(number, row) => {
-                    (FLIGHT, number, row.as_ref().map(postcard::to_stdvec))
-                }
-                Change::Payment(number, row) => {
-                    (PAYMENT, number, row.as_ref().map(postcard::to_stdvec))
-                }
-            };
-            let key = [&[table][..], &number.to_be_bytes()].concat();
-            self.unsure.entry(key.clone()).or_insert(db.get(&key)?);
-            rows.insert(key, value.transpose()?);
+            let key = change.key();
+            let before = db.get(&key)?;
+            self.pending_rollback.entry(key.clone()).or_insert(before);
+            rows.insert(key, change.value()?);
         }
-        let mut batch = WriteBatch::default();
+        let mut write = WriteBatch::default();
         for (key, value) in rows {
             match value {
-                Some(value) => batch.put(key, value),
-                None => batch.delete(key),
+                Some(value) => write.put(key, value),
+                None => write.delete(key),
             }
         }
         let mut options = WriteOptions::default();
         options.set_sync(true);
-        db.write_opt(batch, &options)?;
+        db.write_opt(write, &options)?;
         self.db = Some(db);
-        self.unsure.clear();
-        changes.into_iter().for_each(|change| self.remember(change));
+        self.pending_rollback.clear();
+        for change in changes {
+            self.apply(change);
+        }
         Ok(())
     }
 
-    fn remember(&mut self, change: Change) {
-        fn set<T>(rows: &mut BTreeMap<u64, T>, number: u64, row: Option<T>) -> Option<T> {
-            match row {
-                Some(row) => rows.insert(number, row),
-                None => rows.remove(&number),
-            }
-        }
-        let (Change::Entry(number, _) | Change::Flight(number, _) | Change::Payment(number, _)) =
-            change;
-        self.next = self.next.max(number + 1);
+    /// Brings the copy in memory up to date with a change that is on the disk.
+    fn apply(&mut self, change: Change) {
+        self.next_number = self.next_number.max(change.number() + 1);
         match change {
-            Change::Entry(_, entry) => {
-                let key = |entry: &Entry| (entry.request.suffix(), number);
-                let added = entry.as_deref().map(key);
-                set(&mut self.entries, number, entry.map(|entry| *entry))
-                    .inspect(|old| _ = self.by_did.remove(&key(old)));
-                self.by_did.extend(added);
+            Change::Entry(number, entry) => {
+                if let Some(old) = self.entries.remove(&number) {
+                    self.by_did.remove(&(old.request.suffix(), number));
+                }
+                if let Some(entry) = entry {
+                    self.by_did.insert((entry.request.suffix(), number));
+                    self.entries.insert(number, *entry);
+                }
             }
-            Change::Flight(_, flight) => _ = set(&mut self.flights, number, flight),
-            Change::Payment(_, payment) => _ = set(&mut self.payments, number, payment),
+            Change::Batch(number, Some(batch)) => {
+                self.batches.insert(number, batch);
+            }
+            Change::Batch(number, None) => {
+                self.batches.remove(&number);
+            }
+            Change::Payment(number, Some(payment)) => {
+                self.payments.insert(number, payment);
+            }
+            Change::Payment(number, None) => {
+                self.payments.remove(&number);
+            }
         }
     }
 
     /// A DID's entries, the oldest first.
-    pub fn of(&self, suffix: Suffix) -> impl Iterator<Item = (u64, &Entry)> {
+    pub fn entries_of(&self, suffix: Suffix) -> impl Iterator<Item = (u64, &Entry)> {
         self.by_did
             .range((suffix, 0)..=(suffix, u64::MAX))
             .filter_map(|(_, number)| Some((*number, self.entries.get(number)?)))
     }
 
-    /// A flight lists its entries in order.
-    pub fn flight_of(&self, entry: u64) -> Option<&Flight> {
-        self.flights
+    /// The batch in flight that holds this entry.
+    pub fn batch_of(&self, entry: u64) -> Option<&InFlightBatch> {
+        self.batches
             .values()
-            .find(|flight| flight.entries.binary_search(&entry).is_ok())
+            .find(|batch| batch.entries.binary_search(&entry).is_ok())
     }
 
-    /// The entries that are in no flight, the oldest first.
+    /// The entries that are in no batch, the oldest first.
     pub fn waiting(&self) -> impl Iterator<Item = (u64, &Entry)> {
         self.entries
             .iter()
             .map(|(number, entry)| (*number, entry))
-            .filter(|(number, _)| self.flight_of(*number).is_none())
+            .filter(|(number, _)| self.batch_of(*number).is_none())
     }
 
+    /// The requests of these entries, in the order given.
     pub fn requests(&self, entries: &[u64]) -> Vec<Request> {
         entries
             .iter()

@@ -14,18 +14,22 @@ use crate::Header;
 use crate::merkle::sha256d;
 
 /// A record starts with the network's magic and its length.
-const FRAME: u64 = 8;
-const CHECKSUM: usize = 32;
+const FRAME_SIZE: u64 = 8;
+const CHECKSUM_SIZE: usize = 32;
+/// The most bytes that a count takes.
+const MAX_COMPACT_SIZE: usize = 9;
 /// Well above any block or its undo data; a greater length is damage.
-const MAX_RECORD: u32 = 64 << 20;
+const MAX_RECORD_SIZE: u32 = 64 << 20;
 
+/// Where a block's bytes are: in which `blk*.dat` file, and where in it.
 #[derive(Clone, Copy, Debug)]
-struct Place {
+struct Location {
     file: u32,
     offset: u32,
     length: u32,
 }
 
+/// A node's `blocks` folder.
 #[derive(Debug)]
 pub(crate) struct BlockFiles {
     folder: PathBuf,
@@ -37,12 +41,12 @@ pub(crate) struct BlockFiles {
 #[derive(Debug, Default)]
 struct Catalog {
     /// By the low 64 bits of the hash. Whoever reads the block checks the rest.
-    places: HashMap<u64, Place>,
+    locations: HashMap<u64, Location>,
     /// For each listed file, the start of its last record, which may have been half written.
-    resume: BTreeMap<u32, u64>,
+    resume_at: BTreeMap<u32, u64>,
 }
 
-fn short(hash: LedgerHash) -> u64 {
+fn short_hash(hash: LedgerHash) -> u64 {
     u64::from_be_bytes(std::array::from_fn(|at| hash.0[24 + at]))
 }
 
@@ -59,24 +63,24 @@ impl BlockFiles {
     }
 
     /// The numbers of the block files, newest first.
-    pub fn numbers(&self) -> io::Result<Vec<u32>> {
+    pub fn file_numbers(&self) -> io::Result<Vec<u32>> {
         let number = |name: &str| name.strip_prefix("blk")?.strip_suffix(".dat")?.parse().ok();
         let entries = std::fs::read_dir(&self.folder)?;
         let mut numbers: Vec<u32> = entries
             .filter_map(|entry| number(entry.ok()?.file_name().to_str()?))
             .collect();
         numbers.sort_unstable_by(|a, b| b.cmp(a));
-        match numbers.is_empty() {
-            true => Err(io::Error::new(
+        if numbers.is_empty() {
+            return Err(io::Error::new(
                 io::ErrorKind::NotFound,
                 "it holds no blk*.dat file",
-            )),
-            false => Ok(numbers),
+            ));
         }
+        Ok(numbers)
     }
 
     fn open(&self, kind: &str, number: u32) -> io::Result<DataFile> {
-        let key = match std::fs::read(self.folder.join("xor.dat")) {
+        let xor_key = match std::fs::read(self.folder.join("xor.dat")) {
             Ok(key) => key
                 .try_into()
                 .map_err(|_| io::Error::other("xor.dat is not eight bytes long"))?,
@@ -85,150 +89,167 @@ impl BlockFiles {
         };
         Ok(DataFile {
             file: File::open(self.folder.join(format!("{kind}{number:05}.dat")))?,
-            key,
+            xor_key,
         })
     }
 
-    fn find(&self, hash: LedgerHash) -> io::Result<Option<Place>> {
+    fn find(&self, hash: LedgerHash) -> io::Result<Option<Location>> {
         let mut catalog = self.catalog.lock().unwrap_or_else(PoisonError::into_inner);
-        if !catalog.places.contains_key(&short(hash)) {
-            // The node appends only to its newest files, so older ones that are listed are
-            // complete.
-            let settled = catalog.resume.keys().nth_back(2).copied();
-            for number in self.numbers()? {
-                if catalog.resume.contains_key(&number) && Some(number) <= settled {
-                    continue;
-                }
-                match self.open("blk", number) {
-                    Ok(file) => catalog.list(number, &file),
-                    Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
-                    Err(error) => return Err(error),
-                }
-                if catalog.places.contains_key(&short(hash)) {
-                    break;
-                }
+        let key = short_hash(hash);
+        if let Some(location) = catalog.locations.get(&key) {
+            return Ok(Some(*location));
+        }
+        // The node appends only to its newest files, so older ones that are listed are complete.
+        let last_complete = catalog.resume_at.keys().nth_back(2).copied();
+        for number in self.file_numbers()? {
+            let is_listed = catalog.resume_at.contains_key(&number);
+            if is_listed && last_complete.is_some_and(|last| number <= last) {
+                continue;
+            }
+            match self.open("blk", number) {
+                Ok(file) => catalog.list(number, &file),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                Err(error) => return Err(error),
+            }
+            if let Some(location) = catalog.locations.get(&key) {
+                return Ok(Some(*location));
             }
         }
-        Ok(catalog.places.get(&short(hash)).copied())
+        Ok(None)
     }
 
     /// Reads what the files hold for `hash` into `buffer`, and returns that part of it.
-    pub fn block<'a>(
+    pub fn read_block<'a>(
         &self,
         hash: LedgerHash,
         buffer: &'a mut Vec<u8>,
     ) -> io::Result<Option<&'a [u8]>> {
-        let Some(Place {
-            file,
-            offset,
-            length,
-        }) = self.find(hash)?
-        else {
+        let Some(location) = self.find(hash)? else {
             return Ok(None);
         };
-        buffer.resize(buffer.len().max(length as usize), 0);
-        let bytes = &mut buffer[..length as usize];
-        match self
-            .open("blk", file)
-            .and_then(|file| file.read(offset.into(), bytes))
-        {
+        let length = location.length as usize;
+        if buffer.len() < length {
+            buffer.resize(length, 0);
+        }
+        let bytes = &mut buffer[..length];
+        let result = self
+            .open("blk", location.file)
+            .and_then(|file| file.read(location.offset.into(), bytes));
+        match result {
             Ok(()) => Ok(Some(bytes)),
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof
-                ) =>
-            {
-                Ok(None)
-            }
-            Err(error) => Err(error),
+            Err(error) => match error.kind() {
+                io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof => Ok(None),
+                _ => Err(error),
+            },
         }
     }
 
     /// The undo records that may be the block's. A record names only its block's parent, through
     /// its checksum, so a stale sibling's with as many transactions is among them.
-    pub fn undo(&self, header: &Header, transactions: u32) -> io::Result<Vec<Vec<u8>>> {
-        let Some(place) = self.find(header.hash())? else {
+    pub fn undo_records(&self, header: &Header, transactions: u32) -> io::Result<Vec<Vec<u8>>> {
+        let Some(location) = self.find(header.hash())? else {
             return Ok(Vec::new());
         };
-        let file = self.open("rev", place.file)?;
-        let count =
-            bitcoin::consensus::serialize(&bitcoin::VarInt(transactions.saturating_sub(1).into()));
-        let mut records = Vec::new();
-        for (offset, length, start) in file.records::<9>(0, CHECKSUM as u64) {
-            if start.starts_with(&count) {
-                let mut record = vec![0; length as usize + CHECKSUM];
-                let whole = file.read(offset, &mut record).is_ok();
-                let checksum = record.split_off(length as usize);
-                if whole && checksum == sha256d(&[&header.parent().to_wire(), &record]) {
-                    records.push(record);
-                }
+        let file = self.open("rev", location.file)?;
+        // A record starts with its count of transactions, which leaves out the coinbase.
+        let count = bitcoin::VarInt(transactions.saturating_sub(1).into());
+        let count = bitcoin::consensus::serialize(&count);
+        let mut found = Vec::new();
+        for record in file.records::<MAX_COMPACT_SIZE>(0, CHECKSUM_SIZE as u64) {
+            if !record.first_bytes.starts_with(&count) {
+                continue;
+            }
+            let mut bytes = vec![0; record.length as usize + CHECKSUM_SIZE];
+            if file.read(record.offset, &mut bytes).is_err() {
+                continue;
+            }
+            let checksum = bytes.split_off(record.length as usize);
+            if checksum == sha256d(&[&header.parent().to_wire(), &bytes]) {
+                found.push(bytes);
             }
         }
-        Ok(records)
+        Ok(found)
     }
 }
 
 impl Catalog {
+    /// Adds the blocks that a file has gained since it was last listed.
     fn list(&mut self, number: u32, file: &DataFile) {
-        let resume = self.resume.entry(number).or_default();
-        for (offset, length, header) in file.records(*resume, 0) {
-            *resume = offset - FRAME;
-            if let Ok(offset) = offset.try_into() {
-                self.places.insert(
-                    short(Header(header).hash()),
-                    Place {
-                        file: number,
-                        offset,
-                        length,
-                    },
-                );
+        let resume_at = self.resume_at.entry(number).or_default();
+        for record in file.records(*resume_at, 0) {
+            *resume_at = record.offset - FRAME_SIZE;
+            if let Ok(offset) = record.offset.try_into() {
+                let hash = Header(record.first_bytes).hash();
+                let location = Location {
+                    file: number,
+                    offset,
+                    length: record.length,
+                };
+                self.locations.insert(short_hash(hash), location);
             }
         }
     }
 }
 
+/// A block or its undo data within a file, without the frame.
+struct Record<const N: usize> {
+    offset: u64,
+    length: u32,
+    first_bytes: [u8; N],
+}
+
+/// One `blk*.dat` or `rev*.dat` file.
 struct DataFile {
     file: File,
     /// Bitcoin Core 28 and later XOR their files with this, repeated from the start of the file.
-    key: [u8; 8],
+    xor_key: [u8; 8],
 }
 
 impl DataFile {
     fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         self.file.read_exact_at(bytes, offset)?;
-        if self.key != [0; 8] {
-            let mut key = self.key;
+        if self.xor_key != [0; 8] {
+            let mut key = self.xor_key;
             key.rotate_left((offset % 8) as usize);
             let (words, rest) = bytes.as_chunks_mut::<8>();
-            words.iter_mut().for_each(|word| {
-                *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(key)).to_ne_bytes()
-            });
-            rest.iter_mut()
-                .zip(key)
-                .for_each(|(byte, mask)| *byte ^= mask);
+            for word in words {
+                *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(key)).to_ne_bytes();
+            }
+            for (byte, mask) in rest.iter_mut().zip(key) {
+                *byte ^= mask;
+            }
         }
         Ok(())
     }
 
-    /// The offset, length and first `N` bytes of each record from `from` on. It ends at
+    /// Each record from `position` on, where `trailer_size` bytes follow each. It ends at
     /// preallocated space, which lacks the magic of the file's first record or has no length.
     fn records<const N: usize>(
         &self,
-        mut from: u64,
-        trailer: u64,
-    ) -> impl Iterator<Item = (u64, u32, [u8; N])> {
+        mut position: u64,
+        trailer_size: u64,
+    ) -> impl Iterator<Item = Record<N>> {
         let mut magic = [0; 4];
-        let readable = self.read(0, &mut magic).is_ok() && magic != self.key[..4];
-        let mut head = vec![0; FRAME as usize + N];
+        // Zeros on the disk read as the XOR key.
+        let has_records = self.read(0, &mut magic).is_ok() && magic != self.xor_key[..4];
+        let mut head = vec![0; FRAME_SIZE as usize + N];
         std::iter::from_fn(move || {
-            readable.then(|| self.read(from, &mut head).ok())??;
-            let (length, start) = head.strip_prefix(&magic)?.split_first_chunk()?;
-            let length = Some(u32::from_le_bytes(*length))
-                .filter(|length| (1..=MAX_RECORD).contains(length))?;
-            let offset = from + FRAME;
-            from = offset + u64::from(length) + trailer;
-            Some((offset, length, *start.first_chunk()?))
+            if !has_records {
+                return None;
+            }
+            self.read(position, &mut head).ok()?;
+            let (length, rest) = head.strip_prefix(&magic)?.split_first_chunk()?;
+            let length = u32::from_le_bytes(*length);
+            if !(1..=MAX_RECORD_SIZE).contains(&length) {
+                return None;
+            }
+            let offset = position + FRAME_SIZE;
+            position = offset + u64::from(length) + trailer_size;
+            Some(Record {
+                offset,
+                length,
+                first_bytes: *rest.first_chunk()?,
+            })
         })
     }
 }

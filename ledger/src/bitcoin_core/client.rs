@@ -13,30 +13,33 @@ use url::Url;
 
 use super::block_files::BlockFiles;
 use super::rpc::{Auth, Rpc};
-use crate::block::Keep;
+use crate::block::TxFilter;
 use crate::{Block, Error};
 
-/// RPC_INVALID_ADDRESS_OR_KEY: no such block or transaction.
-pub(crate) const UNKNOWN: i64 = -5;
-
+/// How to reach the node.
 #[derive(Clone, Debug)]
 pub struct CoreSettings {
+    /// Its RPC address. REST is asked at the same origin.
     pub url: Url,
     pub auth: Auth,
+    /// Its `blocks` folder, if this machine can read that.
     pub blocks_dir: Option<PathBuf>,
 }
 
 /// The answer to `getblockchaininfo`.
 #[derive(Clone, Debug, Deserialize)]
 pub struct ChainInfo {
+    /// The node's name for its network, such as `main`.
     pub chain: String,
     #[serde(rename = "blocks")]
     pub height: Height,
+    /// The height of the best header.
     pub headers: Height,
     #[serde(rename = "bestblockhash", deserialize_with = "from_hex")]
     pub hash: LedgerHash,
+    /// Whether it is in its initial block download.
     #[serde(rename = "initialblockdownload", default)]
-    pub syncing: bool,
+    pub is_syncing: bool,
     /// The lowest block that a pruned node still has.
     #[serde(rename = "pruneheight")]
     pub pruned_below: Option<Height>,
@@ -52,28 +55,31 @@ pub(super) struct HexHash(#[serde(deserialize_with = "from_hex")] pub LedgerHash
 #[derive(Deserialize)]
 pub(crate) struct HexBytes(#[serde(deserialize_with = "hex::serde::deserialize")] pub Vec<u8>);
 
+/// A client of one node, which remembers the ways of asking that have worked.
 pub struct BitcoinCore {
     pub(crate) rpc: Rpc,
     pub(crate) files: Option<Arc<BlockFiles>>,
-    /// The place in [`crate::Route::ALL`] of the route that worked last.
-    pub(crate) route: AtomicUsize,
-    rest: AtomicBool,
-    files_failed: Once,
+    /// The index in [`crate::Route::ALL`] of the route that worked last.
+    pub(crate) last_route: AtomicUsize,
+    serves_rest: AtomicBool,
+    files_warning: Once,
 }
 
 impl BitcoinCore {
+    /// Makes no request yet.
     pub fn new(http: reqwest::Client, settings: CoreSettings) -> BitcoinCore {
         BitcoinCore {
             rpc: Rpc::new(http, settings.url, settings.auth),
             files: settings
                 .blocks_dir
                 .map(|folder| Arc::new(BlockFiles::new(folder))),
-            route: AtomicUsize::new(0),
-            rest: AtomicBool::new(true),
-            files_failed: Once::new(),
+            last_route: AtomicUsize::new(0),
+            serves_rest: AtomicBool::new(true),
+            files_warning: Once::new(),
         }
     }
 
+    /// The node's network, its tip, and how far it has synced and pruned.
     pub async fn info(&self) -> Result<ChainInfo, Error> {
         self.rpc.call("getblockchaininfo", json!([])).await
     }
@@ -88,72 +94,73 @@ impl BitcoinCore {
     /// Whether the node serves REST. It may be restarted with other settings, so this also renews
     /// the choice.
     pub async fn probe_rest(&self) -> Result<bool, Error> {
-        let offered = self.rpc.rest("chaininfo.json").await?.is_some();
-        self.rest.store(offered, Ordering::Relaxed);
-        Ok(offered)
+        let is_served = self.rpc.rest("chaininfo.json").await?.is_some();
+        self.serves_rest.store(is_served, Ordering::Relaxed);
+        Ok(is_served)
     }
 
     /// Whether `blocks_dir` holds this block, if it is set.
     pub async fn probe_files(&self, hash: LedgerHash) -> Option<Result<bool, Error>> {
-        Some(
-            self.block_from_files(self.files.clone()?, hash, Keep::Txid(hash))
-                .await
-                .map(|block| block.is_some()),
-        )
+        let files = self.files.clone()?;
+        let block = self
+            .block_from_files(files, hash, TxFilter::Txid(hash))
+            .await;
+        Some(block.map(|block| block.is_some()))
     }
 
+    /// A summary without spent outputs, from the files if they have the block, or else the node.
     pub(crate) async fn block(
         &self,
         height: Height,
         hash: LedgerHash,
-        keep: Keep,
+        filter: TxFilter,
     ) -> Result<Block, Error> {
         if let Some(files) = self.files.clone() {
-            match self.block_from_files(files, hash, keep.clone()).await {
+            match self.block_from_files(files, hash, filter.clone()).await {
                 Ok(Some(block)) => return Ok(block),
                 Ok(None) => {}
                 Err(error) => self
-                    .files_failed
+                    .files_warning
                     .call_once(|| tracing::warn!("{error}; asking the node for blocks instead")),
             }
         }
-        let by_rest = match self.rest.load(Ordering::Relaxed) {
-            true => self.rpc.rest(&format!("block/{hash}.bin")).await?,
-            false => None,
-        };
-        let bytes = match by_rest {
-            Some(bytes) => bytes,
-            None => {
-                let answer = self
-                    .rpc
-                    .call("getblock", json!([hash.to_string(), 0]))
-                    .await;
-                let HexBytes(bytes) = answer.map_err(|error| match error {
-                    Error::Rpc { message, .. } if message.contains("pruned") => {
-                        Error::Pruned(height)
-                    }
-                    other => other,
-                })?;
-                self.rest.store(false, Ordering::Relaxed);
-                bytes
+        let bytes = self.download_block(height, hash).await?;
+        spawn_cpu(move || Block::read(&bytes, hash, &filter)).await
+    }
+
+    /// The raw block, by REST or else by RPC.
+    async fn download_block(&self, height: Height, hash: LedgerHash) -> Result<Vec<u8>, Error> {
+        if self.serves_rest.load(Ordering::Relaxed)
+            && let Some(bytes) = self.rpc.rest(&format!("block/{hash}.bin")).await?
+        {
+            return Ok(bytes);
+        }
+        let params = json!([hash.to_string(), 0]);
+        match self.rpc.call("getblock", params).await {
+            Ok(HexBytes(bytes)) => {
+                self.serves_rest.store(false, Ordering::Relaxed);
+                Ok(bytes)
             }
-        };
-        spawn_cpu(move || Block::read(&bytes, hash, &keep)).await
+            Err(Error::Rpc { message, .. }) if message.contains("pruned") => {
+                Err(Error::Pruned(height))
+            }
+            Err(other) => Err(other),
+        }
     }
 
     async fn block_from_files(
         &self,
         files: Arc<BlockFiles>,
         hash: LedgerHash,
-        keep: Keep,
+        filter: TxFilter,
     ) -> Result<Option<Block>, Error> {
         thread_local! {
             static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
         spawn_cpu(move || {
-            BUFFER.with_borrow_mut(|buffer| match files.block(hash, buffer) {
+            BUFFER.with_borrow_mut(|buffer| match files.read_block(hash, buffer) {
                 // A record that is damaged or still being written is one that the files lack.
-                Ok(bytes) => Ok(bytes.and_then(|bytes| Block::read(bytes, hash, &keep).ok())),
+                Ok(bytes) => Ok(bytes.and_then(|bytes| Block::read(bytes, hash, &filter).ok())),
                 Err(cause) => Err(Error::BlockFiles {
                     path: files.folder().to_owned(),
                     cause,

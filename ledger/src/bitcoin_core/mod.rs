@@ -15,5 +15,5 @@ pub(crate) mod undo;
 
 pub use client::{BitcoinCore, ChainInfo, CoreSettings};
 pub use rpc::Auth;
-pub use spending::Unspent;
+pub use spending::{FeeRates, Unspent};
 pub use spent::Route;

@@ -17,18 +17,18 @@ use crate::Error;
 
 /// Bitcoin Core queues 16 requests by default before it refuses more; this leaves room for its
 /// other clients.
-const IN_FLIGHT: usize = 6;
+const MAX_CONCURRENT_REQUESTS: usize = 6;
 const TIMEOUT: Duration = Duration::from_secs(60);
-const SILENCE: Duration = Duration::from_secs(30);
+/// The longest pause within a response's body.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 /// `getblock` with spent outputs is the largest answer.
-const MAX_ANSWER: usize = 96 << 20;
+const MAX_RESPONSE_SIZE: usize = 96 << 20;
 
+/// The credentials for RPC. `Debug` does not show them.
 #[derive(Clone)]
 pub enum Auth {
-    Password {
-        user: String,
-        password: String,
-    },
+    /// As set by the node's `rpcuser` and `rpcpassword`, or by `rpcauth`.
+    Password { user: String, password: String },
     /// Read again whenever the node refuses it, since the node writes a new one at each start.
     Cookie(PathBuf),
 }
@@ -43,10 +43,22 @@ pub(crate) struct Rpc {
     http: reqwest::Client,
     url: Url,
     auth: Auth,
-    cookie: Mutex<Option<(String, String)>>,
-    slots: Semaphore,
+    cookie: Mutex<Option<Credentials>>,
+    permits: Semaphore,
 }
 
+#[derive(Clone)]
+struct Credentials {
+    user: String,
+    password: String,
+}
+
+struct Response {
+    status: StatusCode,
+    body: Vec<u8>,
+}
+
+/// A JSON-RPC reply, whose result is not parsed yet.
 #[derive(Deserialize)]
 struct Reply<'a> {
     #[serde(default)]
@@ -54,19 +66,19 @@ struct Reply<'a> {
     #[serde(borrow, default)]
     result: Option<&'a RawValue>,
     #[serde(default)]
-    error: Option<Fault>,
+    error: Option<RpcError>,
 }
 
 #[derive(Deserialize)]
-struct Fault {
+struct RpcError {
     code: i64,
     message: String,
 }
 
 impl Reply<'_> {
-    fn read<T: DeserializeOwned>(self, method: &'static str) -> Result<T, Error> {
+    fn into_result<T: DeserializeOwned>(self, method: &'static str) -> Result<T, Error> {
         match self.error {
-            Some(Fault { code, message }) => Err(Error::Rpc {
+            Some(RpcError { code, message }) => Err(Error::Rpc {
                 method,
                 code,
                 message: message.chars().take(300).collect(),
@@ -84,7 +96,7 @@ impl Rpc {
             url,
             auth,
             cookie: Mutex::default(),
-            slots: Semaphore::new(IN_FLIGHT),
+            permits: Semaphore::new(MAX_CONCURRENT_REQUESTS),
         }
     }
 
@@ -93,22 +105,18 @@ impl Rpc {
         method: &'static str,
         params: Value,
     ) -> Result<T, Error> {
-        self.call_within(TIMEOUT, method, params).await
+        self.call_with_timeout(TIMEOUT, method, params).await
     }
 
-    pub async fn call_within<T: DeserializeOwned>(
+    pub async fn call_with_timeout<T: DeserializeOwned>(
         &self,
         timeout: Duration,
         method: &'static str,
         params: Value,
     ) -> Result<T, Error> {
-        let (status, body) = self
-            .post(
-                timeout,
-                json!({"id": 0, "method": method, "params": params}),
-            )
-            .await?;
-        parse::<Reply<'_>>(status, &body)?.read(method)
+        let call = json!({"id": 0, "method": method, "params": params});
+        let response = self.post(timeout, call).await?;
+        response.parse::<Reply<'_>>()?.into_result(method)
     }
 
     /// The same method with each list of parameters, in one request.
@@ -122,128 +130,137 @@ impl Rpc {
             .map(|(id, params)| json!({"id": id, "method": method, "params": params}))
             .collect();
         let count = calls.len();
-        let (status, body) = self.post(TIMEOUT, calls.into()).await?;
-        let mut replies: Vec<Reply<'_>> = parse(status, &body)?;
+        let response = self.post(TIMEOUT, calls.into()).await?;
+        let mut replies: Vec<Reply<'_>> = response.parse()?;
         replies.sort_by_key(|reply| reply.id);
-        if !replies
-            .iter()
-            .map(|reply| reply.id)
-            .eq((0..count).map(Some))
-        {
+        let ids = replies.iter().map(|reply| reply.id);
+        if !ids.eq((0..count).map(Some)) {
             return Err(Error::Garbled(format!(
                 "{method}: the replies do not match the requests"
             )));
         }
         replies
             .into_iter()
-            .map(|reply| reply.read(method))
+            .map(|reply| reply.into_result(method))
             .collect()
     }
 
     /// The body, or nothing if the node does not serve this path.
     pub async fn rest(&self, path: &str) -> Result<Option<Vec<u8>>, Error> {
         let url = format!("{}/rest/{path}", self.url.origin().ascii_serialization());
-        let (status, body) = self.send(|| self.http.get(&url).timeout(TIMEOUT)).await?;
-        Ok(status.is_success().then_some(body))
+        let response = self.send(|| self.http.get(&url).timeout(TIMEOUT)).await?;
+        Ok(response.status.is_success().then_some(response.body))
     }
 
-    async fn post(&self, timeout: Duration, body: Value) -> Result<(StatusCode, Vec<u8>), Error> {
-        for fresh in [false, true] {
-            let (user, password) = self.credentials(fresh)?;
-            let answer = self
-                .send(|| {
-                    self.http
-                        .post(self.url.clone())
-                        .basic_auth(&user, Some(&password))
-                        .json(&body)
-                        .timeout(timeout)
-                })
-                .await?;
-            match (answer.0, &self.auth) {
-                (StatusCode::UNAUTHORIZED, Auth::Cookie(_)) => {}
-                (StatusCode::UNAUTHORIZED, _) => break,
-                _ => return Ok(answer),
+    async fn post(&self, timeout: Duration, body: Value) -> Result<Response, Error> {
+        for reread_cookie in [false, true] {
+            let Credentials { user, password } = self.credentials(reread_cookie)?;
+            let request = || {
+                self.http
+                    .post(self.url.clone())
+                    .basic_auth(&user, Some(&password))
+                    .json(&body)
+                    .timeout(timeout)
+            };
+            let response = self.send(request).await?;
+            if response.status != StatusCode::UNAUTHORIZED {
+                return Ok(response);
+            }
+            if !matches!(self.auth, Auth::Cookie(_)) {
+                break;
             }
         }
         Err(Error::Unauthorized)
     }
 
-    fn credentials(&self, fresh: bool) -> Result<(String, String), Error> {
+    fn credentials(&self, reread_cookie: bool) -> Result<Credentials, Error> {
         let path = match &self.auth {
-            Auth::Password { user, password } => return Ok((user.clone(), password.clone())),
+            Auth::Password { user, password } => {
+                return Ok(Credentials {
+                    user: user.clone(),
+                    password: password.clone(),
+                });
+            }
             Auth::Cookie(path) => path,
         };
-        let mut known = self.cookie.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(cookie) = known.clone().filter(|_| !fresh) {
-            return Ok(cookie);
+        let mut cached = self.cookie.lock().unwrap_or_else(PoisonError::into_inner);
+        if !reread_cookie && let Some(credentials) = cached.as_ref() {
+            return Ok(credentials.clone());
         }
         let unusable = |cause: &dyn std::fmt::Display| Error::Cookie {
             path: path.clone(),
             cause: cause.to_string(),
         };
-        let text = typed::saved(&std::fs::read(path).map_err(|error| unusable(&error))?)
-            .map_err(|error| unusable(&error))?;
+        let bytes = std::fs::read(path).map_err(|error| unusable(&error))?;
+        let text = typed::saved(&bytes).map_err(|error| unusable(&error))?;
         let (user, password) = text
             .trim()
             .split_once(':')
             .ok_or_else(|| unusable(&"it is not USER:PASSWORD"))?;
-        Ok(known.insert((user.to_owned(), password.to_owned())).clone())
+        let credentials = Credentials {
+            user: user.to_owned(),
+            password: password.to_owned(),
+        };
+        *cached = Some(credentials.clone());
+        Ok(credentials)
     }
 
-    async fn send(
-        &self,
-        request: impl Fn() -> RequestBuilder,
-    ) -> Result<(StatusCode, Vec<u8>), Error> {
-        let _slot = self.slots.acquire().await;
+    /// Sends a request, and again after a growing pause while the node's work queue is full.
+    async fn send(&self, request: impl Fn() -> RequestBuilder) -> Result<Response, Error> {
+        let _permit = self.permits.acquire().await;
         let mut pause = Duration::from_millis(25);
         loop {
-            let answer = self.receive(request()).await?;
-            // The node's work queue is full.
-            if answer.0 != StatusCode::SERVICE_UNAVAILABLE || pause > Duration::from_secs(1) {
-                return Ok(answer);
+            let response = self.send_once(request()).await?;
+            if response.status != StatusCode::SERVICE_UNAVAILABLE || pause > Duration::from_secs(1)
+            {
+                return Ok(response);
             }
             tokio::time::sleep(pause).await;
             pause *= 2;
         }
     }
 
-    async fn receive(&self, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), Error> {
+    async fn send_once(&self, request: RequestBuilder) -> Result<Response, Error> {
         let unreachable = |cause: String| Error::Unreachable {
             url: self.url.origin().ascii_serialization(),
             cause,
         };
-        let failed = |error: reqwest::Error| {
-            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| {
-                cause.source()
-            });
-            unreachable(causes.last().map(ToString::to_string).unwrap_or_default())
-        };
+        let failed = |error: reqwest::Error| unreachable(root_cause(&error));
         let mut response = request.send().await.map_err(failed)?;
-        let mut body =
-            Vec::with_capacity((response.content_length().unwrap_or(0) as usize).min(8 << 20));
+        let stated_size = response.content_length().unwrap_or(0) as usize;
+        let mut body = Vec::with_capacity(stated_size.min(8 << 20));
         loop {
-            let next = tokio::time::timeout(SILENCE, response.chunk()).await;
-            match next
-                .map_err(|_| unreachable("it stopped in the middle of an answer".into()))?
-                .map_err(failed)?
-            {
-                Some(chunk) if body.len() + chunk.len() > MAX_ANSWER => {
-                    return Err(Error::Garbled("it does not end".into()));
-                }
-                Some(chunk) => body.extend_from_slice(&chunk),
-                None => return Ok((response.status(), body)),
+            let Ok(next) = tokio::time::timeout(READ_TIMEOUT, response.chunk()).await else {
+                return Err(unreachable("it stopped in the middle of an answer".into()));
+            };
+            let Some(chunk) = next.map_err(failed)? else {
+                let status = response.status();
+                return Ok(Response { status, body });
+            };
+            if body.len() + chunk.len() > MAX_RESPONSE_SIZE {
+                return Err(Error::Garbled("it does not end".into()));
             }
+            body.extend_from_slice(&chunk);
         }
     }
 }
 
-fn parse<'a, T: Deserialize<'a>>(status: StatusCode, body: &'a [u8]) -> Result<T, Error> {
-    serde_json::from_slice(body).map_err(|_| match status {
-        StatusCode::FORBIDDEN => {
-            Error::Garbled("403 Forbidden; add this machine to the node's rpcallowip".into())
-        }
-        _ => Error::Garbled(format!(
-            "HTTP {status} with no JSON-RPC reply; is bitcoin.url its RPC address?"
-        )),
-    })
+fn root_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}
+
+impl Response {
+    fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
+        serde_json::from_slice(&self.body).map_err(|_| match self.status {
+            StatusCode::FORBIDDEN => {
+                Error::Garbled("403 Forbidden; add this machine to the node's rpcallowip".into())
+            }
+            status => Error::Garbled(format!(
+                "HTTP {status} with no JSON-RPC reply; is bitcoin.url its RPC address?"
+            )),
+        })
+    }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 use sidelight_protocol::{Height, LedgerHash, Preset};
 
 use super::client::{BitcoinCore, HexHash};
-use crate::block::Keep;
+use crate::block::TxFilter;
 use crate::{BestChain, Block, BlockSource, Error, Inclusion, genesis_hash};
 
 /// An entry of `getchaintips`.
@@ -44,7 +44,7 @@ impl BlockSource for BitcoinCore {
             height: info.height,
             hash: info.hash,
             headers: info.headers,
-            is_syncing: info.syncing,
+            is_syncing: info.is_syncing,
         })
     }
 
@@ -53,13 +53,8 @@ impl BlockSource for BitcoinCore {
     }
 
     async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error> {
-        let hashes = self
-            .rpc
-            .batch(
-                "getblockhash",
-                (first.0..=last.0).map(|height| json!([height])),
-            )
-            .await?;
+        let params = (first.0..=last.0).map(|height| json!([height]));
+        let hashes = self.rpc.batch("getblockhash", params).await?;
         Ok(hashes.into_iter().map(|HexHash(hash)| hash).collect())
     }
 
@@ -70,7 +65,7 @@ impl BlockSource for BitcoinCore {
         prefix: &str,
     ) -> Result<Block, Error> {
         let mut block = self
-            .block(height, hash, Keep::Prefix(prefix.to_owned()))
+            .block(height, hash, TxFilter::Prefix(prefix.to_owned()))
             .await?;
         self.fill_in_spent(height, &mut block).await?;
         Ok(block)
@@ -82,7 +77,7 @@ impl BlockSource for BitcoinCore {
         hash: LedgerHash,
         txid: LedgerHash,
     ) -> Result<Option<Inclusion>, Error> {
-        let mut block = self.block(height, hash, Keep::Txid(txid)).await?;
+        let mut block = self.block(height, hash, TxFilter::Txid(txid)).await?;
         Ok(block.marked.pop().map(|found| found.inclusion))
     }
 
@@ -93,7 +88,8 @@ impl BlockSource for BitcoinCore {
         let tips: Vec<ChainTip> = self.rpc.call("getchaintips", json!([])).await?;
         let mut blocks = Vec::new();
         for tip in tips.into_iter().filter(|tip| tip.status == "invalid") {
-            let (mut height, mut hash) = (tip.height, tip.hash.0);
+            let mut height = tip.height;
+            let mut hash = tip.hash.0;
             while height > max_height {
                 let header: BlockHeader = self
                     .rpc

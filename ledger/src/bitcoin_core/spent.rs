@@ -2,9 +2,10 @@
 //! all or nothing.
 
 use std::fmt;
+use std::iter::{once, zip};
 use std::sync::atomic::Ordering;
 
-use bitcoin::{OutPoint, Transaction, TxOut};
+use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxOut};
 use futures::future::try_join_all;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -13,19 +14,23 @@ use sidelight_protocol::{Height, LedgerHash};
 
 use super::client::HexBytes;
 use super::undo;
-use crate::block::Keep;
-use crate::evidence::{fee, may_have_writer};
+use crate::block::TxFilter;
+use crate::evidence::{check_first_input, fee};
 use crate::{BitcoinCore, Block, Error, Spent};
 
+/// A way to learn which outputs a transaction spends. A block does not say, and an anchor's fee and
+/// writer depend on them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
+    /// The node's `rev*.dat` files.
     UndoFiles,
-    /// Bitcoin Core 30 and later.
+    /// REST's `spenttxouts`, in Bitcoin Core 30 and later.
     Rest,
-    /// Bitcoin Core 25 and later.
+    /// `getrawtransaction` with verbosity 2, in Bitcoin Core 25 and later.
     VerboseTransaction,
+    /// The transaction that made each output, from a node with `txindex=1`.
     TransactionIndex,
-    /// Bitcoin Core 23 and later.
+    /// `getblock` with verbosity 3, in Bitcoin Core 23 and later.
     VerboseBlock,
 }
 
@@ -52,8 +57,48 @@ impl fmt::Display for Route {
     }
 }
 
-/// A transaction and its index in the block.
-type Spender = (u32, Transaction);
+/// A transaction whose spent outputs are wanted.
+struct Spender {
+    /// Its position in the block.
+    index: u32,
+    transaction: Transaction,
+}
+
+/// What all the spenders' inputs spend, in order.
+fn outpoints(spenders: &[Spender]) -> impl Iterator<Item = OutPoint> {
+    spenders
+        .iter()
+        .flat_map(|spender| &spender.transaction.input)
+        .map(|input| input.previous_output)
+}
+
+/// An output to look up with `getrawtransaction`.
+struct OutputQuery {
+    outpoint: OutPoint,
+    /// The block that made it. Without this the node needs its transaction index.
+    block: Option<LedgerHash>,
+}
+
+impl OutputQuery {
+    fn params(&self) -> Value {
+        match self.block {
+            Some(block) => json!([self.outpoint.txid, false, block.to_string()]),
+            None => json!([self.outpoint.txid, false]),
+        }
+    }
+
+    /// The output, if the node's answer is the transaction that has it.
+    fn output_in(&self, answer: &[u8]) -> Option<TxOut> {
+        let transaction: Transaction = bitcoin::consensus::deserialize(answer).ok()?;
+        if transaction.compute_txid() != self.outpoint.txid {
+            return None;
+        }
+        transaction
+            .output
+            .into_iter()
+            .nth(self.outpoint.vout as usize)
+    }
+}
 
 #[derive(Deserialize)]
 struct VerboseBlock {
@@ -85,13 +130,15 @@ struct VerboseScript {
 
 impl VerboseTransaction {
     fn spent(&self) -> Option<Spent> {
-        let outputs = self.vin.iter().map(|input| {
-            input
-                .prevout
-                .as_ref()
-                .map(|output| (satoshis(output.value), output.script.hex.0.clone()))
-        });
-        outputs.collect::<Option<Vec<_>>>().map(Spent::of)
+        let mut outputs = Vec::new();
+        for input in &self.vin {
+            let prevout = input.prevout.as_ref()?;
+            outputs.push(TxOut {
+                value: Amount::from_sat(satoshis(prevout.value)),
+                script_pubkey: ScriptBuf::from_bytes(prevout.script.hex.0.clone()),
+            });
+        }
+        Some(Spent::from_outputs(outputs))
     }
 }
 
@@ -100,29 +147,36 @@ pub(crate) fn satoshis(coins: f64) -> u64 {
     (coins * 1e8).round() as u64
 }
 
-fn plain(output: &TxOut) -> (u64, Vec<u8>) {
-    (output.value.to_sat(), output.script_pubkey.to_bytes())
+/// Whether a route's answer gives every spender a fee.
+fn covers_all(found: &[Spent], spenders: &[Spender]) -> bool {
+    found.len() == spenders.len()
+        && zip(spenders, found).all(|(spender, spent)| fee(&spender.transaction, spent).is_some())
 }
 
 impl BitcoinCore {
+    /// Adds the spent outputs to each of the block's marked transactions that may be an anchor.
     pub(crate) async fn fill_in_spent(
         &self,
         height: Height,
         block: &mut Block,
     ) -> Result<(), Error> {
-        let spenders: Vec<Spender> = (block.marked.iter())
-            .filter_map(|marked| Some((marked.inclusion.index, marked.inclusion.decode()?)))
-            .filter(|(_, transaction)| may_have_writer(transaction).is_ok())
-            .collect();
+        let mut spenders = Vec::new();
+        let mut positions_in_marked = Vec::new();
+        for (position, marked) in block.marked.iter().enumerate() {
+            if let Some(transaction) = marked.inclusion.decode()
+                && check_first_input(&transaction).is_ok()
+            {
+                let index = marked.inclusion.index;
+                spenders.push(Spender { index, transaction });
+                positions_in_marked.push(position);
+            }
+        }
         if spenders.is_empty() {
             return Ok(());
         }
-        let (_, spent) = self.spent(height, block, &spenders).await?;
-        let mut found = spenders.iter().zip(spent).peekable();
-        for marked in &mut block.marked {
-            marked.spent = found
-                .next_if(|((index, _), _)| *index == marked.inclusion.index)
-                .map(|(_, spent)| spent);
+        let (_, found) = self.find_spent(height, block, &spenders).await?;
+        for (position, spent) in zip(positions_in_marked, found) {
+            block.marked[position].spent = Some(spent);
         }
         Ok(())
     }
@@ -135,17 +189,17 @@ impl BitcoinCore {
         hash: LedgerHash,
     ) -> Result<Option<Route>, Error> {
         #[derive(Deserialize)]
-        struct Listed {
+        struct BlockTxids {
             tx: Vec<String>,
         }
-        let Listed { tx } = self
+        let BlockTxids { tx } = self
             .rpc
             .call("getblock", json!([hash.to_string(), 1]))
             .await?;
         let Some(txid) = tx.get(1).and_then(|txid| LedgerHash::parse(txid)) else {
             return Ok(None);
         };
-        let block = self.block(height, hash, Keep::Txid(txid)).await?;
+        let block = self.block(height, hash, TxFilter::Txid(txid)).await?;
         let Some(transaction) = block
             .marked
             .first()
@@ -153,41 +207,38 @@ impl BitcoinCore {
         else {
             return Ok(None);
         };
-        self.spent(height, &block, &[(1, transaction)])
-            .await
-            .map(|(route, _)| Some(route))
+        let spender = Spender {
+            index: 1,
+            transaction,
+        };
+        let (route, _) = self.find_spent(height, &block, &[spender]).await?;
+        Ok(Some(route))
     }
 
-    async fn spent(
+    /// Tries the route that worked last, and then the others from the cheapest.
+    async fn find_spent(
         &self,
         height: Height,
         block: &Block,
         spenders: &[Spender],
     ) -> Result<(Route, Vec<Spent>), Error> {
-        let last = self.route.load(Ordering::Relaxed);
-        let mut routes: Vec<_> = Route::ALL.into_iter().enumerate().collect();
-        routes.sort_by_key(|(place, _)| *place != last);
-        for (place, route) in routes {
-            let found = match self.by_route(route, block, spenders).await {
-                Ok(found) => found,
-                Err(Error::Rpc { .. } | Error::Garbled(_)) => None,
+        let last = self.last_route.load(Ordering::Relaxed);
+        let others = (0..Route::ALL.len()).filter(|index| *index != last);
+        for index in once(last).chain(others) {
+            let route = Route::ALL[index];
+            match self.by_route(route, block, spenders).await {
+                Ok(Some(found)) if covers_all(&found, spenders) => {
+                    self.last_route.store(index, Ordering::Relaxed);
+                    return Ok((route, found));
+                }
+                Ok(_) | Err(Error::Rpc { .. } | Error::Garbled(_)) => {}
                 Err(other) => return Err(other),
-            };
-            let fits = |found: &Vec<Spent>| {
-                found.len() == spenders.len()
-                    && spenders
-                        .iter()
-                        .zip(found)
-                        .all(|((_, spender), spent)| fee(spender, spent).is_some())
-            };
-            if let Some(found) = found.filter(fits) {
-                self.route.store(place, Ordering::Relaxed);
-                return Ok((route, found));
             }
         }
         Err(Error::NoSpentOutputs(height))
     }
 
+    /// What each spender spends, or nothing if the node lacks this route.
     async fn by_route(
         &self,
         route: Route,
@@ -195,52 +246,80 @@ impl BitcoinCore {
         spenders: &[Spender],
     ) -> Result<Option<Vec<Spent>>, Error> {
         let hash = block.header.hash().to_string();
-        let indexes = spenders.iter().map(|(index, _)| *index as usize);
-        Ok(match route {
-            Route::UndoFiles => self.by_undo_files(block, spenders).await?,
-            Route::Rest => self
-                .rpc
-                .rest(&format!("spenttxouts/{hash}.bin"))
-                .await?
-                .and_then(|bytes| {
-                    let lists = spent_lists(&bytes)?;
-                    indexes
-                        .map(|index| Some(Spent::of(lists.get(index)?.iter().map(plain))))
-                        .collect()
-                }),
-            Route::VerboseTransaction => {
-                let mut found = Vec::new();
-                // The first answer shows whether the rest are worth asking for.
-                for (_, spender) in spenders {
-                    let params = json!([spender.compute_txid(), 2, hash]);
-                    match self
-                        .rpc
-                        .call::<VerboseTransaction>("getrawtransaction", params)
-                        .await?
-                        .spent()
-                    {
-                        Some(spent) => found.push(spent),
-                        None => return Ok(None),
-                    }
-                }
-                Some(found)
-            }
-            Route::TransactionIndex => {
-                let inputs = spenders.iter().flat_map(|(_, spender)| &spender.input);
-                let wanted: Vec<_> = inputs.map(|input| (input.previous_output, None)).collect();
-                self.outputs(&wanted).await?.map(|outputs| {
-                    let mut outputs = outputs.iter().map(plain);
-                    spenders
-                        .iter()
-                        .map(|(_, spender)| Spent::of(outputs.by_ref().take(spender.input.len())))
-                        .collect()
-                })
-            }
-            Route::VerboseBlock => {
-                let VerboseBlock { tx } = self.rpc.call("getblock", json!([hash, 3])).await?;
-                indexes.map(|index| tx.get(index)?.spent()).collect()
-            }
-        })
+        match route {
+            Route::UndoFiles => self.by_undo_files(block, spenders).await,
+            Route::Rest => self.by_rest(&hash, spenders).await,
+            Route::VerboseTransaction => self.by_verbose_transaction(&hash, spenders).await,
+            Route::TransactionIndex => self.by_transaction_index(spenders).await,
+            Route::VerboseBlock => self.by_verbose_block(&hash, spenders).await,
+        }
+    }
+
+    async fn by_rest(
+        &self,
+        block_hash: &str,
+        spenders: &[Spender],
+    ) -> Result<Option<Vec<Spent>>, Error> {
+        let path = format!("spenttxouts/{block_hash}.bin");
+        let answer = self.rpc.rest(&path).await?;
+        let Some(lists) = answer.as_deref().and_then(parse_spent_lists) else {
+            return Ok(None);
+        };
+        let spent_by = |spender: &Spender| {
+            let outputs = lists.get(spender.index as usize)?;
+            Some(Spent::from_outputs(outputs.iter().cloned()))
+        };
+        Ok(spenders.iter().map(spent_by).collect())
+    }
+
+    async fn by_verbose_transaction(
+        &self,
+        block_hash: &str,
+        spenders: &[Spender],
+    ) -> Result<Option<Vec<Spent>>, Error> {
+        let mut found = Vec::new();
+        // The first answer shows whether the rest are worth asking for.
+        for spender in spenders {
+            let params = json!([spender.transaction.compute_txid(), 2, block_hash]);
+            let answer: VerboseTransaction = self.rpc.call("getrawtransaction", params).await?;
+            let Some(spent) = answer.spent() else {
+                return Ok(None);
+            };
+            found.push(spent);
+        }
+        Ok(Some(found))
+    }
+
+    async fn by_transaction_index(
+        &self,
+        spenders: &[Spender],
+    ) -> Result<Option<Vec<Spent>>, Error> {
+        let queries: Vec<_> = outpoints(spenders)
+            .map(|outpoint| OutputQuery {
+                outpoint,
+                block: None,
+            })
+            .collect();
+        let Some(outputs) = self.look_up_outputs(&queries).await? else {
+            return Ok(None);
+        };
+        let mut outputs = outputs.into_iter();
+        let mut found = Vec::new();
+        for spender in spenders {
+            let inputs = spender.transaction.input.len();
+            found.push(Spent::from_outputs(outputs.by_ref().take(inputs)));
+        }
+        Ok(Some(found))
+    }
+
+    async fn by_verbose_block(
+        &self,
+        block_hash: &str,
+        spenders: &[Spender],
+    ) -> Result<Option<Vec<Spent>>, Error> {
+        let VerboseBlock { tx } = self.rpc.call("getblock", json!([block_hash, 3])).await?;
+        let spent_by = |spender: &Spender| tx.get(spender.index as usize)?.spent();
+        Ok(spenders.iter().map(spent_by).collect())
     }
 
     async fn by_undo_files(
@@ -251,10 +330,13 @@ impl BitcoinCore {
         let Some(files) = self.files.clone() else {
             return Ok(None);
         };
-        let (header, transactions) = (block.header, block.transactions);
-        let indexes: Vec<u32> = spenders.iter().map(|(index, _)| *index).collect();
+        let header = block.header;
+        let transactions = block.transactions;
+        let indexes: Vec<u32> = spenders.iter().map(|spender| spender.index).collect();
         let mut candidates: Vec<_> = spawn_cpu(move || {
-            let records = files.undo(&header, transactions).unwrap_or_default();
+            let records = files
+                .undo_records(&header, transactions)
+                .unwrap_or_default();
             records
                 .iter()
                 .filter_map(|record| undo::coins(record, &indexes))
@@ -262,13 +344,13 @@ impl BitcoinCore {
         })
         .await;
         candidates.dedup();
-        let ambiguous = candidates.len() > 1;
+        let is_ambiguous = candidates.len() > 1;
         for coins in candidates {
-            if !ambiguous || self.are_spent_by(&coins, spenders).await? {
-                let spent = |coins: Vec<undo::Coin>| {
-                    Spent::of(coins.into_iter().map(|coin| (coin.value, coin.script)))
+            if !is_ambiguous || self.are_spent_by(&coins, spenders).await? {
+                let to_spent = |coins: Vec<undo::Coin>| {
+                    Spent::from_outputs(coins.into_iter().map(|coin| coin.output))
                 };
-                return Ok(Some(coins.into_iter().map(spent).collect()));
+                return Ok(Some(coins.into_iter().map(to_spent).collect()));
             }
         }
         Ok(None)
@@ -281,62 +363,41 @@ impl BitcoinCore {
         coins: &[Vec<undo::Coin>],
         spenders: &[Spender],
     ) -> Result<bool, Error> {
-        if !coins
+        let input_counts = spenders
             .iter()
-            .map(Vec::len)
-            .eq(spenders.iter().map(|(_, spender)| spender.input.len()))
-        {
+            .map(|spender| spender.transaction.input.len());
+        if !coins.iter().map(Vec::len).eq(input_counts) {
             return Ok(false);
         }
+        let coins: Vec<&undo::Coin> = coins.iter().flatten().collect();
         let blocks = try_join_all(
             coins
                 .iter()
-                .flatten()
                 .map(|coin| self.block_hash(Height(coin.height))),
         )
         .await?;
-        let inputs = spenders.iter().flat_map(|(_, spender)| &spender.input);
-        let wanted: Vec<_> = inputs
-            .zip(blocks)
-            .map(|(input, block)| (input.previous_output, Some(block)))
+        let queries: Vec<_> = zip(outpoints(spenders), blocks)
+            .map(|(outpoint, block)| OutputQuery {
+                outpoint,
+                block: Some(block),
+            })
             .collect();
-        match self.outputs(&wanted).await {
-            Ok(outputs) => Ok(outputs.is_some_and(|outputs| {
-                outputs.iter().map(plain).eq(coins
-                    .iter()
-                    .flatten()
-                    .map(|coin| (coin.value, coin.script.clone())))
-            })),
-            Err(Error::Rpc { .. }) => Ok(false),
+        match self.look_up_outputs(&queries).await {
+            Ok(Some(outputs)) => Ok(outputs.iter().eq(coins.iter().map(|coin| &coin.output))),
+            Ok(None) | Err(Error::Rpc { .. }) => Ok(false),
             Err(other) => Err(other),
         }
     }
 
     /// Outputs from their own transactions, which are hashed against their ids.
-    async fn outputs(
-        &self,
-        wanted: &[(OutPoint, Option<LedgerHash>)],
-    ) -> Result<Option<Vec<TxOut>>, Error> {
-        let params = |(output, block): &(OutPoint, Option<LedgerHash>)| -> Value {
-            block.map_or_else(
-                || json!([output.txid, false]),
-                |block| json!([output.txid, false, block.to_string()]),
-            )
-        };
+    async fn look_up_outputs(&self, queries: &[OutputQuery]) -> Result<Option<Vec<TxOut>>, Error> {
         let mut outputs = Vec::new();
         // Ten transactions of the greatest size still fit one answer.
-        for some in wanted.chunks(10) {
-            let raw: Vec<HexBytes> = self
-                .rpc
-                .batch("getrawtransaction", some.iter().map(params))
-                .await?;
-            for ((output, _), HexBytes(bytes)) in some.iter().zip(raw) {
-                let transaction = bitcoin::consensus::deserialize::<Transaction>(&bytes).ok();
-                let transaction =
-                    transaction.filter(|transaction| transaction.compute_txid() == output.txid);
-                outputs.push(transaction.and_then(|transaction| {
-                    transaction.output.into_iter().nth(output.vout as usize)
-                }));
+        for chunk in queries.chunks(10) {
+            let params = chunk.iter().map(OutputQuery::params);
+            let answers: Vec<HexBytes> = self.rpc.batch("getrawtransaction", params).await?;
+            for (query, HexBytes(answer)) in zip(chunk, answers) {
+                outputs.push(query.output_in(&answer));
             }
         }
         Ok(outputs.into_iter().collect())
@@ -344,7 +405,7 @@ impl BitcoinCore {
 }
 
 /// REST's answer: a list of outputs for each transaction, the coinbase's empty.
-fn spent_lists(mut bytes: &[u8]) -> Option<Vec<Vec<TxOut>>> {
+fn parse_spent_lists(mut bytes: &[u8]) -> Option<Vec<Vec<TxOut>>> {
     use bitcoin::consensus::Decodable;
     let count = bitcoin::VarInt::consensus_decode(&mut bytes).ok()?.0;
     (0..count)

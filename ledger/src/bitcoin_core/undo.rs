@@ -2,13 +2,15 @@
 
 use bitcoin::consensus::Decodable;
 use bitcoin::secp256k1::PublicKey;
+use bitcoin::{Amount, ScriptBuf, TxOut};
+
+use crate::script::{OP_CHECKSIG, OP_DUP, OP_EQUAL, OP_EQUALVERIFY, OP_HASH160};
 
 /// A spent output, and the height of the block that made it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Coin {
     pub height: u32,
-    pub value: u64,
-    pub script: Vec<u8>,
+    pub output: TxOut,
 }
 
 /// The coins that each transaction in `wanted` spends. `wanted` holds ascending indexes in the
@@ -16,9 +18,11 @@ pub(crate) struct Coin {
 pub(crate) fn coins(mut record: &[u8], wanted: &[u32]) -> Option<Vec<Vec<Coin>>> {
     let bytes = &mut record;
     let mut found = Vec::new();
-    for index in 1..=compact_size(bytes)?.min((*wanted.last()?).into()) {
-        let spent = (0..compact_size(bytes)?)
-            .map(|_| coin(bytes))
+    let transactions = read_compact_size(bytes)?;
+    let last_wanted = u64::from(*wanted.last()?);
+    for index in 1..=transactions.min(last_wanted) {
+        let spent = (0..read_compact_size(bytes)?)
+            .map(|_| read_coin(bytes))
             .collect::<Option<Vec<Coin>>>()?;
         if wanted.binary_search(&(index as u32)).is_ok() {
             found.push(spent);
@@ -27,7 +31,7 @@ pub(crate) fn coins(mut record: &[u8], wanted: &[u32]) -> Option<Vec<Vec<Coin>>>
     (found.len() == wanted.len()).then_some(found)
 }
 
-fn compact_size(bytes: &mut &[u8]) -> Option<u64> {
+fn read_compact_size(bytes: &mut &[u8]) -> Option<u64> {
     bitcoin::VarInt::consensus_decode(bytes)
         .ok()
         .map(|size| size.0)
@@ -35,7 +39,7 @@ fn compact_size(bytes: &mut &[u8]) -> Option<u64> {
 
 /// Base 128, most significant first, with one added at each continuation so that every number has
 /// one spelling.
-fn varint(bytes: &mut &[u8]) -> Option<u64> {
+fn read_varint(bytes: &mut &[u8]) -> Option<u64> {
     let mut number = 0u64;
     loop {
         let byte = *bytes.split_off_first()?;
@@ -47,39 +51,62 @@ fn varint(bytes: &mut &[u8]) -> Option<u64> {
     }
 }
 
-fn coin(bytes: &mut &[u8]) -> Option<Coin> {
-    let height = u32::try_from(varint(bytes)? >> 1).ok()?;
+fn read_coin(bytes: &mut &[u8]) -> Option<Coin> {
+    // The lowest bit says whether it is a coinbase's.
+    let height = u32::try_from(read_varint(bytes)? >> 1).ok()?;
     if height > 0 {
         // Once the transaction's version.
-        varint(bytes)?;
+        read_varint(bytes)?;
     }
-    let value = amount(varint(bytes)?)?;
-    let script = match varint(bytes)? {
-        0 => [&[0x76, 0xa9, 20], bytes.split_off(..20)?, &[0x88, 0xac]].concat(),
-        1 => [&[0xa9, 20], bytes.split_off(..20)?, &[0x87]].concat(),
-        parity @ (2 | 3) => [&[33, parity as u8], bytes.split_off(..32)?, &[0xac]].concat(),
-        parity @ (4 | 5) => {
-            let key =
-                PublicKey::from_slice(&[&[parity as u8 - 2], bytes.split_off(..32)?].concat())
-                    .ok()?;
-            [&[65][..], &key.serialize_uncompressed(), &[0xac]].concat()
-        }
-        size => bytes.split_off(..usize::try_from(size - 6).ok()?)?.to_vec(),
-    };
-    Some(Coin {
-        height,
+    let value = Amount::from_sat(decompress_amount(read_varint(bytes)?)?);
+    let script_pubkey = ScriptBuf::from_bytes(read_script(bytes)?);
+    let output = TxOut {
         value,
-        script,
-    })
+        script_pubkey,
+    };
+    Some(Coin { height, output })
+}
+
+/// The codes 0 to 5 stand for standard scripts, of which only the hash or key is stored. Any other
+/// is a script's length plus 6.
+fn read_script(bytes: &mut &[u8]) -> Option<Vec<u8>> {
+    let script = match read_varint(bytes)? {
+        // P2PKH.
+        0 => {
+            let hash = bytes.split_off(..20)?;
+            [
+                &[OP_DUP, OP_HASH160, 20],
+                hash,
+                &[OP_EQUALVERIFY, OP_CHECKSIG],
+            ]
+            .concat()
+        }
+        // P2SH.
+        1 => [&[OP_HASH160, 20], bytes.split_off(..20)?, &[OP_EQUAL]].concat(),
+        // P2PK with a compressed key, whose first byte is the code.
+        code @ (2 | 3) => [&[33, code as u8], bytes.split_off(..32)?, &[OP_CHECKSIG]].concat(),
+        // P2PK with an uncompressed key, which is stored compressed.
+        code @ (4 | 5) => {
+            let compressed = [&[code as u8 - 2], bytes.split_off(..32)?].concat();
+            let key = PublicKey::from_slice(&compressed).ok()?;
+            [&[65][..], &key.serialize_uncompressed(), &[OP_CHECKSIG]].concat()
+        }
+        code => {
+            let length = usize::try_from(code - 6).ok()?;
+            bytes.split_off(..length)?.to_vec()
+        }
+    };
+    Some(script)
 }
 
 /// An amount is stored as its count of trailing zeros, its last other digit, and the digits before
 /// that.
-fn amount(compressed: u64) -> Option<u64> {
+fn decompress_amount(compressed: u64) -> Option<u64> {
     let Some(code) = compressed.checked_sub(1) else {
         return Some(0);
     };
-    let (zeros, rest) = ((code % 10) as u32, code / 10);
+    let zeros = (code % 10) as u32;
+    let rest = code / 10;
     let digits = if zeros < 9 {
         rest / 9 * 10 + rest % 9 + 1
     } else {
@@ -103,8 +130,8 @@ mod tests {
             (0x1406f40, 2_100_000_000_000_000),
         ];
         for (compressed, satoshis) in pairs {
-            assert_eq!(amount(compressed), Some(satoshis));
+            assert_eq!(decompress_amount(compressed), Some(satoshis));
         }
-        assert_eq!(amount(u64::MAX), None);
+        assert_eq!(decompress_amount(u64::MAX), None);
     }
 }
