@@ -25,8 +25,8 @@ const MAX_EXTENSIONS: usize = 3;
 #[derive(Debug)]
 pub struct Download {
     pub block: Block,
-    /// How long it waited for its turn.
-    pub(crate) waited: Duration,
+    /// How long the source took to give it. Waiting for a turn does not count.
+    pub took: Duration,
     _permits: Vec<OwnedSemaphorePermit>,
 }
 
@@ -74,7 +74,7 @@ impl Receiver {
                 Ok(Ok(Some(chunk))) => bytes.extend_from_slice(&chunk),
                 Ok(Ok(None)) => break,
                 Ok(Err(broken)) => return Err(Failure::Down(cause(broken))),
-                Err(_) => return Err(Failure::Slow),
+                Err(_) => return Err(Failure::Unfinished),
             }
         }
         // Kubo reports a failure after its headers by ending the stream, which then holds nothing.
@@ -86,7 +86,7 @@ impl Receiver {
         let block = Block::verified(cid.hash().to_bytes(), bytes.into()).ok_or(failure)?;
         Ok(Download {
             block,
-            waited,
+            took: sent.elapsed().saturating_sub(waited),
             _permits: permits,
         })
     }

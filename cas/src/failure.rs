@@ -5,8 +5,10 @@
 pub enum Failure {
     #[error("does not have the block")]
     Lacks,
-    #[error("did not finish its answer in time")]
+    #[error("did not answer in time")]
     Slow,
+    #[error("did not finish its answer in time")]
+    Unfinished,
     #[error("sent bytes that do not match the CID")]
     Lied,
     #[error("sent more than a block may have")]
@@ -33,11 +35,16 @@ impl Failure {
         self.reached() && !matches!(self, Failure::Unresponsive(_))
     }
 
+    /// Whether a source that fails a trivial request in this way cannot be used.
+    pub(crate) fn may_be_outage(&self) -> bool {
+        matches!(self, Failure::Down(_) | Failure::Slow | Failure::Limited)
+    }
+
     /// Its `kind` in the metrics.
     pub(crate) fn label(&self) -> &'static str {
         match self {
             Failure::Lacks => "lacks",
-            Failure::Slow => "slow",
+            Failure::Slow | Failure::Unfinished => "slow",
             Failure::Lied => "lied",
             Failure::Endless => "endless",
             Failure::Down(_) | Failure::Unresponsive(_) => "down",

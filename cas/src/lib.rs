@@ -2,9 +2,9 @@
 //! they make up.
 //!
 //! [`Sources`] asks each [`Source`] in turn for one block. A source speaks through `http.rs`, at
-//! the pace that `pace.rs` has found it to bear, and checks the bytes against their CID. A [`Walk`]
-//! puts a file together from blocks that are at hand, and names those that are not. Nothing here
-//! decides which file is fetched first, or stores a block.
+//! the pace that `window.rs` has found it to bear and in the order that `pace.rs` keeps, and checks
+//! the bytes against their CID. A [`Walk`] puts a file together from blocks that are at hand, and
+//! names those that are not. Nothing here decides which file is fetched first, or stores a block.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::window::{Urgency, Window};
+use crate::window::{Sent, Urgency, Window};
 
 /// A request's place in the line for a source. The least goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,14 +31,26 @@ struct Line {
 impl Line {
     fn admit_waiting(&mut self) {
         let now = Instant::now();
-        while let Some(first) = self.waiting.first_entry() {
-            let urgency = first.key().0.urgency;
-            if !self.window.admits(urgency, now) {
-                break;
-            }
-            self.window.opened(urgency);
-            first.remove();
+        while let Some(key) = self.next_in_line()
+            && self.window.admits(key.0.urgency, now)
+        {
+            self.window.opened(key.0.urgency);
+            self.waiting.remove(&key);
         }
+    }
+
+    fn next_in_line(&self) -> Option<(Priority, u64)> {
+        let first = *self.waiting.first_key_value()?.0;
+        if first.0.urgency == Urgency::Backlog && self.window.owes_a_retry() {
+            let retries = Priority {
+                urgency: Urgency::Retry,
+                order: 0,
+            };
+            if let Some((retry, _)) = self.waiting.range((retries, 0)..).next() {
+                return Some(*retry);
+            }
+        }
+        Some(first)
     }
 }
 
@@ -113,6 +125,7 @@ impl Pace {
     /// The source has taken a request without refusing it.
     pub fn taken(&self) {
         let mut line = self.line();
+        line.window.taken += 1;
         // A window that is not used shows nothing about the source.
         if !line.waiting.is_empty() {
             line.window.grow(Instant::now());
@@ -120,9 +133,16 @@ impl Pace {
         }
     }
 
-    /// The source has answered a request for a block with something other than a refusal.
-    pub fn answered(&self, is_http2: bool) {
-        self.line().window.answered(is_http2);
+    /// Reads or changes the window, and lets in whatever then fits.
+    pub fn with_window<T>(&self, change: impl FnOnce(&mut Window) -> T) -> T {
+        let mut line = self.line();
+        let result = change(&mut line.window);
+        line.admit_waiting();
+        result
+    }
+
+    pub fn sending(&self) -> Sent {
+        self.line().window.sending(Instant::now())
     }
 
     /// The source has asked for fewer requests.
@@ -144,5 +164,29 @@ impl Drop for Slot<'_> {
             line.window.closed(self.key.0.urgency);
         }
         line.admit_waiting();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_backlog_cannot_keep_every_retry_out() {
+        let pace = Pace::new();
+        let admit = |urgency| Box::pin(pace.admit(Priority { urgency, order: 0 }, true));
+        let mut open = Vec::new();
+        while let Some(slot) = admit(Urgency::Backlog).now_or_never() {
+            open.push(slot);
+        }
+        let mut line = [Urgency::Retry, Urgency::Retry, Urgency::Backlog].map(admit);
+        for request in &mut line {
+            assert!(request.now_or_never().is_none());
+        }
+        open.truncate(open.len() - 2);
+        let admitted = line.each_mut().map(|request| request.now_or_never());
+        assert_eq!(admitted.map(|slot| slot.is_some()), [true, false, true]);
     }
 }

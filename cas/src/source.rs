@@ -15,13 +15,18 @@ use crate::failure::Failure;
 use crate::http::{Endpoint, Http, Protocol, cause};
 use crate::kubo::Kubo;
 use crate::pace::{Pace, Priority};
+use crate::window::{Sent, Urgency, Window};
 
 /// How long a source that lied is tried last.
 const DISTRUST: Duration = Duration::from_secs(3600);
 /// Refusals come quickly, so a request that has been open for this long has been taken.
 const TAKEN_AFTER: Duration = Duration::from_millis(250);
-/// A source that turns one request away this often, and takes others, refuses that block.
+/// A source that turns one request away this often, and takes others, refuses that block. Fewer
+/// refusals are enough if it took nothing between them, since its pace then explains none.
 const MAX_REFUSALS: u32 = 10;
+const MAX_LONE_REFUSALS: u32 = 2;
+/// How often a request that timed out in a crowd is made again.
+const MAX_CROWDED: u32 = 3;
 /// The identity CID of the empty file, which a gateway can serve without looking anywhere.
 const EMPTY_FILE: &str = "bafkqaaa";
 const PROBE_LASTS: Duration = Duration::from_millis(500);
@@ -40,8 +45,25 @@ pub struct Want {
 #[derive(Debug, Default)]
 struct Record {
     distrusted_until: Option<Instant>,
-    last_served: Option<Instant>,
+    /// When it last gave a block, and which.
+    last_served: Option<(Instant, Cid)>,
     log: ThrottledLog,
+}
+
+/// The answer to a question that a working source can always answer.
+#[derive(Debug)]
+struct Probe {
+    sent: Instant,
+    ended: Instant,
+    result: Result<(), Failure>,
+}
+
+/// The refusals that one request has met.
+#[derive(Default)]
+struct Refusals {
+    first_and_last: Option<(Sent, Sent)>,
+    all: u32,
+    lone: u32,
 }
 
 /// An IPFS daemon or a gateway.
@@ -50,10 +72,11 @@ pub struct Source {
     http: Arc<Http>,
     pace: Pace,
     receiver: Receiver,
+    /// New blocks' files do not wait behind the others.
+    live_receiver: Receiver,
     errors: IntCounterVec,
     record: Mutex<Record>,
-    /// The last probe's result, and when it came.
-    last_probe: tokio::sync::Mutex<Option<(Instant, Result<(), Failure>)>>,
+    last_probe: tokio::sync::Mutex<Option<Probe>>,
 }
 
 impl Source {
@@ -68,6 +91,7 @@ impl Source {
             http: Arc::new(http),
             pace: Pace::new(),
             receiver: Receiver::new(),
+            live_receiver: Receiver::new(),
             errors,
             record: Mutex::default(),
             last_probe: tokio::sync::Mutex::default(),
@@ -94,93 +118,158 @@ impl Source {
     }
 
     /// Asks for a block, and tells a fault of the block from a fault of the source.
-    /// [`Failure::Limited`] means that the source is resting and was not waited for. The time that
-    /// requests were open is added to `busy`.
+    /// [`Failure::Limited`] means that the source is resting and was not waited for.
     pub(crate) async fn block(
         &self,
         want: &Want,
         wait_for_rest: bool,
-        busy: &mut Duration,
     ) -> Result<Download, Failure> {
-        let (mut refusals, mut has_failed) = (0, false);
+        let mut refusals = Refusals::default();
+        let mut crowded = 0;
+        let mut has_failed = false;
         let answer = loop {
             let Some(slot) = self.pace.admit(want.priority, wait_for_rest).await else {
                 return Err(Failure::Limited);
             };
             // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced.
             // An outage must not.
-            let takes_others = refusals >= MAX_REFUSALS && self.outage().await.is_none();
-            let sent = Instant::now();
+            let is_last_chance = self.is_singled_out(&mut refusals).await;
+            let sent = self.pace.sending();
             let answer = self.request(want, sent).await;
+            if crowded < MAX_CROWDED && self.was_crowded_out(&answer, sent, want.timeout) {
+                crowded += 1;
+                continue;
+            }
             drop(slot);
-            let waited = answer
-                .as_ref()
-                .map_or(Duration::ZERO, |download| download.waited);
-            *busy += sent.elapsed().saturating_sub(waited);
             match answer {
-                Err(Failure::Limited) if takes_others => {
-                    break Err(Failure::Refused("it always turns it away".into()));
-                }
                 Err(Failure::Limited) => {
-                    refusals += 1;
+                    let first = refusals.first_and_last.map_or(sent, |(first, _)| first);
+                    if is_last_chance {
+                        self.pace
+                            .with_window(|window| window.forget_refusals(first));
+                        break Err(Failure::Refused("it always turns it away".into()));
+                    }
+                    refusals.first_and_last = Some((first, sent));
+                    refusals.all += 1;
                     self.note(want, &Failure::Limited);
                 }
-                Err(Failure::Down(cause)) => match self.outage().await {
+                Err(Failure::Down(cause)) => match self.outage_since(sent.at).await {
                     None if has_failed => break Err(Failure::Refused(cause)),
                     None | Some(Failure::Limited) if !has_failed => has_failed = true,
                     _ => break Err(Failure::Down(cause)),
                 },
-                Err(Failure::Slow) => break Err(self.explain_silence(sent, want.timeout).await),
+                Err(silence @ (Failure::Slow | Failure::Unfinished)) => {
+                    break Err(self.explain(silence, sent.at, want.timeout).await);
+                }
                 other => break other,
             }
         };
         match &answer {
-            Ok(_) => lock(&self.record).last_served = Some(Instant::now()),
+            Ok(_) => lock(&self.record).last_served = Some((Instant::now(), want.cid)),
             Err(failure) => self.note(want, failure),
         }
         answer
     }
 
-    /// A search in vain looks like a source that has hung, unless the source serves something else.
-    async fn explain_silence(&self, sent: Instant, timeout: Duration) -> Failure {
-        let has_served_lately = lock(&self.record)
-            .last_served
-            .is_some_and(|at| at + timeout > sent);
-        if has_served_lately {
-            return Failure::Slow;
+    /// Whether the source keeps turning one request away, though it takes others.
+    async fn is_singled_out(&self, refusals: &mut Refusals) -> bool {
+        let Some((_, last)) = refusals.first_and_last else {
+            return false;
+        };
+        let is_lone = !self.pace.with_window(|window| window.has_taken_since(last));
+        refusals.lone = if is_lone { refusals.lone + 1 } else { 0 };
+        if refusals.all < MAX_REFUSALS && refusals.lone < MAX_LONE_REFUSALS {
+            return false;
         }
-        match self.outage().await {
-            None | Some(Failure::Limited) => Failure::Slow,
+        self.outage_since(last.at).await.is_none()
+    }
+
+    fn was_crowded_out(
+        &self,
+        answer: &Result<Download, Failure>,
+        sent: Sent,
+        timeout: Duration,
+    ) -> bool {
+        let was_arriving = match answer {
+            Err(Failure::Unfinished) => true,
+            Err(Failure::Slow) if sent.at.elapsed() >= timeout => false,
+            _ => return false,
+        };
+        // A source that has never given a block gets no more time than any other.
+        lock(&self.record).last_served.is_some()
+            && self
+                .pace
+                .with_window(|window| window.timed_out_in_crowd(sent, was_arriving, Instant::now()))
+    }
+
+    /// A search in vain looks like a source that has hung, or like a proxy whose server is gone,
+    /// unless the source serves something else meanwhile.
+    async fn explain(&self, silence: Failure, sent: Instant, timeout: Duration) -> Failure {
+        let is_serving = lock(&self.record)
+            .last_served
+            .is_some_and(|(at, _)| at > sent + timeout / 4 && at.elapsed() < timeout / 4);
+        if is_serving {
+            return silence;
+        }
+        match self.outage_since(sent).await {
+            None | Some(Failure::Limited) => silence,
             Some(failure) => Failure::Unresponsive(format!("even for an empty file, it {failure}")),
         }
     }
 
     /// How it fails, if it fails whatever it is asked.
     pub async fn outage(&self) -> Option<Failure> {
-        let failure = self.probe().await.err();
-        failure.filter(|failure| {
-            matches!(failure, Failure::Down(_) | Failure::Slow | Failure::Limited)
-        })
+        self.probe().await.err().filter(Failure::may_be_outage)
+    }
+
+    async fn outage_since(&self, since: Instant) -> Option<Failure> {
+        let probed = self.probe_since(Some(since)).await;
+        probed.err().filter(Failure::may_be_outage)
     }
 
     /// Asks for what a source can give without looking anywhere: a daemon's version, or the empty
     /// file.
     pub async fn probe(&self) -> Result<(), Failure> {
+        self.probe_since(None).await
+    }
+
+    /// Callers share a recent probe, if it was sent after `since`.
+    async fn probe_since(&self, since: Option<Instant>) -> Result<(), Failure> {
+        let asked = Instant::now();
         let mut last_probe = self.last_probe.lock().await;
+        if let Some(probe) = &*last_probe
+            && asked < probe.ended + PROBE_LASTS
+            && since.is_none_or(|since| probe.sent >= since)
+        {
+            return probe.result.clone();
+        }
         if self.pace.is_resting() {
             return Err(Failure::Limited);
         }
-        if let Some((at, result)) = &*last_probe
-            && at.elapsed() < PROBE_LASTS
+        let sent = Instant::now();
+        let mut result = self.status_of(EMPTY_FILE).await;
+        // A gateway that serves only a list of files refuses the empty one too.
+        let last_served = lock(&self.record).last_served;
+        if let (Err(Failure::Down(_)), Some((_, cid))) = (&result, last_served)
+            && self.endpoint().protocol == Protocol::Gateway
+            && self.status_of(&cid.to_string()).await.is_ok()
         {
-            return result.clone();
+            result = Ok(());
         }
-        let answer = timeout(PROBE_TIMEOUT, self.send("version", EMPTY_FILE)).await;
-        let result = answer
-            .unwrap_or(Err(Failure::Slow))
-            .and_then(|response| self.check_status(&response));
-        *last_probe = Some((Instant::now(), result.clone()));
+        if !result.as_ref().is_err_and(Failure::may_be_outage) {
+            self.pace.with_window(Window::works);
+        }
+        *last_probe = Some(Probe {
+            sent,
+            ended: Instant::now(),
+            result: result.clone(),
+        });
         result
+    }
+
+    async fn status_of(&self, cid: &str) -> Result<(), Failure> {
+        let answer = timeout(PROBE_TIMEOUT, self.send("version", cid)).await;
+        self.check_status(&answer.unwrap_or(Err(Failure::Slow))?)
     }
 
     /// Sends `command` if the source is a daemon, and asks for `cid` if it is a gateway.
@@ -192,13 +281,13 @@ impl Source {
         response.map_err(Failure::Down)
     }
 
-    async fn request(&self, want: &Want, sent: Instant) -> Result<Download, Failure> {
+    async fn request(&self, want: &Want, sent: Sent) -> Result<Download, Failure> {
         let cid = want.cid.to_string();
         let command = format!("block/get?arg={cid}&timeout={}ms", want.timeout.as_millis());
         // A little longer than Kubo is told to search, so that its own answer arrives and the
         // connection is kept.
         let patience = want.timeout + want.timeout / 8;
-        let mut head = std::pin::pin!(timeout_at(sent + patience, self.send(&command, &cid)));
+        let mut head = std::pin::pin!(timeout_at(sent.at + patience, self.send(&command, &cid)));
         let (head, is_quick) = match timeout(TAKEN_AFTER, &mut head).await {
             Ok(head) => (head, true),
             Err(_) => {
@@ -209,14 +298,22 @@ impl Source {
         let response = head.unwrap_or(Err(Failure::Slow))?;
         let status = self.check_status(&response);
         if status != Err(Failure::Limited) {
-            self.pace.answered(response.version() == Version::HTTP_2);
+            let is_http2 = response.version() == Version::HTTP_2;
+            self.pace
+                .with_window(|window| window.answered(sent, is_http2, Instant::now()));
             if is_quick {
                 self.pace.taken();
             }
+        } else if !is_quick {
+            self.pace.with_window(|window| window.taken -= 1);
         }
         status?;
-        self.receiver
-            .receive(response, &want.cid, want.max_bytes, sent, patience)
+        let receiver = match want.priority.urgency {
+            Urgency::Live => &self.live_receiver,
+            Urgency::Backlog | Urgency::Retry => &self.receiver,
+        };
+        receiver
+            .receive(response, &want.cid, want.max_bytes, sent.at, patience)
             .await
     }
 
@@ -252,7 +349,7 @@ impl Source {
             .inc();
         let mut record = lock(&self.record);
         match failure {
-            Failure::Lacks | Failure::Slow | Failure::Refused(_) => {}
+            Failure::Lacks | Failure::Slow | Failure::Unfinished | Failure::Refused(_) => {}
             Failure::Lied => {
                 record.distrusted_until = Some(Instant::now() + DISTRUST);
                 let cid = want.cid;

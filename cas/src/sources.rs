@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
 use prometheus::{IntCounterVec, Opts};
 
@@ -88,9 +87,8 @@ pub struct Session {
 
 impl Session {
     /// Asks each source until one gives the block. Those that are resting come last, and are waited
-    /// for, so every working source has had its chance when this fails. The time that requests were
-    /// open is added to `busy`.
-    pub async fn block(&self, want: &Want, busy: &mut Duration) -> Result<Download, Unavailable> {
+    /// for, so every working source has had its chance when this fails.
+    pub async fn block(&self, want: &Want) -> Result<Download, Unavailable> {
         let last_good = self.last_good.load(Ordering::Relaxed);
         let mut unasked: Vec<(usize, &Source)> = self.sources.sources.iter().enumerate().collect();
         unasked.sort_by_cached_key(|(position, source)| {
@@ -102,7 +100,7 @@ impl Session {
         };
         for wait_for_rest in [false, true] {
             for (position, source) in std::mem::take(&mut unasked) {
-                match source.block(want, wait_for_rest, busy).await {
+                match source.block(want, wait_for_rest).await {
                     Ok(download) => {
                         self.last_good.store(position, Ordering::Relaxed);
                         return Ok(download);

@@ -2,7 +2,7 @@
 //!
 //! The window is the number that may be open. It grows while the source takes what it is given. A
 //! refusal makes the source rest for as long as it asks, and shrinks the window to what it was seen
-//! to bear.
+//! to bear. So does a crowd: requests that time out only because there are too many of them.
 
 use std::time::Duration;
 
@@ -25,6 +25,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// Neither is one that has done nothing but refuse, after this many rests and for this long.
 const MAX_RESTS_IN_A_ROW: u32 = 3;
 const MAX_REFUSING: Duration = Duration::from_secs(30);
+/// This many open requests are no crowd, so the window never shrinks below it without a refusal.
+const FEW: usize = 4;
 
 /// Why a block is wanted. An earlier variant goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,9 +35,18 @@ pub enum Urgency {
     Live,
     /// For any other first try.
     Backlog,
-    /// After this many tries. Such requests last long, so together they get half of the window at
-    /// most.
-    Retry(u32),
+    /// For a later try. Such requests last long, so together they get half of the window at most.
+    Retry,
+}
+
+/// How a window stood when a request went out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sent {
+    pub at: Instant,
+    size: usize,
+    open: usize,
+    answers: usize,
+    taken: usize,
 }
 
 /// One source's figures, and the rules for them. They have no clock of their own.
@@ -52,6 +63,15 @@ pub(crate) struct Window {
     /// The rests since the source last answered, and when the first of them began.
     rests_in_a_row: u32,
     refusing_since: Instant,
+    /// How many requests the source has taken, as far as is known.
+    pub taken: usize,
+    /// How many requests the source has answered, when it last did, and when the newest of them
+    /// was sent.
+    answers: usize,
+    last_answer: Instant,
+    newest_answered: Instant,
+    /// When a crowd last shrank it.
+    last_crowd: Instant,
 }
 
 impl Window {
@@ -66,6 +86,11 @@ impl Window {
             held_until: now,
             rests_in_a_row: 0,
             refusing_since: now,
+            taken: 0,
+            answers: 0,
+            last_answer: now,
+            newest_answered: now,
+            last_crowd: now,
         }
     }
 
@@ -76,28 +101,84 @@ impl Window {
             && match urgency {
                 Urgency::Live => self.open < self.size,
                 Urgency::Backlog => self.open < shared,
-                Urgency::Retry(_) => {
-                    self.open < shared && self.open_retries < self.size.div_ceil(2)
-                }
+                Urgency::Retry => self.open < shared && self.open_retries < self.size.div_ceil(2),
             }
+    }
+
+    /// Whether a retry should go before the backlog, so that a flood of anchors cannot stop them.
+    pub fn owes_a_retry(&self) -> bool {
+        self.size >= FEW && self.open_retries < self.size.div_ceil(32)
     }
 
     pub fn opened(&mut self, urgency: Urgency) {
         self.open += 1;
-        self.open_retries += usize::from(matches!(urgency, Urgency::Retry(_)));
+        self.open_retries += usize::from(urgency == Urgency::Retry);
     }
 
     pub fn closed(&mut self, urgency: Urgency) {
         self.open -= 1;
-        self.open_retries -= usize::from(matches!(urgency, Urgency::Retry(_)));
+        self.open_retries -= usize::from(urgency == Urgency::Retry);
     }
 
-    pub fn answered(&mut self, is_http2: bool) {
+    pub fn sending(&self, now: Instant) -> Sent {
+        Sent {
+            at: now,
+            size: self.size,
+            open: self.open,
+            answers: self.answers,
+            taken: self.taken,
+        }
+    }
+
+    /// The source has answered a request for a block with something other than a refusal.
+    pub fn answered(&mut self, sent: Sent, is_http2: bool, now: Instant) {
         self.rests_in_a_row = 0;
+        self.answers += 1;
+        self.last_answer = now;
+        self.newest_answered = self.newest_answered.max(sent.at);
         if is_http2 {
             self.max_size = MAX_HTTP2_WINDOW;
             self.size = self.size.min(MAX_HTTP2_WINDOW);
         }
+    }
+
+    /// The source has answered a probe, so it does more than refuse.
+    pub fn works(&mut self) {
+        self.rests_in_a_row = 0;
+    }
+
+    pub fn has_taken_since(&self, sent: Sent) -> bool {
+        self.taken > sent.taken
+    }
+
+    /// Whether a request timed out for the others' sake, in which case the window shrinks.
+    ///
+    /// A source that has a queue is still answering earlier requests, and has answered no later
+    /// one. On a thin line, answers begin and do not end (`was_arriving`).
+    pub fn timed_out_in_crowd(&mut self, sent: Sent, was_arriving: bool, now: Instant) -> bool {
+        if sent.at < self.last_crowd {
+            return true;
+        }
+        let life = now - sent.at;
+        let was_queued =
+            self.last_answer > sent.at + life / 2 && self.newest_answered < sent.at + life / 4;
+        if sent.open.max(self.open) <= FEW || !(was_queued || was_arriving) {
+            return false;
+        }
+        let borne = (self.answers - sent.answers) / 2;
+        let divisor = if was_arriving { 4 } else { 2 };
+        self.size = borne.min(self.open / divisor).max(FEW).min(self.size);
+        self.last_crowd = now;
+        self.held_until = self
+            .held_until
+            .max(now + (life * HOLD_FACTOR).min(MAX_HOLD));
+        true
+    }
+
+    /// The refusals since `sent` have turned out to be about one block, and not about the pace.
+    pub fn forget_refusals(&mut self, sent: Sent) {
+        self.size = self.size.max(sent.size.min(self.max_size));
+        self.held_until = self.resting_until;
     }
 
     pub fn grow(&mut self, now: Instant) {
@@ -155,7 +236,7 @@ mod tests {
                 open_retries,
                 ..Window::new(now)
             };
-            let admitted = [Urgency::Live, Urgency::Backlog, Urgency::Retry(1)]
+            let admitted = [Urgency::Live, Urgency::Backlog, Urgency::Retry]
                 .map(|one| window.admits(one, now));
             assert_eq!(admitted, expected, "{size} {open} {open_retries}");
         }
@@ -182,6 +263,36 @@ mod tests {
                 [1, 2].map(|seconds| window.admits(Urgency::Live, now + seconds * SECOND)),
                 [false, true]
             );
+        }
+    }
+
+    #[test]
+    fn only_a_time_out_in_a_crowd_shrinks_the_window() {
+        // A request is sent at 10 s and times out at 30 s. Given are the open requests, when 40
+        // others were sent and answered, whether its own answer had begun, and the window after.
+        for (case, open, (others_sent, others_answered), was_arriving, expected) in [
+            ("a queue", 100, (9, 29), false, Some(20)),
+            ("later ones were served", 100, (20, 29), false, None),
+            ("the others ended long ago", 100, (9, 12), false, None),
+            ("a few slow ones", 4, (9, 29), false, None),
+            ("a thin line", 40, (9, 12), true, Some(10)),
+            ("one block that drips", 1, (9, 12), true, None),
+        ] {
+            let start = Instant::now();
+            let at = |seconds: u32| start + seconds * SECOND;
+            let mut window = Window {
+                size: 100,
+                open,
+                ..Window::new(start)
+            };
+            let sent = window.sending(at(10));
+            for _ in 0..40 {
+                window.answered(window.sending(at(others_sent)), false, at(others_answered));
+            }
+            for _ in 0..2 {
+                let is_crowd = window.timed_out_in_crowd(sent, was_arriving, at(30));
+                assert_eq!(is_crowd.then_some(window.size), expected, "{case}");
+            }
         }
     }
 

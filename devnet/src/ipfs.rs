@@ -40,6 +40,10 @@ pub enum Fault {
     BadGateway,
     /// It answers 403 for a block that is withheld.
     Forbidding,
+    /// It answers 403 for every block that it does not hold, the empty one too.
+    ListedOnly,
+    /// It answers 503 with `Retry-After` for a block that is withheld.
+    Deferring,
     /// It serves blocks, and refuses to pin.
     NoPins,
 }
@@ -111,6 +115,7 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
     let inline = multihash
         .strip_prefix(&[0])
         .map(|rest| Bytes::copy_from_slice(rest.get(1..).unwrap_or_default()));
+    let inline = inline.filter(|_| fault != Fault::ListedOnly);
     let block = inline.or_else(|| source.shared.files().get(&multihash));
     match (uri.path(), block) {
         ("/api/v0/version", _) => r#"{"Version":"devnet"}"#.into_response(),
@@ -127,7 +132,12 @@ async fn answer(State(source): State<Arc<Source>>, uri: Uri, body: Bytes) -> Res
         (_, None) if fault == Fault::Searching => {
             search(&source.shared, &multihash).await.into_response()
         }
-        (_, None) if fault == Fault::Forbidding => StatusCode::FORBIDDEN.into_response(),
+        (_, None) if matches!(fault, Fault::Forbidding | Fault::ListedOnly) => {
+            StatusCode::FORBIDDEN.into_response()
+        }
+        (_, None) if fault == Fault::Deferring => {
+            (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "1")]).into_response()
+        }
         (_, None) if by_gateway.is_some() => StatusCode::NOT_FOUND.into_response(),
         (_, None) => refusal("context deadline exceeded"),
     }

@@ -29,6 +29,8 @@ pub struct Conditions {
     /// A request beyond either limit gets 429 and `Retry-After: 1`.
     pub max_open: Option<usize>,
     pub max_per_second: Option<usize>,
+    /// The server begins a request this often at most, and the others wait in a queue.
+    pub queue_pace: Duration,
     /// The share of requests whose connection breaks, from 0 to 1.
     pub loss: f64,
 }
@@ -40,6 +42,7 @@ impl Default for Conditions {
             bytes_per_second: None,
             max_open: None,
             max_per_second: None,
+            queue_pace: Duration::ZERO,
             loss: 0.0,
         }
     }
@@ -64,6 +67,8 @@ struct LinkState {
     second: (Instant, usize),
     /// When all that is being sent will have gone.
     busy_until: Instant,
+    /// When the last request in the queue will begin.
+    queue_ends: Instant,
 }
 
 /// A request that counts as open until this is dropped.
@@ -81,6 +86,7 @@ impl Link {
             random: fastrand::Rng::with_seed(1),
             second: (Instant::now(), 0),
             busy_until: Instant::now(),
+            queue_ends: Instant::now(),
         })))
     }
 
@@ -99,6 +105,7 @@ impl Link {
             traffic,
             random,
             second,
+            queue_ends,
             ..
         } = &mut *lock(&self.0);
         if second.0.elapsed() >= Duration::from_secs(1) {
@@ -119,9 +126,11 @@ impl Link {
         let (least, most) = (*conditions.latency.start(), *conditions.latency.end());
         let is_lost = random.f64() < conditions.loss;
         traffic.lost += u64::from(is_lost);
+        let now = Instant::now();
+        *queue_ends = now.max(*queue_ends + conditions.queue_pace);
         Some(OpenRequest {
             link: self.clone(),
-            latency: least + (most - least).mul_f64(random.f64()),
+            latency: (*queue_ends - now) + least + (most - least).mul_f64(random.f64()),
             is_lost,
         })
     }

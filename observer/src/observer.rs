@@ -18,8 +18,8 @@ use crate::{fetch, monitor, pin, scan};
 
 const FIRST_REOPEN_PAUSE: Duration = Duration::from_secs(1);
 const MAX_REOPEN_PAUSE: Duration = Duration::from_secs(4);
-/// [`Observer::make_due_retries`] waits for this many times `ipfs.timeout`, which is more than the
-/// longest search.
+/// [`Observer::make_due_retries`] waits for this many times `ipfs.timeout` for each source,
+/// which is more than the longest search.
 const DUE_RETRIES_TIMEOUTS: u32 = 20;
 
 /// Follows the network into an index. It is cheap to clone.
@@ -114,7 +114,8 @@ impl Observer {
             .retry_now
             .send(due.iter().map(|(number, _)| *number).collect());
 
-        let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * DUE_RETRIES_TIMEOUTS;
+        let timeouts = DUE_RETRIES_TIMEOUTS * self.0.sources.all().len() as u32;
+        let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * timeouts;
         loop {
             // Every try that reaches a source changes the anchor's schedule, or ends it.
             let is_unchanged = |(number, pending): &(AnchorNumber, Pending)| {

@@ -214,9 +214,11 @@ impl Config {
             let hint = nearest
                 .map(|known| format!("; did you mean {known}?"))
                 .unwrap_or_default();
+            // What follows a space may be a secret whose `=` was taken for the setting's own.
+            let shown = key.split_whitespace().next().unwrap_or_default();
             return Err(value::error(
                 &origin,
-                format!("{} is no setting{hint}", key.escape_debug()),
+                format!("{} is no setting{hint}", shown.escape_debug()),
             ));
         };
         let given = Given {

@@ -60,6 +60,8 @@ impl SourceHeader {
     /// Reads `URL Name: value`.
     fn parse(text: &str) -> Option<SourceHeader> {
         let (source, header) = text.split_once(char::is_whitespace)?;
+        // Without its scheme, a word of a secret could pass for a source, and be shown as one.
+        source.split_once("://")?;
         let (name, value) = header.split_once(':')?;
         let mut value = HeaderValue::from_str(value.trim())
             .ok()

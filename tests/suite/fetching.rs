@@ -43,6 +43,12 @@ fn without_retries(setup: Setup) -> Setup {
         .with("ipfs.max_retry_after", "1h")
 }
 
+fn by_gateway(devnet: &Devnet) -> Setup {
+    Setup::new(devnet)
+        .without("ipfs.api")
+        .with("ipfs.gateways", &devnet.ipfs.url)
+}
+
 fn attempts(node: &Running, txid: &str) -> u64 {
     node.json(&format!("/anchors/{txid}"))["missing"]["attempts"]
         .as_u64()
@@ -86,11 +92,47 @@ fn no_block_is_asked_for_twice_because_it_is_slow() {
     let devnet = devnet();
     many_created(&devnet, 600);
     devnet.ipfs.link.set(latency(1200));
-    let setup = Setup::new(&devnet)
-        .without("ipfs.api")
-        .with("ipfs.gateways", &devnet.ipfs.url);
-    assert_eq!(setup.synced(&devnet).status()["dids"], 600);
+    assert_eq!(by_gateway(&devnet).synced(&devnet).status()["dids"], 600);
     assert_eq!(devnet.ipfs.requests(), 3 * 600);
+}
+
+#[test]
+fn a_time_out_in_a_sources_queue_costs_no_anchor_its_try() {
+    let devnet = devnet();
+    many_created(&devnet, 250);
+    devnet.ipfs.link.set(Conditions {
+        queue_pace: Duration::from_millis(20),
+        ..Conditions::default()
+    });
+    let setup = without_retries(by_gateway(&devnet)).with("ipfs.timeout", "3s");
+    assert_eq!(setup.synced(&devnet).status()["dids"], 250);
+}
+
+#[test]
+fn a_source_that_turns_one_block_away_is_still_a_working_source() {
+    for fault in [Fault::Deferring, Fault::ListedOnly] {
+        let devnet = devnet();
+        created(&devnet, "served");
+        let (_, txid, _) = late(&devnet, "turned away");
+        devnet.mine();
+        devnet.ipfs.set_fault(fault);
+        let node = without_retries(by_gateway(&devnet)).synced(&devnet);
+        assert_eq!(attempts(&node, &txid), 1, "{fault:?}");
+        until("readiness", || node.get("/ready").status == 200);
+        assert!(devnet.ipfs.requests() < 16, "{fault:?}");
+    }
+}
+
+#[test]
+fn a_proxy_that_has_just_lost_its_server_earns_no_file_a_wait() {
+    let devnet = devnet();
+    created(&devnet, "before");
+    let node = without_retries(by_gateway(&devnet)).synced(&devnet);
+    devnet.ipfs.set_fault(Fault::BadGateway);
+    let owner = created(&devnet, "during");
+    until("the try", || node.status()["waiting"].is_string());
+    devnet.ipfs.set_fault(Fault::None);
+    until("the DID", || node.resolve(&owner.did()).status == 200);
 }
 
 #[test]

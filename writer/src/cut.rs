@@ -187,7 +187,7 @@ impl Writer {
                 timeout: self.ipfs_timeout,
                 priority,
             };
-            let Ok(download) = session.block(&want, &mut Duration::default()).await else {
+            let Ok(download) = session.block(&want).await else {
                 return Err(Error::ReadBack(format!("the daemon does not serve {cid}")));
             };
             served.insert(block.multihash().to_vec(), download.block.bytes().to_vec());

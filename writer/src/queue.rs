@@ -149,7 +149,11 @@ impl Queue {
     pub fn open(folder: &Path) -> Result<Queue, Error> {
         // Kept outside RocksDB, so that a newer queue can be refused without opening it.
         let format_file = folder.join("format");
-        match fs::read_to_string(&format_file).unwrap_or_default().trim() {
+        let format = match fs::read_to_string(&format_file) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => String::new(),
+            read => read?,
+        };
+        match format.trim() {
             FORMAT => {}
             "" => {
                 fs::create_dir_all(folder)?;

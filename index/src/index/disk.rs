@@ -84,6 +84,10 @@ impl Index {
             self.replace_store(Store::open_read_only(path, DBRecoveryMode::PointInTime)?);
         }
         probe_disk(path).map_err(Error::at(path))?;
+        // Opening for writing would make a loss final.
+        if let Some(sync_point) = SyncPoint::read(path) {
+            sync_point.check(path, &self.store())?;
+        }
         let store = Store::open_for_writing(path)?;
         let totals = store.totals()?;
         self.replace_store(store);

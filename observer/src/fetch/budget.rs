@@ -19,8 +19,9 @@ pub(super) struct Budget(Mutex<Balance>);
 #[derive(Debug)]
 struct Balance {
     free: usize,
-    /// Each anchor has one try at most, so no two have the same priority.
-    waiting: BTreeMap<Priority, oneshot::Sender<Claim>>,
+    /// Each under its priority and a serial number.
+    waiting: BTreeMap<(Priority, u64), oneshot::Sender<Claim>>,
+    next_serial: u64,
 }
 
 /// A share of the budget. Dropping it gives it back.
@@ -38,13 +39,19 @@ impl Budget {
         Arc::new(Budget(Mutex::new(Balance {
             free,
             waiting: BTreeMap::new(),
+            next_serial: 0,
         })))
     }
 
     /// Waits until a full batch fits.
     pub async fn claim(self: &Arc<Self>, priority: Priority) -> Claim {
         let (sender, granted) = oneshot::channel();
-        lock(&self.0).waiting.insert(priority, sender);
+        {
+            let mut balance = lock(&self.0);
+            let key = (priority, balance.next_serial);
+            balance.next_serial += 1;
+            balance.waiting.insert(key, sender);
+        }
         self.give_back(0);
         granted
             .await

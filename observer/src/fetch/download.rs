@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep};
 use crate::context::Context;
 use crate::error::Error;
 
-/// A try ends once its requests have taken this many times `ipfs.timeout`. Open requests are still
-/// waited for.
+/// A try ends once its blocks have taken this many times `ipfs.timeout` to come. Open requests are
+/// still waited for.
 const DEADLINE_TIMEOUTS: u32 = 10;
 /// The largest batch that is stored in the usual way has 73 blocks. Up to this many, waiting for a
 /// source's pace is no fault of the batch, and does not count towards the deadline.
@@ -56,6 +56,12 @@ pub(super) enum Downloaded {
     Unavailable(Unavailable),
     /// The try has reached its deadline. The next goes on from the blocks that came.
     OutOfTime,
+}
+
+/// How the download of one block ended.
+enum Fetch {
+    Stored { took: Duration },
+    Failed(Unavailable),
 }
 
 /// The downloads of one try.
@@ -147,52 +153,50 @@ impl Downloader {
         max_bytes: usize,
     ) -> Result<Option<Unavailable>, Error> {
         let started = Instant::now();
-        let mut busy = vec![Duration::ZERO; cids.len()];
-        let fetches = cids.iter().zip(&mut busy).map(|(cid, busy)| {
-            self.fetch(
-                Want {
-                    cid: *cid,
-                    max_bytes,
-                    timeout: self.timeout,
-                    priority: self.priority,
-                },
-                busy,
-            )
+        let fetches = cids.iter().map(|cid| {
+            self.fetch(Want {
+                cid: *cid,
+                max_bytes,
+                timeout: self.timeout,
+                priority: self.priority,
+            })
         });
         let outcomes = join_all(fetches).await;
-        let longest_request = busy.into_iter().max().unwrap_or_default();
-        self.spent += if self.new_blocks < USUAL_BLOCKS {
-            longest_request
-        } else {
-            started.elapsed()
-        };
+        let is_usual = self.new_blocks < USUAL_BLOCKS;
+        let mut longest = Duration::ZERO;
         let mut failure = None;
         for outcome in outcomes {
             match outcome? {
-                None => self.new_blocks += 1,
-                Some(unavailable) => failure = failure.or(Some(unavailable)),
+                Fetch::Stored { took } => {
+                    self.new_blocks += 1;
+                    longest = longest.max(took);
+                }
+                Fetch::Failed(unavailable) => failure = failure.or(Some(unavailable)),
             }
         }
+        self.spent += if is_usual { longest } else { started.elapsed() };
         Ok(failure)
     }
 
-    /// Stores one block. Returns why, if it did not come.
-    async fn fetch(&self, want: Want, busy: &mut Duration) -> Result<Option<Unavailable>, Error> {
+    async fn fetch(&self, want: Want) -> Result<Fetch, Error> {
         let download = tokio::select! {
-            answer = self.session.block(&want, busy) => match answer {
+            answer = self.session.block(&want) => match answer {
                 Ok(download) => download,
-                Err(unavailable) => return Ok(Some(unavailable)),
+                Err(unavailable) => return Ok(Fetch::Failed(unavailable)),
             },
             download = self.ask_anew(want) => download,
-            () = self.arrival_in_inbox(&want.cid) => return Ok(None),
+            () = self.arrival_in_inbox(&want.cid) => {
+                return Ok(Fetch::Stored { took: Duration::ZERO });
+            }
         };
+        let took = download.took;
         let index = self.context.index.clone();
         let store = move || {
             let download = download;
             index.put_file_block(download.block.multihash(), download.block.bytes())
         };
         self.shared.at_store(store).await?;
-        Ok(None)
+        Ok(Fetch::Stored { took })
     }
 
     /// A search that is under way may miss a block that is published meanwhile. So if it outlasts
@@ -210,7 +214,7 @@ impl Downloader {
                 timeout: settings.ipfs_timeout,
                 ..want
             };
-            if let Ok(download) = self.session.block(&brief, &mut Duration::default()).await {
+            if let Ok(download) = self.session.block(&brief).await {
                 return download;
             }
         }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
 use sidelight_base::{now, spawn_blocking, task_output};
-use sidelight_cas::{Priority, Urgency};
+use sidelight_cas::Priority;
 use sidelight_index::{Anchor, Pending, Settlement};
 use sidelight_protocol::AnchorNumber;
 use tokio::task::JoinSet;
@@ -105,9 +105,9 @@ impl<'a> Fetcher<'a> {
         self.recall_missed()?;
         loop {
             while self.uncommitted.len() < MAX_UNCOMMITTED
-                && let Some((number, urgency)) = self.queue.start_next(now())
+                && let Some((number, priority)) = self.queue.start_next(now())
             {
-                self.start(number, urgency)?;
+                self.start(number, priority)?;
             }
             if commit.is_none() {
                 commit = self.commit_next();
@@ -193,17 +193,13 @@ impl<'a> Fetcher<'a> {
         }
     }
 
-    fn start(&mut self, number: AnchorNumber, urgency: Urgency) -> Result<(), Error> {
+    fn start(&mut self, number: AnchorNumber, priority: Priority) -> Result<(), Error> {
         let view = self.context.index.view();
         let (Some(anchor), Some(pending)) = (view.anchor(number)?, view.pending(number)?) else {
             self.queue.ended(number, false, now());
             return Ok(());
         };
         let (context, budget) = (self.context.clone(), self.budget.clone());
-        let priority = Priority {
-            urgency,
-            order: number.0,
-        };
         let timeout = context.settings.ipfs_timeout * timeout_factor(pending.attempts);
         let downloader =
             Downloader::new(context.clone(), self.downloads.clone(), priority, timeout);

@@ -8,13 +8,15 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use sidelight_cas::Urgency;
+use sidelight_cas::{Priority, Urgency};
 use sidelight_index::Pending;
 use sidelight_protocol::{AnchorNumber, Height};
 
 /// The tries that each level may have under way. First tries are quick and wide. Later ones are
 /// real searches, of which Kubo runs only eight at once.
-const PLACES: [usize; 5] = [384, 16, 8, 8, 8];
+const PLACES: [usize; 6] = [384, 16, 8, 8, 8, 384];
+/// The last level is for anchors that were woken, however many tries they have had.
+const WOKEN: usize = PLACES.len() - 1;
 /// New blocks' anchors may take the first level up to this many, so that no backlog delays them.
 const PLACES_WITH_LIVE: usize = 1024;
 /// For this long a first try holds back the commits of later anchors, so that the feed mostly
@@ -29,7 +31,7 @@ pub(super) fn timeout_factor(attempts: u32) -> u32 {
 }
 
 fn level_of(attempts: u32) -> usize {
-    (attempts as usize).min(PLACES.len() - 1)
+    (attempts as usize).min(WOKEN - 1)
 }
 
 /// The anchors of one level whose time has come.
@@ -63,20 +65,23 @@ pub(super) struct Queue {
     live_from: Option<Height>,
     /// During an outage, when the next retry may become ready.
     outage_until: Option<u64>,
+    retries_started: u64,
 }
 
 impl Queue {
     /// Queues an anchor that is new, or whose try has ended.
     pub fn add(&mut self, number: AnchorNumber, pending: Pending) {
         self.queued.insert(number, pending);
-        if pending == Pending::default() || self.woken_meanwhile.remove(&number) {
+        if pending == Pending::default() {
             self.make_ready(0, number, pending.next_try);
+        } else if self.woken_meanwhile.remove(&number) {
+            self.make_ready(WOKEN, number, pending.next_try);
         } else {
             self.waiting.insert((pending.next_try, number));
         }
     }
 
-    /// Has a pending anchor tried at once, among the first tries.
+    /// Has a pending anchor tried at once.
     pub fn wake(&mut self, number: AnchorNumber) {
         let Some(&pending) = self.queued.get(&number) else {
             self.woken_meanwhile.insert(number);
@@ -84,7 +89,7 @@ impl Queue {
         };
         self.waiting.remove(&(pending.next_try, number));
         self.remove_ready(level_of(pending.attempts), number, pending.next_try);
-        self.make_ready(0, number, pending.next_try);
+        self.make_ready(WOKEN, number, pending.next_try);
     }
 
     /// Notes that the scan has caught up at this height, unless it had before.
@@ -104,9 +109,9 @@ impl Queue {
 
     /// The next anchor to try, if one is due and has a place. It counts as running until
     /// [`Queue::ended`].
-    pub fn start_next(&mut self, now: u64) -> Option<(AnchorNumber, Urgency)> {
+    pub fn start_next(&mut self, now: u64) -> Option<(AnchorNumber, Priority)> {
         self.promote_due(now);
-        let (level, number) = self.next_first_try().or_else(|| self.next_retry())?;
+        let (level, number, priority) = self.next_first_try().or_else(|| self.next_retry())?;
         let pending = self.queued.remove(&number)?;
         self.remove_ready(level, number, pending.next_try);
         self.levels[level].running += 1;
@@ -117,12 +122,7 @@ impl Queue {
                 started: now,
             },
         );
-        let urgency = match level {
-            0 if self.is_live(number) => Urgency::Live,
-            0 => Urgency::Backlog,
-            _ => Urgency::Retry(level as u32),
-        };
-        Some((number, urgency))
+        Some((number, priority))
     }
 
     fn promote_due(&mut self, now: u64) {
@@ -143,7 +143,7 @@ impl Queue {
     }
 
     /// First tries follow the ledger's order, until they have taken all their places.
-    fn next_first_try(&self) -> Option<(usize, AnchorNumber)> {
+    fn next_first_try(&self) -> Option<(usize, AnchorNumber, Priority)> {
         let level = &self.levels[0];
         let number = if level.running < PLACES[0] {
             level.by_number.first()
@@ -152,11 +152,17 @@ impl Queue {
                 .by_number
                 .last()
                 .filter(|newest| self.is_live(**newest) && level.running < PLACES_WITH_LIVE)
+        }?;
+        let urgency = if self.is_live(*number) {
+            Urgency::Live
+        } else {
+            Urgency::Backlog
         };
-        Some((0, *number?))
+        let order = number.0;
+        Some((0, *number, Priority { urgency, order }))
     }
 
-    fn next_retry(&mut self) -> Option<(usize, AnchorNumber)> {
+    fn next_retry(&mut self) -> Option<(usize, AnchorNumber, Priority)> {
         let mut retry_levels = self.levels.iter_mut().enumerate().skip(1);
         let (at, level) = retry_levels
             .find(|(at, level)| level.running < PLACES[*at] && !level.by_number.is_empty())?;
@@ -165,8 +171,16 @@ impl Queue {
         } else {
             *level.by_number.last()?
         };
+        // At a source that takes few requests, the young go before the overdue, each in turn.
+        let order = u64::from(level.is_turn_of_overdue) << 63 | self.retries_started;
+        let urgency = if at == WOKEN {
+            Urgency::Backlog
+        } else {
+            Urgency::Retry
+        };
+        self.retries_started += 1;
         level.is_turn_of_overdue = !level.is_turn_of_overdue;
-        Some((at, number))
+        Some((at, number, Priority { urgency, order }))
     }
 
     /// Frees a try's place. `is_outage` says that no source answered it.
@@ -258,7 +272,7 @@ mod tests {
 
     #[test]
     fn a_flood_at_one_level_takes_no_place_of_another() {
-        for (flooded, places) in (0..).zip(PLACES) {
+        for (flooded, places) in (0..5).zip(PLACES) {
             let mut queue = queue_of((100..5000).map(|height| (height, flooded, 1)));
             assert_eq!(start_all(&mut queue, NOW).len(), places);
             for attempts in (0..5).filter(|attempts| *attempts != flooded) {
@@ -304,7 +318,8 @@ mod tests {
         queue.add(at(100_001), Pending::default());
         queue.add(at(100_002), Pending::default());
         queue.scan_caught_up(Height(100_002));
-        assert_eq!(queue.start_next(NOW), Some((at(100_002), Urgency::Live)));
+        let (number, priority) = queue.start_next(NOW).unwrap();
+        assert_eq!((number, priority.urgency), (at(100_002), Urgency::Live));
         assert_eq!(start_all(&mut queue, NOW), [100_001]);
     }
 
@@ -319,7 +334,7 @@ mod tests {
         for height in [10, 20, 21] {
             queue.wake(at(height));
         }
-        assert_eq!(start_all(&mut queue, NOW), [10, 21]);
+        assert_eq!(start_all(&mut queue, NOW), [21, 10]);
         queue.ended(at(20), false, NOW);
         queue.add(
             at(20),
@@ -328,7 +343,23 @@ mod tests {
                 next_try: u64::MAX,
             },
         );
-        assert_eq!(start_all(&mut queue, NOW), [20, 16]);
+        assert_eq!(start_all(&mut queue, NOW), [16, 20]);
+    }
+
+    #[test]
+    fn at_a_source_a_young_retry_goes_before_the_overdue_ones_that_have_started() {
+        let mut queue = queue_of([(1, 1, 10), (2, 1, 20), (3, 1, 30), (4, 1, 40)]);
+        let mut started: Vec<_> = std::iter::from_fn(|| queue.start_next(NOW)).collect();
+        started.sort_by_key(|(_, priority)| *priority);
+        let heights: Vec<_> = started.iter().map(|(at, _)| at.height().0).collect();
+        assert_eq!(heights, [4, 3, 1, 2]);
+    }
+
+    #[test]
+    fn woken_anchors_start_with_the_young_however_many_there_are() {
+        let mut queue = queue_of((1..=3000).map(|height| (height, 9, height.into())));
+        (1..=3000).for_each(|height| queue.wake(at(height)));
+        assert_eq!(start_all(&mut queue, NOW)[..4], [3000, 1, 2999, 2]);
     }
 
     #[test]
