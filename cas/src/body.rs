@@ -14,7 +14,7 @@ use crate::http::cause;
 /// Past each of these sizes, a source may be sending only so many blocks at once. The others wait
 /// their turn, which bounds memory and keeps a thin line from being shared so widely that every
 /// block is late.
-const SIZE_CLASSES: [(usize, usize); 2] = [(64 << 10, 16), ((1 << 20) + 1024, 2)];
+const SIZE_CLASSES: [(usize, usize); 2] = [(16 << 10, 16), ((1 << 20) + 1024, 2)];
 /// Each time that this much has arrived, a request gets its time-out once more, up to
 /// [`MAX_EXTENSIONS`] times.
 const EXTENSION_BYTES: usize = 32 << 10;
@@ -54,6 +54,7 @@ impl Receiver {
     ) -> Result<Download, Failure> {
         let announced = response.content_length().unwrap_or(0) as usize;
         let (mut bytes, mut permits, mut waited) = (Vec::new(), Vec::new(), Duration::ZERO);
+        let mut last_heard = Instant::now();
         loop {
             let size = announced.max(bytes.len());
             if size > max_bytes {
@@ -74,8 +75,10 @@ impl Receiver {
                 Ok(Ok(Some(chunk))) => bytes.extend_from_slice(&chunk),
                 Ok(Ok(None)) => break,
                 Ok(Err(broken)) => return Err(Failure::Down(cause(broken))),
-                Err(_) => return Err(Failure::Unfinished),
+                Err(_) if last_heard.elapsed() < timeout => return Err(Failure::Unfinished),
+                Err(_) => return Err(Failure::Slow),
             }
+            last_heard = Instant::now();
         }
         // Kubo reports a failure after its headers by ending the stream, which then holds nothing.
         let failure = if bytes.is_empty() {

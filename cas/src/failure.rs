@@ -7,6 +7,7 @@ pub enum Failure {
     Lacks,
     #[error("did not answer in time")]
     Slow,
+    /// Its answer was still coming.
     #[error("did not finish its answer in time")]
     Unfinished,
     #[error("sent bytes that do not match the CID")]

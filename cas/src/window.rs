@@ -55,6 +55,7 @@ pub(crate) struct Window {
     size: usize,
     max_size: usize,
     open: usize,
+    open_live: usize,
     open_retries: usize,
     /// The least that the present run of refusals may shrink it to.
     floor: usize,
@@ -80,6 +81,7 @@ impl Window {
             size: FIRST_WINDOW,
             max_size: MAX_WINDOW,
             open: 0,
+            open_live: 0,
             open_retries: 0,
             floor: 1,
             resting_until: now,
@@ -99,6 +101,8 @@ impl Window {
         let shared = self.size - kept_for_live;
         now >= self.resting_until
             && match urgency {
+                // A window that has shrunk may take long to drain.
+                Urgency::Live if self.open > self.size => self.open_live < kept_for_live,
                 Urgency::Live => self.open < self.size,
                 Urgency::Backlog => self.open < shared,
                 Urgency::Retry => self.open < shared && self.open_retries < self.size.div_ceil(2),
@@ -112,11 +116,13 @@ impl Window {
 
     pub fn opened(&mut self, urgency: Urgency) {
         self.open += 1;
+        self.open_live += usize::from(urgency == Urgency::Live);
         self.open_retries += usize::from(urgency == Urgency::Retry);
     }
 
     pub fn closed(&mut self, urgency: Urgency) {
         self.open -= 1;
+        self.open_live -= usize::from(urgency == Urgency::Live);
         self.open_retries -= usize::from(urgency == Urgency::Retry);
     }
 
@@ -226,6 +232,7 @@ mod tests {
             (100, 50, 50, [true, true, false]),
             (100, 97, 0, [true, false, false]),
             (100, 100, 0, [false, false, false]),
+            (4, 100, 0, [true, false, false]),
             (2, 1, 1, [true, false, false]),
             (1, 0, 0, [true, true, true]),
         ] {
