@@ -8,6 +8,7 @@ use sidelight_api::{NodeApi, Service};
 use sidelight_cas::Inbox;
 use sidelight_feed::nats::Publisher;
 use sidelight_index::{Folder, Index};
+use sidelight_ledger::BlockSource;
 use sidelight_observer::Observer;
 use sidelight_writer::Writer;
 use tokio::sync::watch;
@@ -29,7 +30,7 @@ pub struct Status {
     pub node_height: Option<u32>,
     /// What holds the node up for now.
     pub waiting: Option<String>,
-    /// Anchors that lack a file.
+    /// Anchors that lack a file or a parent transaction.
     pub pending: u64,
     /// DIDs that resolve, deactivated ones included.
     pub dids: u64,
@@ -102,9 +103,16 @@ impl Node {
                 .filter(|_| settings.pin)
                 .and_then(|source| source.daemon()),
         };
+        let blocks: Arc<dyn BlockSource> = match settings.peers.clone() {
+            Some(own) => {
+                let (data_dir, index) = (settings.data_dir.clone(), index.clone());
+                Arc::new(blocking(move || wiring::peers(own, &data_dir, &index)).await?)
+            }
+            None => ledger,
+        };
         let observer = Observer::new(
             index.clone(),
-            ledger,
+            blocks,
             sources,
             Inbox::of(&settings.data_dir),
             following,

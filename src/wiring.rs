@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use sidelight_cas::{Endpoint, HttpSettings, Protocol, Sources, client_builder};
 use sidelight_index::{Folder, Index};
-use sidelight_ledger::BitcoinCore;
-use sidelight_protocol::typed;
+use sidelight_ledger::{BitcoinCore, Header, Peers, PeersSettings};
+use sidelight_protocol::{Height, typed};
 use sidelight_writer::{Dependencies, Writer, read_key};
 use tokio::net::{TcpListener, TcpSocket};
 
@@ -60,6 +60,35 @@ pub fn http_client(
 
 pub fn ledger(settings: &Settings, http: &reqwest::Client) -> Arc<BitcoinCore> {
     Arc::new(BitcoinCore::new(http.clone(), settings.bitcoin.clone()))
+}
+
+/// Bitcoin's peer-to-peer network, from where the index stands. It reads all of the index's
+/// headers.
+pub(crate) fn peers(
+    settings: PeersSettings,
+    data_dir: &Path,
+    index: &Index,
+) -> Result<Peers, Error> {
+    let view = index.view();
+    let mut fault = None;
+    let scanned = view.blocks(Height(0)).map_while(|row| {
+        let (_, block) = row.map_err(|error| fault = Some(error)).ok()?;
+        block.header.try_into().ok().map(Header)
+    });
+    let own_index = index.clone();
+    let scanned_tip = Arc::new(move || own_index.totals().tip.map(|tip| (tip.height, tip.hash)));
+    let peers = Peers::new(
+        settings,
+        index.network(),
+        data_dir.to_owned(),
+        scanned,
+        scanned_tip,
+    );
+    match fault {
+        Some(error) => Err(Error::storing(error)),
+        None => peers
+            .map_err(|error| Error::observing(sidelight_ledger::Error::HeaderFile(error).into())),
+    }
 }
 
 /// Every source of files, daemons first.

@@ -8,6 +8,7 @@ use axum::response::IntoResponse;
 use prometheus::Registry;
 use sidelight_feed::nats::{Fleet, Publisher};
 use sidelight_index::{Index, View};
+use sidelight_protocol::Suffix;
 use sidelight_resolver::check_staleness;
 use sidelight_writer::Writer;
 use tokio::sync::Semaphore;
@@ -50,18 +51,23 @@ pub(crate) struct Node {
 impl Node {
     /// Reads from one snapshot, off the threads that resolve.
     pub async fn query(&self, read: impl FnOnce(&View<'_>) -> Reply + Send + 'static) -> Reply {
-        self.query_within(None, read).await
+        self.query_about(None, None, read).await
     }
 
-    /// The same, but it refuses if the node has not been current for `max_staleness`.
-    pub async fn query_within(
+    /// The same for an answer about one DID. It refuses if the node has not been current for
+    /// `max_staleness`.
+    pub async fn query_about(
         &self,
+        suffix: Option<Suffix>,
         max_staleness: Option<Duration>,
         read: impl FnOnce(&View<'_>) -> Reply + Send + 'static,
     ) -> Reply {
         let index = self.api.index.clone();
         let work = move || {
-            let (view, freshness) = index.view_with_freshness()?;
+            let (view, freshness) = match suffix {
+                Some(suffix) => index.view_about(suffix)?,
+                None => index.view_with_freshness()?,
+            };
             let reply = check_staleness(freshness.stale.as_ref(), max_staleness)
                 .map_err(|error| {
                     Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error)

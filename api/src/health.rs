@@ -15,6 +15,7 @@ use crate::freshness::dated;
 use crate::reply::{Problem, Reply, json};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+const LISTED_PARENTS: usize = 100;
 
 /// ION's clients look for these two names.
 pub(crate) async fn version() -> Reply {
@@ -38,6 +39,15 @@ pub fn node_status(index: &Index) -> Value {
         stale,
         ..
     } = index.status();
+    let peers = index.peers();
+    // A fault of the store shows among the warnings.
+    let missing_parents: Vec<Value> = index
+        .view()
+        .missing_parents()
+        .map_while(Result::ok)
+        .take(LISTED_PARENTS)
+        .map(|(txid, spender)| json!({"txid": txid.to_string(), "anchor": spender.anchor.number()}))
+        .collect();
     json!({
         "current": stale.is_none(),
         "stale": stale.as_ref().map(describe_stale),
@@ -46,6 +56,9 @@ pub fn node_status(index: &Index) -> Value {
         "tip": totals.tip.map(|tip| json!({"height": tip.height, "hash": tip.hash.to_string(), "time": time::format(tip.time)})),
         "nodeHeight": node_height,
         "waiting": waiting,
+        "peers": peers.as_ref().map(|peers| &peers.connected),
+        "bytesReceived": peers.as_ref().map(|peers| peers.bytes_received),
+        "missingParents": missing_parents,
         "anchors": totals.anchors,
         "pending": totals.pending,
         "untried": totals.untried,

@@ -80,7 +80,7 @@ pub(crate) async fn operations(State(node): State<Arc<Node>>, uri: Uri) -> Reply
         after_number(&params)?,
         params.page_size()?,
     );
-    node.query(move |view| {
+    node.query_about(Some(suffix), None, move |view| {
         list(
             sidelight_resolver::operations(view, suffix, from)?,
             limit,
@@ -92,8 +92,10 @@ pub(crate) async fn operations(State(node): State<Arc<Node>>, uri: Uri) -> Reply
 
 pub(crate) async fn proof(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
     let suffix = suffix(&segment(&uri, 1), node.api.index.network())?;
-    node.query_within(node.api.max_staleness, move |view| {
-        match Proof::of(view, suffix) {
+    node.query_about(
+        Some(suffix),
+        node.api.max_staleness,
+        move |view| match Proof::of(view, suffix) {
             Ok(Some(proof)) => json(&proof),
             Ok(None) => Err(Problem::new(
                 StatusCode::NOT_FOUND,
@@ -106,8 +108,8 @@ pub(crate) async fn proof(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
                 error,
             )),
             Err(error) => Err(Problem::internal(error)),
-        }
-    })
+        },
+    )
     .await
 }
 
@@ -157,6 +159,7 @@ pub(crate) async fn anchor_dids(State(node): State<Arc<Node>>, uri: Uri) -> Repl
         let number = match transaction(view, &segment(&uri, 1))? {
             TransactionReport::Anchor(anchor) => anchor.number,
             TransactionReport::Ignored(ignored) => ignored.number,
+            TransactionReport::Undecided(undecided) => undecided.number,
         };
         let rows = view.dids_of(number)?.into_iter().filter(|suffix| Some(*suffix) > after).map(|suffix| {
             Ok(json!({"did": view.network().did(suffix), "type": view.operation(suffix, number)?.map(|found| found.operation.kind())}))

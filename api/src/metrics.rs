@@ -105,7 +105,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         .all_pending(AnchorNumber::FIRST)
         .next()
         .transpose()?
-        .map(|(number, _)| view.existing_anchor(number))
+        .map(|(number, _)| view.pending_anchor(number))
         .transpose()?;
     let now = sidelight_base::now() / 1000;
     for (name, help, value) in [
@@ -139,7 +139,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ),
         (
             "pending_batches",
-            "Anchors that lack a file",
+            "Anchors that lack a file or a parent transaction",
             totals.pending,
         ),
         (
@@ -186,6 +186,23 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ),
     ] {
         gauges.set(name, help, value as f64);
+    }
+    gauges.set(
+        "undecided_anchors",
+        "Transactions whose verdict waits for a parent transaction",
+        view.all_undecided(AnchorNumber::FIRST).count() as f64,
+    );
+    if let Some(peers) = index.peers() {
+        gauges.set(
+            "bitcoin_peers",
+            "Bitcoin peers that are connected",
+            peers.connected.len() as f64,
+        );
+        gauges.set(
+            "bitcoin_received_bytes",
+            "What the Bitcoin peers have sent since the node started",
+            peers.bytes_received as f64,
+        );
     }
     if let Some(publisher) = &node.api.publisher {
         let lags = publisher

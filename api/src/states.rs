@@ -94,7 +94,7 @@ impl States for FleetApi {
         match when {
             When::Now => {
                 let (lookup, status) = self.fleet.look_up(suffix).await.map_err(unavailable)?;
-                Ok((lookup, status.freshness(self.max_age)))
+                Ok((lookup, status.freshness_about(suffix, self.max_age)))
             }
             _ => Err(ErrorKind::FeatureNotSupported.because(
                 "this resolver holds only current states, so it takes no versionId or versionTime",

@@ -38,7 +38,10 @@ pub(crate) fn records(
     for anchor in view.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
         locks_in_use.add(&anchor?);
     }
-    let mut evidence = view.all_evidence().peekable();
+    for undecided in view.all_undecided(AnchorNumber::FIRST) {
+        locks_in_use.add(&undecided?.anchor);
+    }
+    let mut evidence = view.evidence_from(AnchorNumber::FIRST).peekable();
     for row in view.blocks(Height(0)) {
         let (height, block) = row?;
         let (mut numbers, mut marked) = (Vec::new(), Vec::<Evidence>::new());
@@ -157,7 +160,10 @@ fn batch(
     number: AnchorNumber,
     emit: &mut impl FnMut(Record) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    if !view.anchor(number)?.is_some_and(|anchor| anchor.was_read()) {
+    if !view
+        .possible_anchor(number)?
+        .is_some_and(|anchor| anchor.was_read())
+    {
         return Ok(());
     }
     let multihashes = view.file_blocks_of(number)?;

@@ -199,7 +199,7 @@ impl<'a> OldLedger<'a> {
         let mut locks = LocksInUse::default();
         for anchor in numbers
             .iter()
-            .filter_map(|number| view.anchor(*number).ok()?)
+            .filter_map(|number| view.possible_anchor(*number).ok()?)
         {
             locks.add(&anchor);
         }
@@ -250,7 +250,7 @@ impl<'a> OldLedger<'a> {
     fn settle(&self, new: &Index, number: AnchorNumber) -> Result<(), Error> {
         let view = new.view();
         let Some(anchor) = view
-            .anchor(number)?
+            .possible_anchor(number)?
             .filter(|anchor| anchor.verdict.reason == Some(Reason::Unread))
         else {
             return Ok(());
@@ -262,7 +262,7 @@ impl<'a> OldLedger<'a> {
         // looked for that.
         let as_before = self
             .view
-            .anchor(number)
+            .possible_anchor(number)
             .ok()
             .flatten()
             .is_some_and(|old| old.verdict == batch.verdict);
@@ -279,7 +279,7 @@ impl<'a> OldLedger<'a> {
         let is_unread = blocks.is_empty()
             && self
                 .view
-                .anchor(number)
+                .possible_anchor(number)
                 .is_ok_and(|old| old == Some(anchor.clone()));
         if !is_unread {
             new.committer()?.settle(vec![Settlement {

@@ -82,6 +82,7 @@ impl<'a> Replay<'a> {
                         marked,
                         script_outputs: outputs,
                         locks,
+                        parents: Vec::new(),
                     },
                 )
             }
@@ -144,7 +145,7 @@ impl<'a> Replay<'a> {
         let view = self.index.view();
         // The rules, run again, have the last word on which anchors' files count.
         let Some(anchor) = view
-            .anchor(number)?
+            .possible_anchor(number)?
             .filter(|anchor| anchor.verdict.reason == Some(Reason::Unread))
         else {
             return Ok(());

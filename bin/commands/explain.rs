@@ -48,6 +48,18 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             );
             say!("  string    {}", ignored.anchor);
         }
+        TransactionReport::Undecided(undecided) => {
+            say!(
+                "Transaction {} in block {} has no verdict yet: {}.",
+                undecided.txid,
+                undecided.height,
+                undecided.reason
+            );
+            say!("  string    {}", undecided.anchor);
+            say!(
+                "`sidelight files missing` lists the parents that are needed, and `sidelight files import` takes them."
+            );
+        }
     }
     Ok(())
 }
@@ -64,6 +76,7 @@ fn did(index: &Index, text: &str, json: bool) -> Result<()> {
             .context("the DID's suffix is no hash, so it cannot exist")?,
         did.short_form,
     );
+    warn_if_stale(index.view().doubt_about(suffix)?.as_ref());
     if !json {
         match Resolved::new(did, When::Now, look_up(index, Some(suffix), When::Now)?.0) {
             Ok(resolved) if !resolved.is_published() => {

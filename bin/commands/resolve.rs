@@ -27,10 +27,8 @@ pub struct Args {
 
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, text) = (open_beside(settings)?, typed::pasted(&args.did));
-    let stale = index.status().stale;
-    let stale = stale.as_ref();
-    warn_if_stale(stale);
-    let resolve = || {
+    let mut stale = index.status().stale;
+    let mut resolve = || {
         let mut options = Options::default();
         for (name, value) in [
             ("versionId", &args.version_id),
@@ -45,13 +43,18 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             Did::parse(text, &index.network().method)?;
         }
         let query = Query::parse(text, options, &index.network().method)?;
-        check_staleness(stale, settings.max_staleness)?;
-        let resolved = query.resolve(look_up(&index, query.suffix(), query.when())?.0)?;
+        let (lookup, freshness) = look_up(&index, query.suffix(), query.when())?;
+        stale = freshness.stale;
+        check_staleness(stale.as_ref(), settings.max_staleness)?;
+        let resolved = query.resolve(lookup)?;
         let part = (query.selects() && !resolved.state.is_deactivated())
             .then(|| query.dereference(&resolved, Media::Did));
         Ok::<_, Error>((part.transpose()?, resolved))
     };
-    match resolve() {
+    let outcome = resolve();
+    let stale = stale.as_ref();
+    warn_if_stale(stale);
+    match outcome {
         Ok((Some(Content::Json(part)), _)) => say!("{part}"),
         Ok((_, resolved)) if args.json => say!("{}", ion_result(&resolved, stale).body),
         Ok((_, resolved)) => describe(&resolved)?,

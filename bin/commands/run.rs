@@ -1,8 +1,10 @@
 //! `run` and `sync`.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use indicatif::DecimalBytes;
 use sidelight::internal::{Settings, index_of, make_due_retries};
 use sidelight::{Config, Node};
 use sidelight_index::{Index, Status};
@@ -19,7 +21,11 @@ pub async fn run(config: Config, settings: &Settings) -> Result<()> {
         settings.data_dir.display()
     );
     let announce = async {
-        if node.synced().await.is_ok() {
+        let synced = tokio::select! {
+            synced = node.synced() => synced,
+            never = show_progress(index_of(&node)) => match never {},
+        };
+        if synced.is_ok() {
             tracing::info!("{}", summary(index_of(&node)));
         }
         node.failed().await
@@ -40,9 +46,11 @@ pub async fn sync(config: Config) -> Result<()> {
     let outcome = tokio::select! {
         retries_left = work => Some(retries_left),
         () = stop.cancelled() => None,
-        () = show_progress(index_of(&node)) => None,
+        never = show_progress(index_of(&node)) => match never {},
     };
     let (summary, mut warnings) = (summary(index_of(&node)), node.status().warnings);
+    let doubt = index_of(&node).watch().borrow().report.ledger_doubt.clone();
+    warnings.extend(doubt);
     node.stop().await?;
     let Some(retries_left) = outcome.transpose()? else {
         bail!("interrupted; the next sync goes on from here");
@@ -80,7 +88,7 @@ fn summary(index: &Index) -> String {
 }
 
 /// Counts blocks while the scan runs, and then the batches that are left.
-async fn show_progress(index: &Index) {
+async fn show_progress(index: &Index) -> Infallible {
     let height = |status: &Status| {
         u64::from(
             status
@@ -110,11 +118,18 @@ async fn show_progress(index: &Index) {
                     .saturating_sub(status.totals.untried),
             );
         }
-        bar.set_message(if status.waiting.is_some() {
-            "(waiting)".to_owned()
-        } else {
-            format!("({})", count(status.totals.dids, "DID"))
-        });
+        let mut notes = vec![count(status.totals.dids, "DID")];
+        if let Some(peers) = index.peers() {
+            let connected = count(peers.connected.len() as u64, "peer");
+            notes.push(format!(
+                "{} from {connected}",
+                DecimalBytes(peers.bytes_received)
+            ));
+        }
+        if status.waiting.is_some() {
+            notes.push("waiting".to_owned());
+        }
+        bar.set_message(format!("({})", notes.join(", ")));
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }

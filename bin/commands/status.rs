@@ -76,6 +76,21 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         "Bitcoin     {}",
         node_height.map_or("not seen".into(), |height| format!("block {height}"))
     );
+    for peer in index
+        .peers()
+        .filter(|_| running)
+        .into_iter()
+        .flat_map(|peers| peers.connected)
+    {
+        let height = peer.height.map(|height| format!(", at block {height}"));
+        let pruned = if peer.pruned { ", pruned" } else { "" };
+        say!(
+            "peer        {} {}{}{pruned}",
+            peer.address,
+            peer.user_agent,
+            height.unwrap_or_default()
+        );
+    }
     say!("anchors     {}", HumanCount(totals.anchors));
     say!(
         "pending     {}, {} not tried yet",

@@ -7,9 +7,10 @@ use std::time::Duration;
 use reqwest::header::{ACCEPT, HeaderMap, LOCATION};
 use reqwest::redirect::Policy;
 use reqwest::{Client, ClientBuilder, Proxy, RequestBuilder, Response};
+use sidelight_base::is_private;
 use url::Url;
 
-use crate::private::{PRIVATE_REDIRECT, PublicOnly, has_private_host, is_private};
+use crate::private::{PRIVATE_REDIRECT, PublicOnly, has_private_host};
 
 const MAX_REDIRECTS: usize = 3;
 const RAW_BLOCK: &str = "application/vnd.ipld.raw";

@@ -25,6 +25,10 @@ pub struct Chain {
     /// What [`Chain::pay`] has made, which spares a search of the mempool.
     pub(crate) gifts: HashMap<Txid, TxOut>,
     pub(crate) mempool: Vec<Transaction>,
+    /// Whether [`Chain::write`] spends from a transaction that is in none of these blocks, as if
+    /// from an old one. Otherwise it is in the anchor's own block.
+    pub funds_from_afar: bool,
+    pub(crate) afar: HashMap<Txid, Transaction>,
     /// The header time of the next block.
     pub time: u32,
     pub(crate) nonce: u64,
@@ -48,6 +52,8 @@ impl Chain {
             places,
             gifts,
             mempool,
+            funds_from_afar: false,
+            afar: HashMap::new(),
             time,
             nonce: 0,
             first_height: 1,
@@ -185,6 +191,26 @@ impl Chain {
         self.blocks
             .get(hash)
             .map(|stored| (&stored.block.txdata[*index], stored.height))
+    }
+
+    pub(crate) fn any_transaction(&self, txid: &Txid) -> Option<&Transaction> {
+        let mined = self
+            .find(txid, |_| true)
+            .map(|(transaction, _)| transaction);
+        mined.or_else(|| self.afar.get(txid))
+    }
+
+    /// The id and the bytes of the transaction that a mined one's first input spends from.
+    pub fn parent_of(&self, txid: LedgerHash) -> Option<(LedgerHash, Vec<u8>)> {
+        let child = self.any_transaction(&Txid::from_byte_array(txid.to_wire()))?;
+        let parent = child.input.first()?.previous_output.txid;
+        Some((display(parent), serialize(self.any_transaction(&parent)?)))
+    }
+
+    /// The best chain's raw blocks.
+    pub fn raw_blocks(&self) -> Vec<Vec<u8>> {
+        let blocks = self.best.iter().filter_map(|hash| self.blocks.get(hash));
+        blocks.map(|stored| serialize(&stored.block)).collect()
     }
 
     /// What each input spends, and the height that made it. Funds come from nowhere, worth what is

@@ -6,16 +6,19 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use axum::Router;
 use axum::serve::ListenerExt;
+use bitcoin::p2p::Magic;
 use bytes::Bytes;
 use sidelight_cas::{Block, import, parse_cid};
 use sidelight_ledger::Key;
 use sidelight_protocol::files::{FileKind, write_batch};
 use sidelight_protocol::{Height, LedgerHash, LockId, Network, Preset, Request, sha256};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 
 use crate::link::{self, Link};
+use crate::served::Served;
 use crate::state::Shared;
-use crate::{Chain, Core, Source, ipfs, node};
+use crate::{Chain, Core, Electrum, FixedChain, Peer, Source, ipfs, node};
 
 /// It serves from threads of its own until it is dropped.
 pub struct Devnet {
@@ -60,14 +63,18 @@ pub(crate) fn multihash(uri: &str) -> Vec<u8> {
         .unwrap_or_default()
 }
 
+fn bind(runtime: &Runtime) -> io::Result<TcpListener> {
+    let _inside = runtime.enter();
+    let socket = tokio::net::TcpSocket::new_v4()?;
+    socket.bind(([127, 0, 0, 1], 0).into())?;
+    socket.listen(1024)
+}
+
 fn serve<T>(
     runtime: &Runtime,
     make: impl FnOnce(String, Arc<Link>) -> (T, Router),
 ) -> io::Result<T> {
-    let _inside = runtime.enter();
-    let socket = tokio::net::TcpSocket::new_v4()?;
-    socket.bind(([127, 0, 0, 1], 0).into())?;
-    let listener = socket.listen(1024)?;
+    let listener = bind(runtime)?;
     let link = Link::new();
     let (made, router) = make(format!("http://{}", listener.local_addr()?), link.clone());
     let router = router.layer(axum::middleware::from_fn_with_state(link, link::pass));
@@ -133,6 +140,63 @@ impl Devnet {
             self.runtime.as_ref().ok_or(io::ErrorKind::NotConnected)?,
             &self.shared,
         )
+    }
+
+    /// One more Bitcoin peer that serves this network's chain.
+    pub fn peer(&self) -> io::Result<Arc<Peer>> {
+        self.peer_serving(self.shared.clone())
+    }
+
+    /// A Bitcoin peer that serves another chain.
+    pub fn peer_of(&self, chain: Arc<FixedChain>) -> io::Result<Arc<Peer>> {
+        self.peer_serving(chain)
+    }
+
+    fn peer_serving(&self, chain: Arc<dyn Served>) -> io::Result<Arc<Peer>> {
+        let magic = match self.network.preset {
+            Preset::Mainnet => Magic::BITCOIN,
+            Preset::Testnet3 => Magic::TESTNET3,
+            Preset::Testnet4 => Magic::TESTNET4,
+            Preset::Regtest => Magic::REGTEST,
+        };
+        let make = |address| Peer {
+            address,
+            link: Link::new(),
+            magic,
+            chain,
+            state: Mutex::default(),
+        };
+        self.listen(make, Peer::serve)
+    }
+
+    /// One more Electrum server of this network's transactions.
+    pub fn electrum(&self) -> io::Result<Arc<Electrum>> {
+        let make = |address| Electrum {
+            url: format!("tcp://{address}"),
+            link: Link::new(),
+            shared: self.shared.clone(),
+            state: Mutex::default(),
+        };
+        self.listen(make, Electrum::serve)
+    }
+
+    /// Makes a server from its address, and hands it each connection.
+    fn listen<T: Send + Sync + 'static, F: Future<Output: Send> + Send + 'static>(
+        &self,
+        make: impl FnOnce(String) -> T,
+        serve: fn(Arc<T>, TcpStream) -> F,
+    ) -> io::Result<Arc<T>> {
+        let runtime = self.runtime.as_ref().ok_or(io::ErrorKind::NotConnected)?;
+        let listener = bind(runtime)?;
+        let server = Arc::new(make(listener.local_addr()?.to_string()));
+        let own = server.clone();
+        runtime.spawn(async move {
+            while let Ok((stream, _)) = listener.accept().await {
+                _ = stream.set_nodelay(true);
+                tokio::spawn(serve(own.clone(), stream));
+            }
+        });
+        Ok(server)
     }
 
     /// The node answers nobody while this is held, so several steps appear as one.

@@ -17,7 +17,9 @@ use sidelight_base::lock;
 use tokio::time::{Instant, sleep, sleep_until};
 
 /// Answers share the bandwidth in pieces of this size.
-const PACKET_BYTES: usize = 16 << 10;
+pub(crate) const PACKET_BYTES: usize = 16 << 10;
+/// A timer may fire this late, which must not cost the line any of its bandwidth.
+const TIMER_SLACK: Duration = Duration::from_millis(20);
 
 /// What a link is like. The default is perfect.
 #[derive(Clone, Debug)]
@@ -135,11 +137,25 @@ impl Link {
         })
     }
 
+    /// For a message on a lasting connection: when it arrives, or nothing if the connection breaks.
+    pub(crate) fn arrival(self: &Arc<Self>) -> Option<Instant> {
+        let open = self.admit().filter(|open| !open.is_lost)?;
+        Some(Instant::now() + open.latency)
+    }
+
+    /// Takes as long as the line needs for a packet.
+    pub(crate) async fn carry(&self, bytes: usize) {
+        let bytes_per_second = lock(&self.0).conditions.bytes_per_second;
+        if let Some(rate) = bytes_per_second {
+            sleep_until(self.send(bytes, rate)).await;
+        }
+    }
+
     /// Books the line for a packet. Returns when it will have arrived.
     fn send(&self, bytes: usize, bytes_per_second: u64) -> Instant {
         let mut state = lock(&self.0);
         let time = Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64);
-        state.busy_until = state.busy_until.max(Instant::now()) + time;
+        state.busy_until = state.busy_until.max(Instant::now() - TIMER_SLACK) + time;
         state.busy_until
     }
 }

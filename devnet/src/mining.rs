@@ -62,9 +62,24 @@ impl Chain {
     /// Anchors `text`, prefix included, in the next block.
     pub fn write(&mut self, writer: &Key, text: &str, fee: u64) -> LedgerHash {
         let coin = self.pay(writer.script(), fee + 1000 + self.nonce % 1000);
+        if self.funds_from_afar {
+            self.hide_last_payment();
+        }
+        self.write_from(writer, text, fee, &[coin])
+    }
+
+    /// Takes what [`Chain::pay`] has just made out of the next block, as if it were in an old one.
+    pub fn hide_last_payment(&mut self) {
+        if let Some(payment) = self.mempool.pop() {
+            self.afar.insert(payment.compute_txid(), payment);
+        }
+    }
+
+    /// Anchors `text` with these coins of the writer's.
+    pub fn write_from(&mut self, writer: &Key, text: &str, fee: u64, coins: &[Coin]) -> LedgerHash {
         let signed = writer
-            .sign(Purpose::Anchor(text), &[coin], fee)
-            .expect("the coin covers the fee");
+            .sign(Purpose::Anchor(text), coins, fee)
+            .expect("the coins cover the fee");
         self.include(&signed.bytes);
         signed.txid
     }
@@ -82,6 +97,19 @@ impl Chain {
         }
     }
 
+    /// The median time of the last eleven blocks, which the next one's must be after.
+    fn median_time(&self) -> u32 {
+        let recent = self
+            .best
+            .iter()
+            .rev()
+            .take(11)
+            .filter_map(|hash| self.blocks.get(hash));
+        let mut times: Vec<u32> = recent.map(|stored| stored.block.header.time).collect();
+        times.sort_unstable();
+        times.get(times.len() / 2).copied().unwrap_or(0)
+    }
+
     /// Mines the mempool into a block.
     pub fn mine(&mut self) {
         let fees: u64 = self
@@ -95,7 +123,7 @@ impl Chain {
             version: Version::TWO,
             prev_blockhash: self.tip(),
             merkle_root: TxMerkleNode::all_zeros(),
-            time: self.time,
+            time: self.time.max(self.median_time() + 1),
             bits: CompactTarget::from_consensus(0x207f_ffff),
             nonce: 0,
         };

@@ -18,9 +18,10 @@ use sidelight_resolver::{Absence, Media, Options, Query};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 11] = [
+pub const TARGETS: [(&str, Target); 12] = [
     ("script", fuzzing::script),
     ("block", fuzzing::block),
+    ("wire", fuzzing::wire),
     ("undo", fuzzing::undo),
     ("block-files", block_files),
     ("json", json),

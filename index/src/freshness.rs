@@ -14,9 +14,9 @@ use sidelight_protocol::Height;
 pub enum StaleReason {
     /// The index has never been current.
     FirstSync,
-    /// The Bitcoin node does not answer.
+    /// The Bitcoin node does not answer, or no peer does.
     LedgerUnreachable,
-    /// The Bitcoin node lacks blocks itself.
+    /// The Bitcoin node lacks blocks itself, or the peers may.
     LedgerBehind,
     /// The scan met an error that it cannot get past.
     ScanFailed,
@@ -28,6 +28,8 @@ pub enum StaleReason {
     NodeStopped,
     /// A sidelight node holds the data folder, and has written no recent report.
     NodeSilent,
+    /// The node is current, but an anchor that names this DID waits for a parent transaction.
+    ParentMissing,
     /// The index was current before, and is behind now. It also stands for a code that a newer
     /// sidelight wrote.
     #[serde(other)]
@@ -46,6 +48,7 @@ impl StaleReason {
             StaleReason::NoFileSource => "no_file_source",
             StaleReason::NodeStopped => "node_stopped",
             StaleReason::NodeSilent => "node_silent",
+            StaleReason::ParentMissing => "parent_missing",
             StaleReason::CatchingUp => "catching_up",
         }
     }
@@ -64,6 +67,10 @@ pub struct Stale {
 impl Stale {
     /// Whether this has lasted for `limit`. After the clock is put back, it may have.
     pub fn exceeds(&self, limit: Duration) -> bool {
+        // Anyone can make an anchor that names any DID, and waits for good.
+        if self.reason == StaleReason::ParentMissing {
+            return false;
+        }
         let age = self.last_current.and_then(|then| now().checked_sub(then));
         age.is_none_or(|age| Duration::from_millis(age) >= limit)
     }

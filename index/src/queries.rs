@@ -11,6 +11,7 @@ use crate::table::{
     Lookup, Table, height_in, height_key, is_number_key, key_tail, lock_key, number_in, number_key,
     type_prefix,
 };
+use crate::undecided::named_key;
 use crate::{
     Anchor, Block, Error, Ignored, LockCandidate, Pending, Result, StoredState, Totals, View,
 };
@@ -127,9 +128,12 @@ impl View<'_> {
         row.ok_or_else(|| missing_row(format_args!("the transaction of anchor {number}")))
     }
 
-    /// The evidence for every transaction that carries the prefix, in order.
-    pub fn all_evidence(&self) -> impl Iterator<Item = Result<(AnchorNumber, Vec<u8>)>> {
-        let rows = self.scan(Table::Evidence, &[], &[], |key, row| {
+    /// The evidence for every transaction that carries the prefix, in order from `from` on.
+    pub fn evidence_from(
+        &self,
+        from: AnchorNumber,
+    ) -> impl Iterator<Item = Result<(AnchorNumber, Vec<u8>)>> {
+        let rows = self.scan(Table::Evidence, &[], &number_key(from), |key, row| {
             let number = number_in(key)?;
             Ok(is_number_key(key).then(|| (number, row.to_vec())))
         });
@@ -215,7 +219,11 @@ impl View<'_> {
 
     /// The multihashes of the IPFS blocks obtained for an anchor, in order.
     pub fn file_blocks_of(&self, number: AnchorNumber) -> Result<Vec<Vec<u8>>> {
-        Ok(self.batch_keys(number)?.multihashes)
+        let keys = match self.get::<BatchKeys>(Table::Meta, &named_key(number))? {
+            Some(of_undecided) => of_undecided,
+            None => self.batch_keys(number)?,
+        };
+        Ok(keys.multihashes)
     }
 
     /// The earliest anchor that uses an IPFS block.
@@ -226,8 +234,12 @@ impl View<'_> {
             .transpose()
     }
 
-    /// Whether an anchor on the best chain uses this IPFS block.
+    /// Whether an anchor on the best chain uses this IPFS block. A parent transaction is stored
+    /// only when one is needed, and counts as used from then on.
     pub fn is_file_block_used(&self, multihash: &[u8]) -> Result<bool> {
+        if sidelight_protocol::multihash::is_txid(multihash) {
+            return self.has_file_block(multihash);
+        }
         Ok(self.first_anchor_using(multihash)?.is_some())
     }
 

@@ -39,6 +39,24 @@ impl LedgerTip {
     }
 }
 
+/// The Bitcoin peers of a node that follows them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PeersReport {
+    pub connected: Vec<PeerReport>,
+    /// From all peers, since the node started.
+    pub bytes_received: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PeerReport {
+    pub address: String,
+    pub user_agent: String,
+    pub height: Option<Height>,
+    pub pruned: bool,
+}
+
 /// What the node knows of the Bitcoin node, its file sources and its disk. It is saved as
 /// `report.json`, so the names of its fields are a format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +64,9 @@ impl LedgerTip {
 pub struct Report {
     /// The Bitcoin node's last answer.
     pub ledger: Option<LedgerTip>,
+    /// Why the network may have a better chain than that.
+    pub ledger_doubt: Option<String>,
+    pub peers: Option<PeersReport>,
     /// Why the scan cannot go on.
     pub scan_fault: Option<(StaleReason, String)>,
     /// Why nothing can be committed.
@@ -102,7 +123,7 @@ type Cause = (StaleReason, String);
 impl Report {
     /// What a node that starts takes over from the last one.
     pub(crate) fn after_restart(self) -> Report {
-        let message = "the Bitcoin node has not answered yet";
+        let message = "no Bitcoin node has answered yet";
         Report {
             ledger: self.ledger,
             scan_fault: Some((self.behind_reason(), message.into())),
@@ -200,6 +221,9 @@ impl Report {
         if let Some(lag) = self.scan_lag(totals, genesis) {
             return Some(lag);
         }
+        if let Some(doubt) = &self.ledger_doubt {
+            return Some((StaleReason::LedgerBehind, doubt.clone()));
+        }
         if self.missed_files || (!self.caught_up && !is_synced) {
             return Some(self.unfinished_sync());
         }
@@ -247,7 +271,7 @@ impl Report {
         if blocks <= MAX_LAG {
             return None;
         }
-        let message = format!("the scan is {blocks} blocks behind the Bitcoin node");
+        let message = format!("the scan is {blocks} blocks behind the best chain");
         Some((self.behind_reason(), message))
     }
 
@@ -260,7 +284,8 @@ impl Report {
         (self.behind_reason(), message.into())
     }
 
-    fn behind_reason(&self) -> StaleReason {
+    /// The reason for being stale while nothing is wrong but that the node has work to do.
+    pub fn behind_reason(&self) -> StaleReason {
         if self.first_sync_done {
             StaleReason::CatchingUp
         } else {

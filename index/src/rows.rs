@@ -173,7 +173,7 @@ pub struct Totals {
     /// The sequence number of the last event.
     pub events: u64,
     pub anchors: u64,
-    /// Anchors that still lack a file.
+    /// Anchors that still lack a file or a parent transaction.
     pub pending: u64,
     /// Pending anchors that no try has reached a source for.
     pub untried: u64,

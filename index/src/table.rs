@@ -16,7 +16,7 @@ const CHAIN_PREFIX: usize = 20;
 /// A column family. Each variant's comment gives its key and its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Table {
-    /// name → the index's id, the totals, a follower's place in the feed
+    /// name → the index's id, the totals, a follower's place in the feed; and see `undecided.rs`
     Meta,
     /// height → [`crate::Block`]
     Blocks,
@@ -45,7 +45,7 @@ pub(crate) enum Table {
     Types,
     /// the last sequence number in the row → a run of [`crate::Event`]s
     Events,
-    /// multihash → an IPFS block
+    /// multihash → an IPFS block, or a parent transaction
     Files,
     /// see `tally.rs`
     Counters,

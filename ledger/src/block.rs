@@ -1,11 +1,12 @@
 //! Reduces a raw block to what Sidetree needs, and checks it against its header on the way.
 
+use std::collections::HashSet;
 use std::ops::ControlFlow;
 
 use bitcoin_slices::{Visit, Visitor, bsl};
 use sidelight_protocol::LedgerHash;
 
-use crate::{Error, Evidence, Header, Inclusion, ScriptOutput, merkle, script};
+use crate::{Error, Evidence, Header, Inclusion, Parent, ScriptOutput, merkle, script};
 
 /// A block's summary: all that Sidetree needs of it, from whichever source.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,10 +22,13 @@ pub struct Block {
     pub script_outputs: Vec<ScriptOutput>,
     /// The transactions of those that are, if the source knows that in advance, as an archive does.
     pub locks: Vec<Inclusion>,
+    /// The block's own transactions that the marked ones spend from, if the source does not know
+    /// spent outputs.
+    pub parents: Vec<Parent>,
 }
 
 /// Which transactions to keep whole.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum TxFilter {
     /// Those with an `OP_RETURN` output whose data starts with this.
     Prefix(String),
@@ -65,7 +69,61 @@ impl Block {
             marked,
             script_outputs: summarizer.script_outputs,
             locks: Vec::new(),
+            parents: Vec::new(),
         })
+    }
+
+    /// The same for a block from a stranger, who cannot be asked for spent outputs.
+    pub(crate) fn read_with_parents(
+        bytes: &[u8],
+        hash: LedgerHash,
+        filter: &TxFilter,
+    ) -> Result<Block, Error> {
+        // The tree's inner nodes can pose as a shorter list of 64-byte transactions, but to make
+        // the first look like a coinbase would take 2^224 hashes.
+        if !starts_with_coinbase(bytes) {
+            let fault = "does not begin with a coinbase transaction";
+            return Err(Error::BadBlock { hash, fault });
+        }
+        let mut block = Block::read(bytes, hash, filter)?;
+        let mut finder = ParentFinder {
+            wanted: block
+                .marked
+                .iter()
+                .flat_map(Evidence::needed_parents)
+                .collect(),
+            found: Vec::new(),
+        };
+        if !finder.wanted.is_empty() {
+            _ = bsl::Block::visit(bytes, &mut finder);
+        }
+        block.parents = finder.found;
+        Ok(block)
+    }
+}
+
+fn starts_with_coinbase(block: &[u8]) -> bool {
+    use bitcoin::consensus::Decodable;
+    let mut rest = block.get(size_of::<Header>()..).unwrap_or_default();
+    bitcoin::VarInt::consensus_decode(&mut rest).is_ok()
+        && bitcoin::Transaction::consensus_decode(&mut rest).is_ok_and(|first| first.is_coinbase())
+}
+
+/// Picks transactions from a block by their ids.
+struct ParentFinder {
+    wanted: HashSet<LedgerHash>,
+    found: Vec<Parent>,
+}
+
+impl Visitor for ParentFinder {
+    fn visit_transaction(&mut self, transaction: &bsl::Transaction<'_>) -> ControlFlow<()> {
+        let pieces: [&[u8]; 3] = transaction.txid_preimage().into();
+        let txid = LedgerHash::from_wire(merkle::sha256d(&pieces));
+        if self.wanted.remove(&txid) {
+            let bytes = pieces.concat();
+            self.found.push(Parent { txid, bytes });
+        }
+        ControlFlow::Continue(())
     }
 }
 

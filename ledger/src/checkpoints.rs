@@ -38,6 +38,12 @@ fn parse_line(line: &str) -> Option<(Height, Checkpoint)> {
     Some((height, Checkpoint { bits, parent }))
 }
 
+/// The last block that a checkpoint names below `height`. It ends a period.
+pub(crate) fn last_before(height: Height) -> Option<(Height, LedgerHash)> {
+    let (start, period) = CHECKPOINTS.range(..=height).next_back()?;
+    Some((start.minus(1), period.parent))
+}
+
 /// Checks a mainnet header against the checkpoints. They say nothing of earlier or later periods.
 pub(crate) fn check(height: Height, header: &Header) -> Result<(), &'static str> {
     let start = height.minus(height.0 % PERIOD);

@@ -2,6 +2,11 @@ use std::path::PathBuf;
 
 use sidelight_protocol::{Height, LedgerHash, Preset};
 
+/// What to tell someone whose Bitcoin Core was not found.
+pub const WITHOUT_CORE: &str = "with no Bitcoin Core, `--set bitcoin.source=peers` takes blocks from \
+    Bitcoin's own network: on mainnet it downloads about 245 GB once and then about 111 MB a day, and \
+    keeps almost none of it";
+
 /// Why the ledger gave no answer. All but the first can pass, so the caller says why it waits, and
 /// tries again.
 #[derive(Debug, thiserror::Error)]
@@ -53,6 +58,16 @@ pub enum Error {
         path: PathBuf,
         cause: std::io::Error,
     },
+    #[error("no Bitcoin peer can be used: {0}")]
+    NoPeer(String),
+    #[error("headers are still coming from the Bitcoin peers, and have reached block {0}")]
+    TakingHeaders(Height),
+    #[error("no Bitcoin peer serves block {0}; a pruned one keeps only the last 288 blocks")]
+    NoPeerServes(Height),
+    #[error("the best chain changed at block {0} during the scan")]
+    ChainChanged(Height),
+    #[error("the file of headers in the data folder cannot be used: {0}")]
+    HeaderFile(std::io::Error),
 }
 
 impl Error {
@@ -66,7 +81,13 @@ impl Error {
                 | Error::Unauthorized
                 | Error::Cookie { .. }
                 | Error::Garbled(_)
+                | Error::NoPeer(_)
         ) || self.code() == Some(RPC_IN_WARMUP)
+    }
+
+    /// Whether it looks as if there is no Bitcoin Core at all.
+    pub fn means_no_core(&self) -> bool {
+        matches!(self, Error::Unreachable { .. } | Error::Cookie { .. })
     }
 
     /// The node's error code, if it answered with one.

@@ -74,7 +74,8 @@ impl Inclusion {
 pub struct Spent {
     /// Only the first input names a writer.
     pub first_script: Vec<u8>,
-    /// The satoshis that each input spends, in order.
+    /// The satoshis that each input spends, in order. Some may be left out if the first names no
+    /// writer.
     pub values: Vec<u64>,
 }
 
@@ -99,7 +100,7 @@ impl Spent {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Evidence {
     pub inclusion: Inclusion,
-    /// Absent when the transaction alone shows that it is no anchor.
+    /// Absent when the transaction alone shows that it is no anchor, or while a parent is missing.
     pub spent: Option<Spent>,
 }
 
@@ -130,6 +131,9 @@ pub enum NoAnchor {
         "its first input spends no P2PKH output, and ION takes only a P2PKH spender for a writer"
     )]
     NotP2pkh,
+    /// There is no verdict yet.
+    #[error("the outputs that it spends are not known")]
+    SpentUnknown,
     /// The evidence itself is wrong, so there is no verdict.
     #[error("the transaction and the outputs that it is said to spend do not fit together")]
     Inconsistent,
@@ -141,12 +145,11 @@ impl Evidence {
         let transaction = self.inclusion.decode().ok_or(NoAnchor::Inconsistent)?;
         let anchor = anchor_string(&transaction, prefix).ok_or(NoAnchor::Inconsistent)?;
         check_first_input(&transaction)?;
-        let spent = self.spent.as_ref().ok_or(NoAnchor::Inconsistent)?;
-        let fee = fee(&transaction, spent).ok_or(NoAnchor::Inconsistent)?;
+        let spent = self.spent.as_ref().ok_or(NoAnchor::SpentUnknown)?;
         Ok(AnchorTransaction {
             anchor,
             writer: script::key_hash(&spent.first_script).ok_or(NoAnchor::NotP2pkh)?,
-            fee,
+            fee: fee(&transaction, spent).ok_or(NoAnchor::Inconsistent)?,
         })
     }
 }

@@ -45,6 +45,13 @@ impl Header {
     }
 }
 
+impl From<bitcoin::block::Header> for Header {
+    fn from(header: bitcoin::block::Header) -> Header {
+        let bytes = bitcoin::consensus::serialize(&header);
+        Header(std::array::from_fn(|at| bytes[at]))
+    }
+}
+
 pub(crate) fn bitcoin_network(preset: Preset) -> bitcoin::Network {
     match preset {
         Preset::Mainnet => bitcoin::Network::Bitcoin,

@@ -9,7 +9,7 @@ use crate::header::{Header, bitcoin_network};
 
 impl Header {
     /// Whether the hash meets the header's own target, and that target is one the chain allows.
-    fn has_work(&self, preset: Preset) -> bool {
+    pub(crate) fn has_work(&self, preset: Preset) -> bool {
         let target = Target::from_compact(self.bits());
         target <= Params::new(bitcoin_network(preset)).max_attainable_target
             && Target::from_be_bytes(self.hash().0) <= target
@@ -25,7 +25,7 @@ impl Header {
         }
     }
 
-    fn check_work(&self, preset: Preset, height: Height) -> Result<(), &'static str> {
+    pub(crate) fn check_work(&self, preset: Preset, height: Height) -> Result<(), &'static str> {
         match preset {
             // Its work costs nothing, and its chain may be of a node that hashes in another way.
             Preset::Regtest => Ok(()),

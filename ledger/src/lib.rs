@@ -1,9 +1,10 @@
 //! Bitcoin for sidelight: what Sidetree needs of each block, and the sources that it comes from.
 //!
 //! A [`BlockSource`] gives a best chain and a summary of each block, which is a [`Block`]. Each
-//! source has a folder, and today that is `bitcoin_core/`. The files beside those folders do no
-//! I/O: `block.rs` reduces a raw block to its summary, `evidence.rs` reads an anchor from a
-//! transaction, `header_checks.rs` checks headers, and `key.rs` signs for the writer.
+//! source has a folder: `bitcoin_core/` and `peers/`. The files beside those folders do no I/O:
+//! `block.rs` reduces a raw block to its summary, `evidence.rs` reads an anchor from a transaction,
+//! `parents.rs` works out what that spends, `header_checks.rs` checks headers, and `key.rs` signs
+//! for the writer.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
@@ -17,15 +18,22 @@ mod header;
 mod header_checks;
 mod key;
 mod merkle;
+mod parents;
+mod peers;
 mod script;
 mod source;
 
 pub use bitcoin_core::{Auth, BitcoinCore, ChainInfo, CoreSettings, FeeRates, Route, Unspent};
 pub use block::Block;
-pub use error::Error;
+pub use error::{Error, WITHOUT_CORE};
 pub use evidence::{AnchorTransaction, Evidence, Inclusion, NoAnchor, ScriptOutput, Spent, Stored};
 pub use header::{Header, genesis_hash};
 pub use header_checks::HeaderChain;
 pub use key::{Coin, Key, KeyError, Purpose, SignedTransaction};
+pub use parents::Parent;
+pub use peers::{
+    ElectrumServer, HostPort, Peers, PeersSettings, Resolver, Seeds, default_electrum_servers,
+    default_port,
+};
 pub use script::script_hash;
-pub use source::{BestChain, BlockSource};
+pub use source::{BestChain, BlockSource, Connections, PeerInfo};

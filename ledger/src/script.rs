@@ -104,6 +104,14 @@ pub(crate) fn has_two_parts(script_sig: &[u8]) -> bool {
     parts(script_sig).take(3).count() == 2
 }
 
+/// The hash of the key in a scriptSig that is a signature and a key.
+pub(crate) fn shown_key_hash(script_sig: &[u8]) -> Option<Writer> {
+    match parts(script_sig).nth(1)? {
+        Part::Data(key) => Some(Writer(script_hash(key))),
+        Part::Opcode(_) => None,
+    }
+}
+
 /// The key hash of a P2PKH script.
 pub(crate) fn key_hash(script: &[u8]) -> Option<Writer> {
     use Part::{Data, Opcode};

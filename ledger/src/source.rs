@@ -1,12 +1,14 @@
 //! What the scan needs of any source of blocks.
 
+use std::convert::Infallible;
+
 use async_trait::async_trait;
 use sidelight_protocol::{Height, LedgerHash, Preset};
 
-use crate::{Block, Error, Inclusion};
+use crate::{Block, Error, Inclusion, Parent};
 
 /// The end of a source's best chain.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BestChain {
     pub height: Height,
     pub hash: LedgerHash,
@@ -14,6 +16,25 @@ pub struct BestChain {
     pub headers: Height,
     /// The source is still on its own first sync, so its chain is not worth scanning yet.
     pub is_syncing: bool,
+    /// Why the network may have a better chain than this.
+    pub doubt: Option<String>,
+}
+
+/// The peers of a source that is the peer-to-peer network.
+#[derive(Clone, Debug)]
+pub struct Connections {
+    pub peers: Vec<PeerInfo>,
+    /// From all peers, since the start.
+    pub bytes_received: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct PeerInfo {
+    pub address: String,
+    pub user_agent: String,
+    /// That of its best header, once it has sent them all.
+    pub height: Option<Height>,
+    pub is_pruned: bool,
 }
 
 /// A best chain, and a summary of each block on it. The chain may change between any two calls.
@@ -33,8 +54,8 @@ pub trait BlockSource: Send + Sync {
     /// The best chain's hashes from `first` to `last`.
     async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error>;
 
-    /// A block, checked against its header, with the spent outputs of every transaction that may be
-    /// an anchor.
+    /// A block, checked against its header. If the source [knows them](Self::knows_spent_outputs),
+    /// it has the spent outputs of every transaction that may be an anchor.
     async fn summary(&self, height: Height, hash: LedgerHash, prefix: &str)
     -> Result<Block, Error>;
 
@@ -56,4 +77,34 @@ pub trait BlockSource: Send + Sync {
 
     /// How many other nodes it is connected to.
     async fn peer_count(&self) -> Result<u32, Error>;
+
+    /// The source's own work, which must be going on for it to answer.
+    async fn run(&self) -> Infallible {
+        std::future::pending().await
+    }
+
+    /// Ends when the best chain may have changed. It never does for a source that must be polled.
+    async fn changed(&self) {
+        std::future::pending().await
+    }
+
+    /// How many summaries are worth asking for at once.
+    fn blocks_at_once(&self) -> usize {
+        16
+    }
+
+    /// If not, they are worked out from parent transactions.
+    fn knows_spent_outputs(&self) -> bool {
+        true
+    }
+
+    /// Those of the transactions with these ids that it can get.
+    async fn transactions(&self, _txids: &[LedgerHash]) -> Vec<Parent> {
+        Vec::new()
+    }
+
+    /// Present if it talks to peers itself.
+    fn connections(&self) -> Option<Connections> {
+        None
+    }
 }

@@ -7,7 +7,7 @@ use sidelight_base::spawn_blocking;
 use sidelight_cas::{Inbox, Kubo, Sources};
 use sidelight_index::{Committer, Index};
 use sidelight_ledger::BlockSource;
-use tokio::sync::{Notify, broadcast, watch};
+use tokio::sync::{Notify, watch};
 
 use sidelight_protocol::AnchorNumber;
 
@@ -36,11 +36,26 @@ pub(crate) struct Context {
     pub forks: watch::Sender<()>,
     /// Told of each try that no source answered.
     pub unanswered: Notify,
-    /// Pending anchors to try at once, whatever their schedule.
-    pub retry_now: broadcast::Sender<Arc<[AnchorNumber]>>,
+    /// Pending anchors to try at once, whatever their schedule. The fetch takes them out.
+    pub woken: watch::Sender<Vec<AnchorNumber>>,
 }
 
 impl Context {
+    pub fn wake(&self, numbers: Vec<AnchorNumber>) {
+        if !numbers.is_empty() {
+            self.woken.send_modify(|woken| woken.extend(numbers));
+        }
+    }
+
+    pub fn take_woken(&self) -> Vec<AnchorNumber> {
+        let mut numbers = Vec::new();
+        self.woken.send_if_modified(|woken| {
+            numbers = std::mem::take(woken);
+            false
+        });
+        numbers
+    }
+
     /// Makes one commit, off the threads that serve requests. It ends even if the future is
     /// dropped.
     pub fn commit<T, F>(&self, make: F) -> impl Future<Output = Result<T, Error>> + use<T, F>

@@ -20,13 +20,22 @@ pub enum Error {
 }
 
 impl Error {
-    /// What it means for answers when this stops the scan.
-    pub(crate) fn stale_reason(&self) -> StaleReason {
-        match self {
-            Error::NodeSyncing { .. } | Error::NodeBehind { .. } => StaleReason::LedgerBehind,
+    /// Whether it is a step of any sync, and no fault.
+    pub(crate) fn is_ordinary(&self) -> bool {
+        use sidelight_ledger::Error::{ChainChanged, TakingHeaders};
+        matches!(self, Error::Ledger(TakingHeaders(_) | ChainChanged(_)))
+    }
+
+    /// What it means for answers when this stops the scan. Nothing if it is ordinary.
+    pub(crate) fn stale_reason(&self) -> Option<StaleReason> {
+        Some(match self {
+            _ if self.is_ordinary() => return None,
+            Error::NodeSyncing { .. }
+            | Error::NodeBehind { .. }
+            | Error::Ledger(sidelight_ledger::Error::NoPeerServes(_)) => StaleReason::LedgerBehind,
             Error::Ledger(error) if error.is_outage() => StaleReason::LedgerUnreachable,
             _ => StaleReason::ScanFailed,
-        }
+        })
     }
 
     /// Whether the scan should wait, and ask its source again.

@@ -19,6 +19,7 @@ mod scan;
 
 pub use context::Settings;
 pub use error::Error;
-pub use monitor::isolation_warnings;
+pub use monitor::{isolated_daemons, isolated_ledger};
 pub use observer::Observer;
+pub use scan::decide::decide_at_hand;
 pub use scan::{Appender, LockProof, UnprovenLock};

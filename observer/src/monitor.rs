@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sidelight_base::{ThrottledLog, spawn_blocking};
 use sidelight_cas::Sources;
-use sidelight_index::Index;
+use sidelight_index::{Index, PeerReport, PeersReport};
 use sidelight_ledger::BlockSource;
 use sidelight_protocol::Preset;
 use tokio::time::{sleep, timeout};
@@ -32,6 +32,7 @@ pub(crate) async fn run(context: &Context) -> Infallible {
         never = make_checkpoints(&context.index) => never,
         never = watch_sources(context) => never,
         never = watch_peers(context) => never,
+        never = report_connections(context) => never,
     }
 }
 
@@ -67,16 +68,30 @@ async fn watch_sources(context: &Context) -> Infallible {
     }
 }
 
+async fn report_connections(context: &Context) -> Infallible {
+    while let Some(connections) = context.ledger.connections() {
+        let connected = connections.peers.into_iter().map(|peer| PeerReport {
+            address: peer.address,
+            user_agent: peer.user_agent,
+            height: peer.height,
+            pruned: peer.is_pruned,
+        });
+        let peers = PeersReport {
+            connected: connected.collect(),
+            bytes_received: connections.bytes_received,
+        };
+        context.index.report(|report| report.peers = Some(peers));
+        sleep(HEARTBEAT / 4).await;
+    }
+    std::future::pending().await
+}
+
 async fn watch_peers(context: &Context) -> Infallible {
     let mut log = ThrottledLog::default();
     let mut known = Vec::new();
     loop {
-        let warnings = isolation_warnings(
-            &*context.ledger,
-            context.index.network().preset,
-            &context.sources,
-        )
-        .await;
+        let mut warnings = isolated_daemons(&context.sources).await;
+        warnings.extend(isolated_ledger(&*context.ledger, context.index.network().preset).await);
         for warning in warnings.iter().filter(|warning| !known.contains(*warning)) {
             log.warn_on(warning, warning);
         }
@@ -86,20 +101,17 @@ async fn watch_peers(context: &Context) -> Infallible {
     }
 }
 
-/// Names the Bitcoin node and each IPFS daemon that has no peers. Such a one answers well, and
-/// learns nothing new.
-pub async fn isolation_warnings(
-    ledger: &dyn BlockSource,
-    preset: Preset,
-    sources: &Sources,
-) -> Vec<String> {
+/// Says so if the Bitcoin node has no peers. It then answers well, and learns nothing new.
+pub async fn isolated_ledger(ledger: &dyn BlockSource, preset: Preset) -> Option<String> {
+    // A source that has its own peers cannot answer without them.
+    let is_a_node = preset != Preset::Regtest && ledger.connections().is_none();
+    let warning = "the Bitcoin node has no peers, so it hears of no new block; check its network";
+    (is_a_node && matches!(ledger.peer_count().await, Ok(0))).then(|| warning.to_owned())
+}
+
+/// The same for each IPFS daemon.
+pub async fn isolated_daemons(sources: &Sources) -> Vec<String> {
     let mut warnings = Vec::new();
-    if preset != Preset::Regtest && matches!(ledger.peer_count().await, Ok(0)) {
-        warnings.push(
-            "the Bitcoin node has no peers, so it hears of no new block; check its network"
-                .to_owned(),
-        );
-    }
     for source in sources.all() {
         if let Some(kubo) = source.daemon()
             && matches!(kubo.peers().await, Ok(Some(0)))

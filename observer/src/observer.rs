@@ -9,7 +9,7 @@ use sidelight_cas::{Inbox, Sources};
 use sidelight_index::{Index, Pending};
 use sidelight_ledger::BlockSource;
 use sidelight_protocol::AnchorNumber;
-use tokio::sync::{Notify, broadcast, watch};
+use tokio::sync::{Notify, watch};
 
 use crate::context::{Context, Settings};
 use crate::error::Error;
@@ -46,7 +46,7 @@ impl Observer {
             stages: Stages::new(registry),
             forks: watch::Sender::new(()),
             unanswered: Notify::new(),
-            retry_now: broadcast::Sender::new(1),
+            woken: watch::Sender::default(),
         }))
     }
 
@@ -56,6 +56,7 @@ impl Observer {
         tokio::select! {
             error = self.ingest() => error,
             never = monitor::run(&self.0) => match never {},
+            never = self.0.ledger.run() => match never {},
         }
     }
 
@@ -65,6 +66,8 @@ impl Observer {
         loop {
             let Err(error) = tokio::select! {
                 stopped = scan::run(context) => stopped,
+                stopped = scan::decide::run(context) => stopped,
+                stopped = scan::decide::watch_inbox(context) => stopped,
                 stopped = fetch::run(context) => stopped,
                 stopped = pin::run(context) => stopped,
             };
@@ -94,13 +97,23 @@ impl Observer {
         }
     }
 
-    /// Has a running observer make every retry that is due, as many at once as first tries. It
+    /// Has a running observer ask for the missing parents, and make every retry that is due. It
     /// waits for them within a bound, and only while a source answers. Returns how many were not
     /// made.
     pub async fn make_due_retries(&self) -> Result<usize, Error> {
         let Context {
             index, settings, ..
         } = &*self.0;
+        let timeouts = DUE_RETRIES_TIMEOUTS * self.0.sources.all().len().max(1) as u32;
+        let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * timeouts;
+        let heights = scan::decide::undecided_heights(&index.view())?;
+        for height in heights.into_iter().rev() {
+            match tokio::time::timeout_at(deadline, scan::decide::try_block(&self.0, height)).await
+            {
+                Ok(tried) => tried?,
+                Err(_) => break,
+            };
+        }
         let started = now();
         let mut due: Vec<(AnchorNumber, Pending)> = Vec::new();
         for row in index.view().all_pending(AnchorNumber::FIRST) {
@@ -109,13 +122,8 @@ impl Observer {
                 due.push((number, pending));
             }
         }
-        _ = self
-            .0
-            .retry_now
-            .send(due.iter().map(|(number, _)| *number).collect());
+        self.0.wake(due.iter().map(|(number, _)| *number).collect());
 
-        let timeouts = DUE_RETRIES_TIMEOUTS * self.0.sources.all().len() as u32;
-        let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * timeouts;
         loop {
             // Every try that reaches a source changes the anchor's schedule, or ends it.
             let is_unchanged = |(number, pending): &(AnchorNumber, Pending)| {

@@ -46,7 +46,7 @@ pub use network::{Network, Preset, is_method};
 pub use operation::{Anchored, Chain, Counts, Flaw, Kind, Operation};
 pub use position::{AnchorNumber, Height, LedgerHash, Stamp};
 pub use request::Request;
-pub use selection::{Candidate, select};
+pub use selection::{Candidate, Possible, Selection, select, select_certain};
 pub use signed::{Claim, SignedData};
 pub use state::State;
 pub use submission::{Refusal, Submission};

@@ -3,6 +3,8 @@
 
 use multihash_codetable::{Code, MultihashDigest};
 
+use crate::{LedgerHash, sha256};
+
 /// Kubo takes a digest of up to 128 bytes.
 pub type Multihash = ::multihash::Multihash<128>;
 
@@ -10,6 +12,19 @@ pub type Multihash = ::multihash::Multihash<128>;
 pub const IDENTITY: u64 = 0x00;
 /// Like Kubo, we take a digest that is cut to no fewer bytes than this.
 const MIN_DIGEST_BYTES: u8 = 20;
+
+/// The code of double SHA-256, and the length of its digest.
+const TXID_HEAD: [u8; 2] = [0x56, 32];
+
+/// A Bitcoin transaction's id as a multihash, under which it is stored beside IPFS blocks.
+pub fn of_txid(txid: LedgerHash) -> Vec<u8> {
+    [&TXID_HEAD[..], &txid.to_wire()].concat()
+}
+
+/// Whether it is one that [`of_txid`] gives.
+pub fn is_txid(multihash: &[u8]) -> bool {
+    multihash.starts_with(&TXID_HEAD)
+}
 
 /// The SHA-256 multihash of `bytes`.
 pub fn sha2_256(bytes: &[u8]) -> Vec<u8> {
@@ -23,6 +38,9 @@ pub fn can_verify(multihash: &Multihash) -> bool {
 
 /// Whether `bytes` hash to this multihash.
 pub fn hashes_to(multihash: &[u8], bytes: &[u8]) -> bool {
+    if let Some(digest) = multihash.strip_prefix(&TXID_HEAD) {
+        return digest == sha256(sha256(bytes));
+    }
     let Ok(multihash) = Multihash::from_bytes(multihash) else {
         return false;
     };
@@ -41,6 +59,7 @@ mod tests {
 
     // Digests of "abc".
     const SHA2: &str = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+    const DOUBLE_SHA2: &str = "4f8b42c22dd3729b519ba6f68d2da7cc5b2d606d05daed5ad5128cc03e6c6358";
     const SHA2_512_START: &str = "ddaf35a193617abacc417349ae20413112e6fa4e";
     const SHA3: &str = "3a985da74fe225b2045c172d6bd390bd855f086e3e9d525b46bfe24511431532";
     const BLAKE2B: &str = "bddd813c634239723171ef3fee98579b94964e3bb1cb3e427262c8c068d52319";
@@ -59,6 +78,8 @@ mod tests {
             "another function's digest": "1220", SHA3 => false;
             "shorter than declared": "1220", &SHA2[..62] => false;
             "an unknown function": "7f20", SHA2 => false;
+            "a transaction's id": "5620", DOUBLE_SHA2 => true;
+            "one round too few for that": "5620", SHA2 => false;
             "identity": "0003", "616263" => true;
             "identity of a prefix": "0002", "6162" => false;
             "the bytes under an unknown function": "7f03", "616263" => false;

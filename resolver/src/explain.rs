@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use serde_json::value::RawValue;
-use sidelight_index::{Anchor, Ignored, Result, View};
+use sidelight_index::{Anchor, Ignored, Result, StaleReason, Undecided, View};
 use sidelight_protocol::{
     AnchorNumber, AnchorString, Anchored, Counts, Fate, Height, Key, Kind, LedgerHash, Outcome,
     Patch, Reason, Service, Story, Suffix, fee, typed,
@@ -237,11 +237,52 @@ pub struct IgnoredReport {
     pub reason: String,
 }
 
+/// A transaction that may be an anchor, and has no verdict yet.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct UndecidedReport {
+    pub number: AnchorNumber,
+    pub txid: String,
+    pub height: Height,
+    pub time: String,
+    pub anchor: String,
+    /// Always `pending`.
+    pub outcome: Outcome,
+    pub reason: String,
+    /// Always `parent_missing`.
+    pub reason_code: &'static str,
+    pub missing_parents: Vec<String>,
+}
+
+impl UndecidedReport {
+    fn of(undecided: Undecided) -> UndecidedReport {
+        let Anchor {
+            stamp, txid, text, ..
+        } = &undecided.anchor;
+        UndecidedReport {
+            number: stamp.number,
+            txid: txid.to_string(),
+            height: stamp.number.height(),
+            time: time::format(stamp.time),
+            anchor: text.clone(),
+            outcome: Outcome::Pending,
+            reason: format!("it {}", undecided.cause()),
+            reason_code: StaleReason::ParentMissing.code(),
+            missing_parents: undecided
+                .missing
+                .iter()
+                .map(LedgerHash::to_string)
+                .collect(),
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize)]
 #[serde(untagged)]
 pub enum TransactionReport {
     Anchor(Box<AnchorReport>),
     Ignored(IgnoredReport),
+    Undecided(UndecidedReport),
 }
 
 /// `id` is a transaction id or an anchor number, as pasted. The outer `None` means that it is
@@ -260,6 +301,11 @@ pub fn find_transaction(view: &View<'_>, id: &str) -> Option<Result<Option<Trans
             return Ok(Some(TransactionReport::Anchor(Box::new(AnchorReport::of(
                 view, anchor,
             )?))));
+        }
+        if let Some(undecided) = view.undecided(number)? {
+            return Ok(Some(TransactionReport::Undecided(UndecidedReport::of(
+                undecided,
+            ))));
         }
         Ok(view.ignored(number)?.map(
             |Ignored {

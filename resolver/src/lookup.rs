@@ -30,10 +30,10 @@ pub fn look_up(
     suffix: Option<Suffix>,
     when: When,
 ) -> Result<(Lookup, Freshness), Error> {
-    let (view, freshness) = index.view_with_freshness()?;
     let Some(suffix) = suffix else {
-        return Ok((Err(Absence::default()), freshness));
+        return Ok((Err(Absence::default()), index.freshness()));
     };
+    let (view, freshness) = index.view_about(suffix)?;
     let past = |Version { state, next }| Found {
         stored: state.into(),
         next,

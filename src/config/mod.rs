@@ -14,7 +14,7 @@ use value::{Given, Value};
 use crate::Error;
 
 /// Every setting. `docs/configuration.md` describes them.
-pub const KEYS: [&str; 45] = [
+pub const KEYS: [&str; 48] = [
     "data_dir",
     "listen",
     "max_staleness",
@@ -27,6 +27,9 @@ pub const KEYS: [&str; 45] = [
     "network.fee_window",
     "network.fee_max_change",
     "network.lock_duration",
+    "bitcoin.source",
+    "bitcoin.peers",
+    "bitcoin.electrum",
     "bitcoin.url",
     "bitcoin.user",
     "bitcoin.password",
@@ -215,7 +218,10 @@ impl Config {
                 .map(|known| format!("; did you mean {known}?"))
                 .unwrap_or_default();
             // What follows a space may be a secret whose `=` was taken for the setting's own.
-            let shown = key.split_whitespace().next().unwrap_or_default();
+            let shown = match key.split_once(char::is_whitespace) {
+                Some((start, _)) => format!("{start} …"),
+                None => key.to_owned(),
+            };
             return Err(value::error(
                 &origin,
                 format!("{} is no setting{hint}", shown.escape_debug()),

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sidelight_feed::nats;
-use sidelight_ledger::Auth;
+use sidelight_ledger::{
+    Auth, ElectrumServer, HostPort, PeersSettings, Seeds, default_electrum_servers, default_port,
+};
 use sidelight_protocol::{Height, LockId, MAX_BATCH_OPERATIONS, Network, Preset, is_method, typed};
 use sidelight_resolver::decode;
 use sidelight_writer::Fees;
@@ -30,6 +32,8 @@ pub struct Settings {
     pub network_keys: Vec<&'static str>,
     pub max_staleness: Option<Duration>,
     pub bitcoin: sidelight_ledger::CoreSettings,
+    /// Present if blocks come from peers, and not from Bitcoin Core.
+    pub peers: Option<PeersSettings>,
     pub poll_interval: Duration,
     pub ipfs_api: Vec<Url>,
     pub gateways: Vec<Url>,
@@ -186,6 +190,12 @@ impl Reader<'_> {
         let level = self.get("log", |given| {
             given.read(levels, |text| text.parse::<tracing::Level>().ok())
         })?;
+        let proxy = self.get("proxy", Given::proxy)?.flatten();
+        let peers = self.peers(network.preset, proxy.clone())?;
+        self.require(
+            peers.is_none() || writer.is_none(),
+            r#"[writer] needs Bitcoin Core, for its coins and to send its transactions; set bitcoin.source = "core", or leave [writer] out"#,
+        )?;
         Ok(Settings {
             data_dir: self
                 .get("data_dir", Given::path)?
@@ -203,12 +213,13 @@ impl Reader<'_> {
                 .collect(),
             max_staleness: self.get("max_staleness", Given::time_limit)?.flatten(),
             bitcoin: self.bitcoin(network.preset)?,
+            peers,
             network,
             poll_interval: time("bitcoin.poll_interval", 250)?,
             ipfs_api,
             gateways,
             ipfs_headers,
-            proxy: self.get("proxy", Given::proxy)?.flatten(),
+            proxy,
             ipfs_timeout: time("ipfs.timeout", 20_000)?,
             retry_after,
             max_retry_after: time("ipfs.max_retry_after", 2 * 86_400_000)?,
@@ -308,6 +319,47 @@ impl Reader<'_> {
             auth,
             blocks_dir: self.get("bitcoin.blocks_dir", Given::path)?,
         })
+    }
+
+    fn peers(&self, preset: Preset, proxy: Option<Url>) -> Result<Option<PeersSettings>, Error> {
+        let is_peers = |text: &str| match &*text.to_ascii_lowercase() {
+            "core" => Some(false),
+            "peers" => Some(true),
+            _ => None,
+        };
+        let is_chosen = self.get("bitcoin.source", |given| {
+            given.read("core or peers", is_peers)
+        })?;
+        let peers = self.get("bitcoin.peers", |given| {
+            let rule = r#"hosts and ports, such as "127.0.0.1:8333""#;
+            given.list(rule, |text| HostPort::parse(text, default_port(preset)))
+        })?;
+        let electrum = self.get("bitcoin.electrum", |given| {
+            let rule = r#"servers with ssl:// or tcp://, such as "ssl://electrum.example:50002""#;
+            given.list(rule, ElectrumServer::parse)
+        })?;
+        if is_chosen != Some(true) {
+            return Ok(None);
+        }
+        let peers = peers.unwrap_or_default();
+        self.require(
+            preset != Preset::Regtest || !peers.is_empty(),
+            r#"regtest has no seeds, so bitcoin.source = "peers" needs bitcoin.peers"#,
+        )?;
+        self.require(
+            proxy.as_ref().is_none_or(|proxy| proxy.scheme() != "https"),
+            "Bitcoin peers cannot be reached through an https:// proxy; set proxy to socks5:// or http://",
+        )?;
+        let usual_servers = || {
+            let urls = default_electrum_servers(preset).iter();
+            urls.filter_map(|url| ElectrumServer::parse(url)).collect()
+        };
+        Ok(Some(PeersSettings {
+            peers,
+            seeds: Seeds::of(preset),
+            electrum: electrum.unwrap_or_else(usual_servers),
+            proxy,
+        }))
     }
 
     fn nats(&self) -> Result<Option<nats::Settings>, Error> {

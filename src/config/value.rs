@@ -222,13 +222,16 @@ impl Given {
         )
     }
 
-    pub fn source_headers(&self) -> Result<Vec<SourceHeader>, Error> {
-        let headers = self
+    pub fn list<T>(&self, rule: &str, read: impl Fn(&str) -> Option<T>) -> Result<Vec<T>, Error> {
+        let list = self
             .items()
-            .and_then(|items| items.into_iter().map(SourceHeader::parse).collect());
-        headers.ok_or_else(|| {
-            self.must_be(r#"a list of a source's URL and a header, such as "https://gateway.example Authorization: Bearer TOKEN""#)
-        })
+            .and_then(|items| items.into_iter().map(read).collect());
+        list.ok_or_else(|| self.must_be(format_args!("a list of {rule}")))
+    }
+
+    pub fn source_headers(&self) -> Result<Vec<SourceHeader>, Error> {
+        let rule = r#"a source's URL and a header, such as "https://gateway.example Authorization: Bearer TOKEN""#;
+        self.list(rule, SourceHeader::parse)
     }
 
     /// Nothing if it is empty. A SOCKS proxy resolves names too, so that no look-up goes past it.

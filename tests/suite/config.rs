@@ -43,7 +43,7 @@ fn a_wrong_setting_is_named_with_its_line() {
         ),
         (
             b"\"ipfs.headers http://a Authorization: hunter2\" = \"\"\n",
-            "line 1: ipfs.headers is no setting",
+            "line 1: ipfs.headers … is no setting",
         ),
         (b"listen = [1]\n", "line 1: listen must be an address"),
         (b"\n\n# caf\xe9\n", "line 3 is neither UTF-8 nor UTF-16"),

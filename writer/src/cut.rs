@@ -3,7 +3,6 @@
 
 use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
-use std::time::Duration;
 
 use sidelight_base::{now, spawn_cpu};
 use sidelight_cas::{Block, Cid, Priority, Urgency, Want, import, read_batch};

@@ -2,33 +2,37 @@
 
 mod prune;
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use serde_json::json;
+use serde_json::{Value, json};
 use sidelight::internal::{Settings, open_beside};
 use sidelight_cas::{Block, CarReader, Inbox, import, read_batch};
 use sidelight_index::{Folder, Index, Pending, Settlement};
-use sidelight_protocol::AnchorNumber;
+use sidelight_ledger::Parent;
+use sidelight_observer::decide_at_hand;
 use sidelight_protocol::files::FileKind;
+use sidelight_protocol::{AnchorNumber, multihash, typed};
 use sidelight_resolver::AnchorReport;
 
 use crate::terminal::{count, say};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List the files that pending anchors wait for
+    /// List the files and parent transactions that pending anchors wait for
     Missing {
         /// Print JSON Lines
         #[arg(long)]
         json: bool,
     },
-    /// Supply lost files; a node may be running
+    /// Supply lost files or parent transactions; a node may be running
     Import {
-        /// CAR files, batch files as they were stored (gzip), IPFS blocks, or folders of these
+        /// CAR files, batch files as they were stored (gzip), IPFS blocks, raw transactions (hex or
+        /// binary), or folders of these
         #[arg(required = true)]
         paths: Vec<PathBuf>,
     },
@@ -57,7 +61,7 @@ fn missing(index: &Index, json: bool) -> Result<()> {
             txid,
             missing: Some(file),
             ..
-        } = AnchorReport::of(&view, view.existing_anchor(row?.0)?)?
+        } = AnchorReport::of(&view, view.pending_anchor(row?.0)?)?
         else {
             continue;
         };
@@ -75,6 +79,19 @@ fn missing(index: &Index, json: bool) -> Result<()> {
                 count(file.attempts.into(), "attempt"),
                 file.next_try
             );
+        }
+    }
+    for row in view.missing_parents() {
+        let (parent, spender) = row?;
+        let (number, txid) = (spender.anchor.number(), spender.anchor.txid.to_string());
+        listed += 1;
+        if json {
+            say!(
+                "{}",
+                json!({"parent": parent.to_string(), "file": "parent transaction", "anchor": number, "txid": txid})
+            );
+        } else {
+            say!("{parent}  parent transaction of anchor {number}");
         }
     }
     if !json {
@@ -154,6 +171,11 @@ fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
             true => return Ok(0),
             false => {}
         }
+        if let Some(parent) = transaction_in(&bytes) {
+            let block = Block::verified(multihash::of_txid(parent.txid), parent.bytes.into());
+            inbox.put(&block.context("its id does not match it")?)?;
+            return Ok(1);
+        }
         // It may be a block itself, or a file that was added in the default way.
         let (_, blocks) = import(&bytes);
         blocks
@@ -165,13 +187,26 @@ fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
     read().with_context(|| path.display().to_string())
 }
 
+/// A raw transaction: as bytes, as hex, or as the JSON of `getrawtransaction`.
+fn transaction_in(bytes: &[u8]) -> Option<Parent> {
+    if let Some(parent) = Parent::parse(bytes) {
+        return Some(parent);
+    }
+    let text = typed::saved(bytes).ok()?;
+    let json: Value = serde_json::from_str(&text).unwrap_or_default();
+    let in_json = [&json, &json["hex"], &json["result"], &json["result"]["hex"]];
+    let digits = in_json.into_iter().find_map(Value::as_str).unwrap_or(&text);
+    let digits: String = digits.split_whitespace().collect();
+    Parent::parse(&hex::decode(digits).ok()?)
+}
+
 /// With no node running, reads what the new blocks complete. Returns how many verdicts changed.
 fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
-    let mut advanced = 0;
+    let mut advanced: HashSet<AnchorNumber> = decide_at_hand(index, inbox)?.into_iter().collect();
     let view = index.view();
     for row in view.all_pending(AnchorNumber::FIRST) {
         let (number, pending) = row?;
-        let anchor = view.existing_anchor(number)?;
+        let anchor = view.pending_anchor(number)?;
         let (batch, blocks) = read_batch(anchor.batch_reader(index.network()), |multihash| {
             if let Some(bytes) = view.file_block(multihash)? {
                 return Ok(Some(bytes));
@@ -184,7 +219,7 @@ fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
                 .map(|()| Some(bytes))
         })?;
         if !blocks.is_empty() && batch.verdict != anchor.verdict {
-            advanced += 1;
+            advanced.insert(number);
             let pending = Pending {
                 next_try: 0,
                 ..pending
@@ -200,5 +235,5 @@ fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
         |multihash| index.view().is_file_block_used(multihash),
         || index.sync(),
     )?;
-    Ok(advanced)
+    Ok(advanced.len() as u64)
 }

@@ -62,7 +62,7 @@ pub fn run(dry_run: bool, settings: &Settings) -> Result<()> {
 fn unused(view: &View<'_>) -> Result<Vec<(Vec<u8>, usize)>> {
     let mut wanted = HashSet::new();
     for row in view.all_pending(AnchorNumber::FIRST) {
-        let anchor = view.existing_anchor(row?.0)?;
+        let anchor = view.pending_anchor(row?.0)?;
         let (_, blocks) = read_batch(anchor.batch_reader(view.network()), |multihash| {
             view.file_block(multihash)
         })?;

@@ -1,10 +1,11 @@
 //! The names of the buckets, and what is in them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sidelight_base::now;
-use sidelight_index::{Freshness, MAX_SILENCE, Stale, StaleReason};
+use sidelight_index::{Freshness, Index, MAX_SILENCE, Stale, StaleReason};
 use sidelight_protocol::{Height, Network, Suffix};
 
 /// The stream metadata that names the index which owns it.
@@ -39,7 +40,11 @@ impl Bucket {
     }
 
     pub fn shard_of(suffix: Suffix, shards: u32) -> u32 {
-        u32::from_be_bytes([suffix.0[0], suffix.0[1], suffix.0[2], suffix.0[3]]) % shards.max(1)
+        Bucket::prefix(suffix) % shards.max(1)
+    }
+
+    fn prefix(suffix: Suffix) -> u32 {
+        u32::from_be_bytes([suffix.0[0], suffix.0[1], suffix.0[2], suffix.0[3]])
     }
 
     fn name(self) -> String {
@@ -101,6 +106,38 @@ pub struct FleetStatus {
     /// A bucket has lost something, and is not whole again yet.
     #[serde(default)]
     pub(super) refilling: bool,
+    /// The DIDs that are named by an anchor that waits for a parent transaction.
+    #[serde(default)]
+    pub(super) doubted: Doubted,
+}
+
+/// A set of DIDs that fits into the status, and may hold more than it was given.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Doubted {
+    /// The first four bytes of each suffix.
+    prefixes: BTreeSet<u32>,
+    /// There are too many to list, so every DID counts as one of them.
+    all: bool,
+}
+
+impl Doubted {
+    const MAX_LISTED: usize = 4000;
+
+    /// Adds those that the index has in doubt now.
+    pub fn add_from(&mut self, index: &Index) -> sidelight_index::Result<()> {
+        for suffix in index.view().doubted_dids().take(Doubted::MAX_LISTED + 1) {
+            self.prefixes.insert(Bucket::prefix(suffix?));
+        }
+        self.all |= self.prefixes.len() >= Doubted::MAX_LISTED;
+        if self.all {
+            self.prefixes.clear();
+        }
+        Ok(())
+    }
+
+    fn contains(&self, suffix: Suffix) -> bool {
+        self.all || self.prefixes.contains(&Bucket::prefix(suffix))
+    }
 }
 
 impl FleetStatus {
@@ -135,6 +172,19 @@ impl FleetStatus {
                 last_current,
             }),
         }
+    }
+
+    /// The same for an answer about one DID.
+    pub fn freshness_about(&self, suffix: Option<Suffix>, max_age: Duration) -> Freshness {
+        let mut freshness = self.freshness(max_age);
+        if freshness.stale.is_none() && suffix.is_some_and(|suffix| self.doubted.contains(suffix)) {
+            freshness.stale = Some(Stale {
+                reason: StaleReason::ParentMissing,
+                message: "an anchor that may name this DID waits for a parent transaction".into(),
+                last_current: None,
+            });
+        }
+        freshness
     }
 
     /// They change only when the buckets are filled anew.

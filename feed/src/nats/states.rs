@@ -11,7 +11,7 @@ use sidelight_protocol::sha256;
 
 use super::connect::Nats;
 use super::follower::{Follower, WINDOW, next_commit};
-use super::layout::{FORMAT, FleetStatus};
+use super::layout::{Doubted, FORMAT, FleetStatus};
 use super::marks::Fit;
 use super::shards::Shards;
 use super::{Error, Settings, blocking};
@@ -117,6 +117,7 @@ impl<'a> Mirror<'a> {
             writing: false,
             needs_audit: false,
             refilling: found.is_some_and(|status| status.refilling),
+            doubted: Doubted::default(),
         };
         let status = empty.unreconciled();
         nats.report(index, &status).await?;
@@ -147,7 +148,11 @@ impl<'a> Mirror<'a> {
     async fn follow(mut self, follower: &Follower) -> Result<Infallible, Error> {
         let mut checked = now();
         loop {
+            // A doubt may begin or end at any moment around the goal, and must not be missed.
+            let mut doubted = Doubted::default();
+            doubted.add_from(self.index)?;
             let (goal, seen_at) = (self.index.status(), now());
+            doubted.add_from(self.index)?;
             while self.status.seq < goal.totals.events {
                 self.follow_feed(&goal).await?;
                 follower.reached(self.status.seq);
@@ -157,6 +162,7 @@ impl<'a> Mirror<'a> {
                 self.status.needs_audit = false;
             }
             let status = &mut self.status;
+            status.doubted = doubted;
             status.tip = goal
                 .totals
                 .tip

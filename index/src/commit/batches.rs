@@ -28,6 +28,10 @@ impl Committer<'_> {
         for settlement in settlements {
             let anchor = &settlement.anchor;
             let number = anchor.number();
+            if let Some(undecided) = self.view.undecided(number)? {
+                self.settle_undecided(undecided, settlement)?;
+                continue;
+            }
             if self.view.anchor(number)?.as_ref() != Some(anchor) {
                 continue;
             }
@@ -39,6 +43,7 @@ impl Committer<'_> {
             self.replace_pending(number, is_pending.then_some(settlement.pending))?;
             if let Some((batch, blocks)) = settlement.read {
                 self.store_batch(anchor, batch, blocks)?;
+                self.clear_doubts(number)?;
             }
         }
         self.finish()

@@ -6,7 +6,7 @@ use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Suffix};
 
 use super::{Committer, is_unusable_create};
 use crate::table::{Lookup, Table, height_key, is_number_key, lock_key, number_in, number_key};
-use crate::{Anchor, Block, Error, Event, Ignored, LockCandidate, Pending, Result, Tip};
+use crate::{Anchor, Block, Error, Event, Ignored, LockCandidate, Pending, Result, Tip, Undecided};
 
 /// Lock candidates are kept this many blocks longer than a lock lasts. Only a deeper fork reads
 /// blocks again for them.
@@ -14,11 +14,48 @@ const LOCK_MARGIN: u32 = 288;
 /// An unwinding commit ends with the block that takes it past this many operations.
 const UNWIND_OPERATIONS: usize = 50_000;
 
+/// What the ledger's rules make of a transaction that carries the prefix.
+#[derive(Clone, Debug)]
+pub enum Judgement {
+    Anchor(Anchor),
+    Ignored(Ignored),
+    Undecided(Undecided),
+}
+
+impl Judgement {
+    pub fn number(&self) -> AnchorNumber {
+        match self {
+            Judgement::Anchor(anchor) | Judgement::Undecided(Undecided { anchor, .. }) => {
+                anchor.number()
+            }
+            Judgement::Ignored(ignored) => ignored.stamp.number,
+        }
+    }
+
+    /// The anchor that it is, or may turn out to be.
+    pub fn anchor(&self) -> Option<&Anchor> {
+        match self {
+            Judgement::Anchor(anchor) | Judgement::Undecided(Undecided { anchor, .. }) => {
+                Some(anchor)
+            }
+            Judgement::Ignored(_) => None,
+        }
+    }
+
+    pub fn anchor_mut(&mut self) -> Option<&mut Anchor> {
+        match self {
+            Judgement::Anchor(anchor) | Judgement::Undecided(Undecided { anchor, .. }) => {
+                Some(anchor)
+            }
+            Judgement::Ignored(_) => None,
+        }
+    }
+}
+
 /// A transaction that carries the prefix.
 #[derive(Clone, Debug)]
 pub struct NewAnchor {
-    /// The anchor, or why the transaction is none.
-    pub row: std::result::Result<Anchor, Ignored>,
+    pub row: Judgement,
     /// The transaction, with its Merkle path and the outputs that it spends.
     pub evidence: Vec<u8>,
 }
@@ -72,18 +109,22 @@ impl Committer<'_> {
         Ok(())
     }
 
-    fn add_anchor(&mut self, new: NewAnchor) -> Result<()> {
-        let (number, txid) = match &new.row {
-            Ok(anchor) => {
+    pub(super) fn add_anchor(&mut self, new: NewAnchor) -> Result<()> {
+        let number = new.row.number();
+        let txid = match &new.row {
+            Judgement::Anchor(anchor) => {
                 let is_pending = anchor.verdict.outcome() == Outcome::Pending;
                 self.replace_anchor(None, Some(anchor), Vec::new());
-                self.replace_pending(anchor.number(), is_pending.then(Pending::default))?;
-                (anchor.number(), anchor.txid)
+                self.replace_pending(number, is_pending.then(Pending::default))?;
+                anchor.txid
             }
-            Err(ignored) => {
-                let number = ignored.stamp.number;
+            Judgement::Ignored(ignored) => {
                 self.view.put(Table::Ignored, number_key(number), ignored);
-                (number, ignored.txid)
+                ignored.txid
+            }
+            Judgement::Undecided(undecided) => {
+                self.add_undecided(undecided)?;
+                undecided.anchor.txid
             }
         };
         let txid_key = Lookup::Txid.key(&txid.0, number);
@@ -184,12 +225,14 @@ impl Committer<'_> {
     }
 
     /// Returns how many operations went with the anchor, and adds their DIDs to `touched`.
-    fn remove_anchor(
+    pub(super) fn remove_anchor(
         &mut self,
         number: AnchorNumber,
         touched: &mut BTreeSet<Suffix>,
     ) -> Result<usize> {
+        self.clear_doubts(number)?;
         if let Some(ignored) = self.view.ignored(number)? {
+            self.remove_undecided(number)?;
             self.view.delete(Table::Ignored, number_key(number));
             self.view
                 .delete(Table::Lookups, Lookup::Txid.key(&ignored.txid.0, number));

@@ -5,11 +5,12 @@ mod batches;
 mod blocks;
 mod files;
 mod states;
+mod undecided;
 
 use std::sync::MutexGuard;
 
 pub use batches::Settlement;
-pub use blocks::{NewAnchor, NewBlock};
+pub use blocks::{Judgement, NewAnchor, NewBlock};
 use rocksdb::WriteBatch;
 use sidelight_protocol::{AnchorNumber, Kind, Operation, Outcome, Suffix};
 

@@ -3,12 +3,14 @@
 use std::path::Path;
 
 use sidelight_base::now;
-use sidelight_protocol::{Height, LedgerHash};
+use sidelight_protocol::{Height, LedgerHash, Suffix};
 use tokio::sync::watch;
 
 use super::store::Store;
 use super::{Index, Role, sidecar};
-use crate::{Freshness, LedgerTip, Report, Result, Stale, StaleReason, Status, Totals, View};
+use crate::{
+    Freshness, LedgerTip, PeersReport, Report, Result, Stale, StaleReason, Status, Totals, View,
+};
 
 const REPORT: &str = "report.json";
 
@@ -125,6 +127,20 @@ impl Index {
         Ok((view, freshness(self.status_from(&progress, totals))))
     }
 
+    /// The same for an answer about one DID, which may be in doubt while the node is current.
+    pub fn view_about(&self, suffix: Suffix) -> Result<(View<'_>, Freshness)> {
+        let (view, mut freshness) = self.view_with_freshness()?;
+        if freshness.stale.is_none() {
+            freshness.stale = view.doubt_about(suffix)?;
+        }
+        Ok((view, freshness))
+    }
+
+    /// The Bitcoin peers, if the node follows them.
+    pub fn peers(&self) -> Option<PeersReport> {
+        self.0.progress.borrow().report.peers.clone()
+    }
+
     /// How current an answer would be now. To read as well, use [`Index::view_with_freshness`].
     pub fn freshness(&self) -> Freshness {
         freshness(self.status())
@@ -136,6 +152,7 @@ impl Index {
         if let Some(failing) = self.view().failing_tries()? {
             warnings.push(failing.to_string());
         }
+        warnings.extend(self.view().missing_parent_warning()?);
         Ok(warnings)
     }
 }

@@ -45,6 +45,7 @@ impl BlockSource for BitcoinCore {
             hash: info.hash,
             headers: info.headers,
             is_syncing: info.is_syncing,
+            doubt: None,
         })
     }
 

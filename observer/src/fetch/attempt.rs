@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sidelight_cas::{Priority, Unavailable};
 use sidelight_index::Anchor;
 use sidelight_protocol::files::FileKind;
-use sidelight_protocol::{AnchorString, Reason};
+use sidelight_protocol::{AnchorString, Outcome, Reason};
 
 use super::budget::Budget;
 use super::download::{Downloaded, Downloader};
@@ -48,6 +48,10 @@ pub(super) async fn attempt(
     priority: Priority,
     anchor: &Anchor,
 ) -> Result<(Ending, Option<ReadBatch>), Error> {
+    // An undecided anchor stays pending when its files have been read.
+    if anchor.verdict.outcome() != Outcome::Pending {
+        return Ok((Ending::Answered, None));
+    }
     let mut needed = vec![first_missing_file(anchor)];
     let mut ending = Ending::Answered;
     loop {

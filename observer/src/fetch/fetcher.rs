@@ -93,7 +93,7 @@ impl<'a> Fetcher<'a> {
     async fn run(mut self) -> Result<Infallible, Error> {
         let Context { index, inbox, .. } = &**self.context;
         let mut progress = index.watch();
-        let mut retry_now = self.context.retry_now.subscribe();
+        let mut woken = self.context.woken.subscribe();
         let mut inbox_timer = tokio::time::interval(CHECK_INBOX_EVERY);
         inbox_timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut commit: Option<Commit> = None;
@@ -119,7 +119,7 @@ impl<'a> Fetcher<'a> {
                     self.requeue(settled?)?;
                 }
                 _ = progress.changed() => self.queue_new_anchors()?,
-                Ok(numbers) = retry_now.recv() => self.wake(&numbers),
+                _ = woken.changed() => self.wake(&self.context.take_woken()),
                 _ = inbox_timer.tick() => self.check_inbox(),
                 Some(numbers) = self.inbox_search.join_next() => self.wake(&task_output(numbers)?),
                 () = tokio::time::sleep(idle_time(&self.queue, !self.uncommitted.is_empty())) => {}
@@ -195,10 +195,11 @@ impl<'a> Fetcher<'a> {
 
     fn start(&mut self, number: AnchorNumber, priority: Priority) -> Result<(), Error> {
         let view = self.context.index.view();
-        let (Some(anchor), Some(pending)) = (view.anchor(number)?, view.pending(number)?) else {
+        let Some(pending) = view.pending(number)? else {
             self.queue.ended(number, false, now());
             return Ok(());
         };
+        let anchor = view.pending_anchor(number)?;
         let (context, budget) = (self.context.clone(), self.budget.clone());
         let timeout = context.settings.ipfs_timeout * timeout_factor(pending.attempts);
         let downloader =

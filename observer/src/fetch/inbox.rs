@@ -26,7 +26,7 @@ pub(super) fn anchors_waiting_for(
         if pending == Pending::default() {
             continue;
         }
-        let (kind, uri) = first_missing_file(&view.existing_anchor(number)?);
+        let (kind, uri) = first_missing_file(&view.pending_anchor(number)?);
         let is_waiting =
             match Walk::new(&uri, kind.limit()).advance(|multihash| view.file_block(multihash))? {
                 Progress::Needs(cids) => offered.contains(&cids[0].hash().to_bytes()),

@@ -72,9 +72,10 @@ impl Queue {
     /// Queues an anchor that is new, or whose try has ended.
     pub fn add(&mut self, number: AnchorNumber, pending: Pending) {
         self.queued.insert(number, pending);
+        let was_woken = self.woken_meanwhile.remove(&number);
         if pending == Pending::default() {
             self.make_ready(0, number, pending.next_try);
-        } else if self.woken_meanwhile.remove(&number) {
+        } else if was_woken {
             self.make_ready(WOKEN, number, pending.next_try);
         } else {
             self.waiting.insert((pending.next_try, number));

@@ -6,7 +6,8 @@ use sidelight_index::{Index, NewBlock};
 use sidelight_ledger::{Block, Inclusion, Stored, script_hash};
 use sidelight_protocol::{Height, LedgerHash, Lock};
 
-use super::assemble::{self, Assembler};
+use super::assemble::Assembler;
+use super::judge::{find_locks, large_anchors};
 use crate::error::Error;
 
 /// A lock that an anchor would use, and whose transaction the index does not hold.
@@ -84,10 +85,12 @@ impl Appender {
         }
         while let Some(summary) = self.summaries.pop_front() {
             let mut block = self.assembler.assemble(summary)?;
-            if assemble::needs_locks(&block) {
+            let large = large_anchors(&mut block.anchors);
+            if !large.is_empty() {
                 // The locks may be in any block before this one.
                 self.write(ready)?;
-                assemble::find_locks(&mut block, &self.index.view())?;
+                let own = (block.height, &block.block);
+                find_locks(large, own, &block.lock_candidates, &self.index.view())?;
                 let unproven = self.unproven_locks(&block)?;
                 if !unproven.is_empty() {
                     self.waiting = Some(block);
@@ -112,7 +115,7 @@ impl Appender {
         for anchor in block
             .anchors
             .iter()
-            .filter_map(|anchor| anchor.row.as_ref().ok())
+            .filter_map(|anchor| anchor.row.anchor())
         {
             for lock in &anchor.locks {
                 let (height, txid) = (lock.height, lock.id.txid);
@@ -155,7 +158,7 @@ impl Appender {
             for anchor in block
                 .anchors
                 .iter_mut()
-                .filter_map(|anchor| anchor.row.as_mut().ok())
+                .filter_map(|anchor| anchor.row.anchor_mut())
             {
                 anchor.locks.retain(|lock| {
                     !is_this(lock) || paid == Some((script_hash(&lock.id.script), lock.amount))

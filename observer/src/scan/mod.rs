@@ -2,12 +2,18 @@
 //!
 //! `scanner.rs` polls a source of blocks, has `fork.rs` take the index off any branch that the
 //! source has left, and fetches the summaries of the blocks that the index lacks. `append.rs` turns
-//! summaries into commits, by the rules in `assemble.rs`. Restoring and reindexing hand it their
-//! summaries too.
+//! summaries into commits, by the rules in `assemble.rs` and `judge.rs`. Restoring and reindexing
+//! hand it their summaries too.
+//!
+//! Peers cannot tell what a transaction spends, so `parents.rs` works that out. The scan goes on
+//! without a parent that does not come, and `decide.rs` judges its block again when it does.
 
 mod append;
 mod assemble;
+pub(crate) mod decide;
 mod fork;
+mod judge;
+mod parents;
 mod scanner;
 
 pub use append::{Appender, LockProof, UnprovenLock};

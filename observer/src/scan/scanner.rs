@@ -6,20 +6,19 @@ use std::time::{Duration, Instant};
 use futures::{Stream, StreamExt, stream};
 use sidelight_base::{ThrottledLog, spawn_blocking, task_output};
 use sidelight_index::{LedgerTip, StaleReason, Status};
-use sidelight_ledger::{BestChain, Block, Error as LedgerError};
+use sidelight_ledger::{BestChain, Block, Error as LedgerError, WITHOUT_CORE};
 use sidelight_protocol::{Height, LedgerHash};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::append::{Appender, LockProof};
 use super::assemble::lock_candidates;
 use super::fork::unwind_stale_blocks;
+use super::parents;
 use crate::context::Context;
 use crate::error::Error;
 
 /// The source's best chain is asked for again after this many blocks.
 const BLOCKS_PER_ROUND: u32 = 500;
-/// Blocks being fetched or summarized at once.
-const IN_FLIGHT: usize = 16;
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
@@ -28,6 +27,7 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
     let poll_interval = context.settings.poll_interval;
     let mut scanner = Scanner {
         context,
+        has_answered: false,
         is_connected: false,
         progress_logged: Instant::now(),
     };
@@ -42,21 +42,28 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
             }
             Ok(false) => pause = poll_interval,
             Err(error) if error.can_pass() => {
-                log.warn(&error);
+                let message = scanner.explain(&error);
+                if error.is_ordinary() {
+                    tracing::debug!("{message}");
+                } else {
+                    log.warn(&message);
+                }
                 context.index.report(|report| {
-                    report.scan_fault = Some((error.stale_reason(), error.to_string()))
+                    let reason = error.stale_reason().unwrap_or(report.behind_reason());
+                    report.scan_fault = Some((reason, message))
                 });
                 scanner.is_connected = false;
                 pause = (pause * 2).min(MAX_PAUSE).max(poll_interval);
             }
             Err(error) => return Err(error),
         }
-        tokio::time::sleep(pause).await;
+        _ = tokio::time::timeout(pause, context.ledger.changed()).await;
     }
 }
 
 struct Scanner<'a> {
     context: &'a Context,
+    has_answered: bool,
     is_connected: bool,
     progress_logged: Instant,
 }
@@ -66,6 +73,7 @@ impl Scanner<'_> {
     async fn round(&mut self) -> Result<bool, Error> {
         let Context { index, ledger, .. } = self.context;
         let best = ledger.best_chain().await?;
+        self.has_answered = true;
         if !self.is_connected {
             ledger.connect(index.network().preset).await?;
             self.is_connected = true;
@@ -92,6 +100,16 @@ impl Scanner<'_> {
         Ok(has_new_blocks)
     }
 
+    /// Someone whose Bitcoin Core has never answered may have none.
+    fn explain(&self, error: &Error) -> String {
+        match error {
+            Error::Ledger(error) if error.means_no_core() && !self.has_answered => {
+                format!("{error}; or, {WITHOUT_CORE}")
+            }
+            _ => error.to_string(),
+        }
+    }
+
     fn report_tip(&self, best: &BestChain) {
         self.context.index.report(|report| {
             // A fault of the scan stays on show until the step that it stopped has been taken.
@@ -108,6 +126,7 @@ impl Scanner<'_> {
                 hash: best.hash,
                 headers: best.headers,
             };
+            report.ledger_doubt.clone_from(&best.doubt);
             report.record_ledger_tip(tip, self.context.settings.poll_interval);
         });
     }
@@ -121,7 +140,11 @@ impl Scanner<'_> {
         if let (Some(tip), Some(height)) = (totals.tip, node_height)
             && (tip.height == height || self.progress_logged.elapsed() > LOG_PROGRESS_EVERY)
         {
-            tracing::info!("scanned block {} of {height}", tip.height);
+            let received = match self.context.ledger.connections() {
+                Some(peers) => format!(", with {} MB received", peers.bytes_received / 1_000_000),
+                None => String::new(),
+            };
+            tracing::info!("scanned block {} of {height}{received}", tip.height);
             self.progress_logged = Instant::now();
         }
     }
@@ -129,12 +152,17 @@ impl Scanner<'_> {
     async fn scan(&self, first: Height, last: Height) -> Result<(), Error> {
         let mut appender = Appender::new(&self.context.index)?;
         let hashes = self.context.ledger.hashes(first, last).await?;
-        let mut groups = self.summaries(first, hashes).ready_chunks(IN_FLIGHT);
+        let at_once = self.context.ledger.blocks_at_once();
+        let mut groups = self.summaries(first, hashes).ready_chunks(at_once);
         while let Some(group) = groups.next().await {
             // The blocks before one that failed are still worth committing.
+            let mut blocks = Vec::new();
             let fetched = group
                 .into_iter()
-                .try_for_each(|summary| summary.map(|summary| appender.push(summary)));
+                .try_for_each(|summary| summary.map(|block| blocks.push(block)));
+            for block in parents::fill_in(self.context, blocks).await? {
+                appender.push(block);
+            }
             appender = self.commit(appender).await?;
             fetched?;
         }
@@ -184,7 +212,9 @@ impl Scanner<'_> {
                 ledger.summary(height, hash, &prefix).await
             }))
         });
-        stream::iter(tasks).buffered(IN_FLIGHT).map(task_output)
+        stream::iter(tasks)
+            .buffered(self.context.ledger.blocks_at_once())
+            .map(task_output)
     }
 
     /// After a very deep fork, the blocks whose locks are in force again have lost their

@@ -1,5 +1,9 @@
 //! `doctor`: tries everything that a node depends on, and says how to mend what fails.
 
+mod core;
+mod peers;
+mod report;
+
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -9,56 +13,14 @@ use rustix::process::{Resource, getrlimit};
 use sidelight::Config;
 use sidelight::internal::{Settings, http_client, ledger, sources, token};
 use sidelight_cas::{Failure, Sources};
-use sidelight_index::{Error as StoreError, Folder, Index, LedgerTip, StaleReason};
-use sidelight_ledger::{BitcoinCore, BlockSource, ChainInfo, Error as LedgerError};
-use sidelight_observer::isolation_warnings;
+use sidelight_index::{Error as StoreError, Folder, Index, StaleReason};
+use sidelight_observer::{isolated_daemons, isolated_ledger};
 use sidelight_protocol::{Height, Preset};
 
-use crate::terminal::{count, line, plain};
+use self::report::Report;
+use crate::terminal::{count, line};
 
 const OPEN_FILES: u64 = 4096;
-/// How far back to look for a block that spends anything.
-const SEARCHED_BLOCKS: u32 = 200;
-
-#[derive(Default)]
-struct Report {
-    faults: u32,
-    warnings: u32,
-}
-
-impl Report {
-    fn print(&self, mark: &str, topic: &str, text: &str) {
-        _ = line(&plain(&format!("{mark:<5} {topic:<14} {text}")));
-    }
-
-    fn ok(&self, topic: &str, finding: impl AsRef<str>) {
-        self.print("ok", topic, finding.as_ref());
-    }
-
-    /// It works, and could work better.
-    fn note(&self, topic: &str, advice: impl AsRef<str>) {
-        self.print("note", topic, advice.as_ref());
-    }
-
-    /// It works, and answers may be the worse for it.
-    fn warn(&mut self, topic: &str, finding: impl AsRef<str>) {
-        self.warnings += 1;
-        self.print("WARN", topic, finding.as_ref());
-    }
-
-    fn fault(&mut self, topic: &str, finding: impl ToString, fix: &str) {
-        self.faults += 1;
-        self.print("FAULT", topic, &finding.to_string());
-        self.print("", "", &format!("fix: {fix}"));
-    }
-
-    /// Most errors already end in their own fix.
-    fn error(&mut self, topic: &str, error: impl ToString, otherwise: &str) {
-        let text = error.to_string();
-        let (finding, fix) = text.split_once("; ").unwrap_or((&text, otherwise));
-        self.fault(topic, finding, fix);
-    }
-}
 
 pub async fn run(config: Result<Config>) -> Result<ExitCode> {
     let mut report = Report::default();
@@ -80,16 +42,18 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
             );
             let http = http_client(&settings, None, true)?;
             let next = data(&mut report, &settings);
-            let (ledger, sources) = (ledger(&settings, &http), sources(&settings)?);
-            if let Err(error) = bitcoin(&mut report, &settings, &ledger, next).await {
-                report.error(
-                    "Bitcoin node",
-                    error,
-                    "start Bitcoin Core with server=1, and point bitcoin.url at its RPC port",
-                );
+            let sources = sources(&settings)?;
+            let mut isolated = Vec::new();
+            if let Some(own) = &settings.peers {
+                peers::check(&mut report, &settings.network, own, next).await?;
+            } else {
+                let ledger = ledger(&settings, &http);
+                core::check(&mut report, &settings, &ledger, next).await;
+                isolated.extend(isolated_ledger(&*ledger, settings.network.preset).await);
             }
             files(&mut report, &sources).await;
-            for warning in isolation_warnings(&*ledger, settings.network.preset, &sources).await {
+            isolated.extend(isolated_daemons(&sources).await);
+            for warning in isolated {
                 report.warn("peers", warning);
             }
             extras(&mut report, &settings).await;
@@ -172,110 +136,10 @@ fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Hei
         Some(failing) => report.warn("batches", failing.to_string()),
         None => {}
     }
+    if let Some(warning) = index.view().missing_parent_warning()? {
+        report.warn("parents", warning);
+    }
     Ok(tip)
-}
-
-async fn bitcoin(
-    report: &mut Report,
-    settings: &Settings,
-    ledger: &BitcoinCore,
-    next: Height,
-) -> Result<(), LedgerError> {
-    let info = ledger.info().await?;
-    ledger.connect(settings.network.preset).await?;
-    report.ok(
-        "Bitcoin node",
-        format!("chain {:?} at block {}", info.chain, info.height),
-    );
-    if info.is_syncing {
-        let fix = if settings.network.preset == Preset::Regtest {
-            "mine a block, since its tip is old"
-        } else {
-            "wait for it; sidelight does too"
-        };
-        report.fault(
-            "sync",
-            format!(
-                "the node is still syncing: block {} of {}",
-                info.height, info.headers
-            ),
-            fix,
-        );
-    } else if let Some(lag) = (LedgerTip {
-        height: info.height,
-        hash: info.hash,
-        headers: info.headers,
-    })
-    .lag()
-    {
-        report.fault(
-            "sync",
-            lag,
-            "wait for it; until then answers are marked as stale",
-        );
-    }
-    if let Some(kept) = info.pruned_below.filter(|kept| *kept > next) {
-        report.error(
-            "pruning",
-            format!(
-                "it has only blocks from {kept} on: {}",
-                LedgerError::Pruned(next)
-            ),
-            "",
-        );
-    }
-    match ledger.probe_rest().await? {
-        true => report.ok("REST", "blocks come by REST"),
-        false => report.note(
-            "REST",
-            "it is off, so blocks come by RPC; rest=1 in bitcoin.conf makes the scan faster",
-        ),
-    }
-    match ledger.probe_files(info.hash).await {
-        None => report.note(
-            "block files",
-            "on the node's machine, bitcoin.blocks_dir makes the first scan much faster",
-        ),
-        Some(Ok(true)) => report.ok("block files", "they hold the node's last block"),
-        Some(Ok(false)) => report.fault(
-            "block files",
-            "they lack the node's last block",
-            "set bitcoin.blocks_dir to this node's own blocks folder",
-        ),
-        Some(Err(error)) => report.fault(
-            "block files",
-            error,
-            "set bitcoin.blocks_dir to the node's blocks folder, and let this user read it",
-        ),
-    }
-    spent_outputs(report, ledger, &info).await
-}
-
-async fn spent_outputs(
-    report: &mut Report,
-    ledger: &BitcoinCore,
-    info: &ChainInfo,
-) -> Result<(), LedgerError> {
-    let lowest = info
-        .height
-        .minus(SEARCHED_BLOCKS)
-        .max(info.pruned_below.unwrap_or_default());
-    for height in (lowest.0.max(1)..=info.height.0).rev().map(Height) {
-        match ledger
-            .probe_route(height, ledger.hash_at(height).await?)
-            .await
-        {
-            Ok(None) => continue,
-            Ok(Some(route)) => report.ok("spent outputs", format!("by {route}")),
-            Err(error) => report.error("spent outputs", error, "check the Bitcoin node's log"),
-        }
-        return Ok(());
-    }
-    report.note(
-        "spent outputs",
-        "not tried, since no recent block spends anything",
-    );
-    Ok(())
 }
 
 async fn files(report: &mut Report, sources: &Sources) {

@@ -1,0 +1,195 @@
+//! Applies the ledger's rules to one block's transactions: selection, proof of fee and locks.
+
+use std::collections::{HashMap, HashSet};
+
+use sidelight_index::{
+    Anchor, Block, Ignored, Judgement, LockCandidate, NewAnchor, Undecided, View,
+};
+use sidelight_ledger::{Evidence, NoAnchor, Stored, script_hash};
+use sidelight_protocol::{
+    AnchorNumber, AnchorString, Candidate, FREE_OPERATIONS, Height, Lock, LockId, Network, Outcome,
+    Possible, Reason, Stamp, Writer, fee, lock_script_spellings, select_certain,
+};
+
+use crate::error::Error;
+
+/// How many of a transaction's missing parents are listed at a time.
+pub(crate) const MAX_LISTED_PARENTS: usize = 64;
+
+/// What the rules say of each transaction that carries the prefix, apart from its locks.
+pub(crate) fn judge(
+    network: &Network,
+    height: Height,
+    block: &Block,
+    marked: &[Evidence],
+) -> Result<Vec<NewAnchor>, Error> {
+    let mut rows = Vec::new();
+    for evidence in marked {
+        rows.push(judge_alone(network, height, block, evidence)?);
+    }
+    select_and_check_fees(&mut rows, marked);
+    let with_evidence = |(row, evidence): (Judgement, &Evidence)| NewAnchor {
+        row,
+        evidence: evidence.to_bytes(),
+    };
+    Ok(rows.into_iter().zip(marked).map(with_evidence).collect())
+}
+
+fn judge_alone(
+    network: &Network,
+    height: Height,
+    block: &Block,
+    evidence: &Evidence,
+) -> Result<Judgement, Error> {
+    let stamp = Stamp {
+        number: AnchorNumber::new(height, evidence.inclusion.index),
+        time: block.time,
+    };
+    let txid = evidence.inclusion.txid();
+    let anchor = |text, writer, fee| Anchor {
+        stamp,
+        txid,
+        text,
+        writer,
+        fee,
+        normalized_fee: block.normalized_fee as u64,
+        locks: Vec::new(),
+        verdict: Reason::Unread.into(),
+    };
+    let text = || {
+        evidence
+            .inclusion
+            .anchor_string(&network.prefix)
+            .unwrap_or_default()
+    };
+    Ok(match evidence.read(&network.prefix) {
+        Ok(read) => Judgement::Anchor(anchor(read.anchor, read.writer, read.fee)),
+        Err(NoAnchor::Inconsistent) => {
+            return Err(Error::BadBlock(
+                height,
+                "a transaction does not fit its spent outputs",
+            ));
+        }
+        Err(NoAnchor::SpentUnknown) => {
+            let writer = evidence.possible_writer().unwrap_or(Writer([0; 20]));
+            let mut missing = evidence.needed_parents();
+            missing.truncate(MAX_LISTED_PARENTS);
+            Judgement::Undecided(Undecided {
+                anchor: anchor(text(), writer, 0),
+                missing,
+            })
+        }
+        Err(reason) => Judgement::Ignored(Ignored {
+            stamp,
+            txid,
+            text: text(),
+            reason: reason.to_string(),
+        }),
+    })
+}
+
+/// Gives a verdict to each anchor that is not selected, or fails proof of fee. One whose selection
+/// depends on an undecided transaction becomes undecided too.
+fn select_and_check_fees(rows: &mut [Judgement], marked: &[Evidence]) {
+    let (mut places, mut candidates) = (Vec::new(), Vec::new());
+    for (place, row) in rows.iter().enumerate() {
+        candidates.push(match row {
+            Judgement::Anchor(one) => Ok(Candidate {
+                anchor: &one.text,
+                writer: one.writer,
+                fee: one.fee,
+            }),
+            Judgement::Undecided(one) => Err(Possible {
+                anchor: &one.anchor.text,
+                writer: marked[place].possible_writer(),
+            }),
+            Judgement::Ignored(_) => continue,
+        });
+        places.push(place);
+    }
+    let counts: Vec<Option<Result<u32, Reason>>> = select_certain(&candidates)
+        .into_iter()
+        .map(|selection| Some(selection?.map(|anchor| anchor.count)))
+        .collect();
+    for (place, count) in places.into_iter().zip(counts) {
+        let Judgement::Anchor(anchor) = &mut rows[place] else {
+            continue;
+        };
+        match count {
+            Some(count) => {
+                let paid =
+                    count.and_then(|count| fee::check(anchor.fee, count, anchor.normalized_fee));
+                if let Err(reason) = paid {
+                    anchor.verdict = reason.into();
+                }
+            }
+            None => {
+                let anchor = anchor.clone();
+                rows[place] = Judgement::Undecided(Undecided {
+                    anchor,
+                    missing: Vec::new(),
+                });
+            }
+        }
+    }
+}
+
+/// The anchors, undecided ones included, that claim more operations than come for free.
+pub(crate) fn large_anchors(anchors: &mut [NewAnchor]) -> Vec<&mut Anchor> {
+    let is_large = |anchor: &&mut Anchor| {
+        anchor.verdict.outcome() == Outcome::Pending
+            && AnchorString::parse(&anchor.text)
+                .is_some_and(|parsed| parsed.count > FREE_OPERATIONS)
+    };
+    anchors
+        .iter_mut()
+        .filter_map(|anchor| anchor.row.anchor_mut())
+        .filter(is_large)
+        .collect()
+}
+
+/// Gives each of a block's large anchors its writer's locks in force. The writer and the duration
+/// fix a lock's script, so this needs no file, and a made-up lock id costs nothing later. `view`
+/// must hold every block before this one, and `unstored` is the block's own candidates if it does
+/// not hold those.
+pub(crate) fn find_locks(
+    mut anchors: Vec<&mut Anchor>,
+    (own_height, own_block): (Height, &Block),
+    unstored: &[LockCandidate],
+    view: &View<'_>,
+) -> Result<(), Error> {
+    let duration = view.network().lock_duration;
+    let mut scripts: HashMap<[u8; 20], (Writer, Vec<u8>)> = HashMap::new();
+    for anchor in &anchors {
+        for script in lock_script_spellings(anchor.writer, duration) {
+            scripts.insert(script_hash(&script), (anchor.writer, script));
+        }
+    }
+    let hashes: HashSet<[u8; 20]> = scripts.keys().copied().collect();
+    let mut candidates =
+        view.locks_paying(&hashes, own_height.plus(1).minus(duration)..=own_height)?;
+    candidates.extend(unstored.iter().map(|candidate| (own_height, *candidate)));
+
+    for (height, candidate) in candidates {
+        let Some((writer, script)) = scripts.get(&candidate.script_hash) else {
+            continue;
+        };
+        let normalized_fee = if height == own_height {
+            own_block.normalized_fee
+        } else {
+            view.existing_block(height)?.normalized_fee
+        };
+        for anchor in anchors.iter_mut().filter(|anchor| anchor.writer == *writer) {
+            anchor.locks.push(Lock {
+                id: LockId {
+                    txid: candidate.txid,
+                    script: script.clone(),
+                },
+                height,
+                amount: candidate.amount,
+                normalized_fee: normalized_fee as u64,
+            });
+        }
+    }
+    Ok(())
+}
