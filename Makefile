@@ -42,11 +42,12 @@ lint: tools node_modules
 	npx tsc
 	node scripts/dependencies.mjs
 
-crosscheck: debug
+crosscheck: debug python
 	@scripts/need crosscheck
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS)
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --real-ipfs --gateway --blocks-dir --no-txindex
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --real-ipfs
+	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --peers
 
 crosscheck-long: debug
 	@scripts/need crosscheck
