@@ -4,6 +4,7 @@ import { files, ingest, resolving, scan } from './against-ion.mjs';
 import { fetching } from './fetching.mjs';
 import { fullBlock, growth, histories } from './growth.mjs';
 import { nats } from './nats.mjs';
+import { peers } from './peers.mjs';
 
 let usual;
 const parts = {
@@ -11,6 +12,7 @@ const parts = {
   scan,
   files,
   fetching,
+  peers,
   resolving,
   growth,
   histories,

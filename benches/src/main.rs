@@ -4,6 +4,7 @@
 
 mod bare_nats;
 mod generate;
+mod peers;
 mod signatures;
 
 use anyhow::{Result, bail};
@@ -36,6 +37,11 @@ fn main() -> Result<()> {
             ["strain", anchors] => generator.strain(anchors.parse()?),
             ["traffic"] => {
                 json!({"requests": devnet.ipfs.requests(), "refused": devnet.ipfs.link.traffic().refused})
+            }
+            ["peers", folder, empty, full, kind] => {
+                let served = peers::serve(&devnet, folder, empty.parse()?, full.parse()?, kind)?;
+                println!("{served}");
+                continue;
             }
             ["fill"] => generator.fill_a_block(),
             ["mine"] => {

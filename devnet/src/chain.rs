@@ -68,6 +68,14 @@ impl Chain {
         self.best[self.best.len() - 1]
     }
 
+    /// Whether every other branch is shorter than the best chain.
+    pub fn is_longest(&self) -> bool {
+        let is_rival = |(hash, stored): (&BlockHash, &Stored)| {
+            stored.height >= self.height() && *hash != self.tip()
+        };
+        !self.blocks.iter().any(is_rival)
+    }
+
     pub fn tip_hash(&self) -> LedgerHash {
         display(self.tip())
     }

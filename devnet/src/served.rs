@@ -5,7 +5,9 @@ use std::collections::HashMap;
 use bitcoin::block::Header;
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{Block, BlockHash, CompactTarget, TxMerkleNode};
+use sidelight_protocol::LedgerHash;
 
+use crate::chain::display;
 use crate::state::Shared;
 
 /// A best chain, as a peer needs it.
@@ -110,6 +112,19 @@ impl FixedChain {
             headers.push(serialize(&last).try_into().expect("80 bytes"));
         }
         FixedChain::new(1, &headers, blocks)
+    }
+
+    pub fn tip_hash(&self) -> LedgerHash {
+        display(self.tip().1)
+    }
+
+    /// The bytes of all its blocks, without witnesses.
+    pub fn size(&self) -> usize {
+        let bodies = self
+            .headers
+            .iter()
+            .filter_map(|header| self.bodies.get(&header.merkle_root));
+        bodies.map(|body| Header::SIZE + body.len()).sum()
     }
 }
 

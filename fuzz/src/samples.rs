@@ -44,6 +44,37 @@ fn block_files() -> [Vec<u8>; 2] {
     ]
 }
 
+/// Each kind of message that is read from a peer, and one that is skipped.
+fn messages() -> Vec<Vec<u8>> {
+    let block = block_files()[0][8..].to_vec();
+    let inventory = [&[1, 2, 0, 0, 0][..], &[7; 32]].concat();
+    let version = [&[0; 80][..], b"\x03/a/", &[0; 5]].concat();
+    let message = |(command, payload): (&str, Vec<u8>)| {
+        let head = format!("{command:\0<12}");
+        let length = (payload.len() as u32).to_le_bytes();
+        [
+            b"\xfa\xbf\xb5\xda",
+            head.as_bytes(),
+            &length,
+            &[0; 4],
+            &payload,
+        ]
+        .concat()
+    };
+    let messages = [
+        ("version", version),
+        ("ping", vec![1; 8]),
+        ("headers", [&[1], &block[..80], &[0]].concat()),
+        ("inv", inventory.clone()),
+        ("notfound", inventory),
+        ("addr", vec![1; 31]),
+        ("feefilter", vec![0; 8]),
+        ("block", block),
+    ]
+    .map(message);
+    [&messages[..], &[messages.concat()]].concat()
+}
+
 pub fn samples(target: &str) -> Vec<Vec<u8>> {
     let [created, mut updated, mut recovered, ended] = ["a", "b", "c", "d"].map(Controller::new);
     let patch =
@@ -60,6 +91,7 @@ pub fn samples(target: &str) -> Vec<Vec<u8>> {
     match target {
         "script" => vec![b"\x6a\x4c\x05ion:x".to_vec(), Devnet::key("sample").script()],
         "block" => vec![block_files()[0][8..].to_vec()],
+        "wire" => messages(),
         "undo" => vec![block_files()[1][8..].to_vec()],
         "block-files" => vec![block_files().concat(), block_files()[1].clone()],
         "json" => vec![

@@ -17,6 +17,8 @@ mod listings;
 mod mainnet;
 mod nats;
 mod openapi;
+mod parents;
+mod peers;
 mod properties;
 mod public;
 mod recordings;

@@ -1,6 +1,7 @@
 //! Real mainnet blocks and headers.
 
 use std::fs;
+use std::sync::Arc;
 
 use sidelight_ledger::{Header, HeaderChain};
 use sidelight_protocol::{Height, Network, Preset};
@@ -256,4 +257,77 @@ fn every_real_retarget_is_computed_and_fits_the_checkpoints() {
         );
         assert_eq!(follow(height - 1, [*last, *next]), Ok(()));
     }
+}
+
+fn fixed(first: u32, headers: &[Header], blocks: &[Vec<u8>]) -> Arc<FixedChain> {
+    let raw: Vec<_> = headers.iter().map(|header| header.0).collect();
+    Arc::new(FixedChain::new(first, &raw, blocks))
+}
+
+#[test]
+#[ignore = "needs ../shared/public"]
+fn a_peer_serves_real_blocks_and_an_old_tip_is_not_current() {
+    let names: Vec<_> = (831_328..=831_335)
+        .map(|height| format!("blocks/{height}.bin"))
+        .collect();
+    let blocks: Vec<_> = names.iter().map(|name| read(name)).collect();
+    let run: Vec<_> = blocks
+        .iter()
+        .map(|block| Header(*block.first_chunk().unwrap()))
+        .collect();
+    // The data lacks the headers between the last checkpoint and these, so Core gives the first block.
+    let (devnet, facts) = mainnet(831_328, &names[..1], "831334-0083d3df");
+    let setup = Setup::new(&devnet);
+    setup.cli(&["sync"]).ok();
+
+    let chain = fixed(831_328, &run, &blocks);
+    let peers = [(); 2].map(|()| devnet.peer_of(chain.clone()).unwrap());
+    let setup = setup.on_peers(&peers.each_ref(), &[&devnet.electrum().unwrap()]);
+    let node = setup.start();
+    node.reach(&run[7].hash().to_string());
+    let status = node.status();
+    assert_eq!(status["stale"]["code"], "ledger_behind");
+    assert_has(status["stale"]["message"].to_string(), "hours old");
+    let anchor = node.json(&format!("/anchors/{}", facts["txid"].as_str().unwrap()));
+    assert_eq!(
+        [&anchor["anchor"], &anchor["reasonCode"]],
+        [&facts["anchorString"], &json!("parent_missing")]
+    );
+    // The anchor's parent is not in the data either. Its id stands in its first input.
+    let mut parent = hex::decode(&facts["hex"].as_str().unwrap()[10..74]).unwrap();
+    parent.reverse();
+    assert_eq!(
+        status["missingParents"],
+        json!([{"txid": hex::encode(parent), "anchor": anchor["number"]}])
+    );
+    setup.cli(&["verify"]).ok();
+}
+
+#[test]
+#[ignore = "needs ../shared/public"]
+fn real_headers_are_followed_from_a_checkpoint_through_four_retargets() {
+    let (first, run) = (822_528, headers("822528-830592"));
+    let network = Network {
+        genesis_height: Height(first + 100),
+        ..Preset::Mainnet.network()
+    };
+    let devnet = Devnet::start(network).unwrap();
+    let mut changed = run[..=5000].to_vec();
+    changed[5000].0[76] ^= 1;
+    let stale = [&run[..823_226 - first as usize], &headers("823226-stale")].concat();
+    let peers =
+        [&stale, &changed, &run].map(|headers| devnet.peer_of(fixed(first, headers, &[])).unwrap());
+    let setup = Setup::new(&devnet).on_peers(&peers.each_ref(), &[]);
+    let found = setup.cli(&["doctor"]).out;
+    assert_has(
+        &found,
+        format!("{} is /devnet/, at block 830592", peers[2].address),
+    );
+    assert_has(
+        &found,
+        format!(
+            "{}: it sent a header for block 827528 that lacks the proof of work",
+            peers[1].address
+        ),
+    );
 }

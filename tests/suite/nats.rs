@@ -526,6 +526,38 @@ fn a_fleet_passes_on_why_its_observer_is_stale() {
 
 #[test]
 #[ignore = "needs nats-server; `make nats` runs it"]
+fn a_fleet_marks_the_dids_of_an_anchor_that_waits_for_a_parent() {
+    let (cluster, devnet) = (Cluster::start(""), devnet());
+    let [ended, other] = ["ended", "other"].map(|name| created(&devnet, name));
+    devnet.chain().funds_from_afar = true;
+    anchor(&devnet, &[ended.deactivate()]);
+    let server = devnet.electrum().unwrap();
+    server.state().fault = ElectrumFault::Refusing;
+    let setup = cluster
+        .observer(&devnet)
+        .on_peers(&[&devnet.peer().unwrap()], &[&server]);
+    let _node = setup.synced(&devnet);
+    let resolver = cluster.resolver(&["--set", "max_staleness=0s"]);
+    until("a current answer", || {
+        resolver.resolve(&other.did()).status == 200
+    });
+    assert_eq!(resolver.resolve(&ended.did()).status, 200);
+    assert_eq!(
+        [&ended, &other].map(|owner| resolver.stale(&owner.did())),
+        ["parent_missing", ""]
+    );
+    server.state().fault = ElectrumFault::None;
+    until("the doubt to end", || {
+        resolver.stale(&ended.did()).is_empty()
+    });
+    assert_eq!(
+        resolver.resolve(&ended.did()).json()["didDocumentMetadata"]["deactivated"],
+        true
+    );
+}
+
+#[test]
+#[ignore = "needs nats-server; `make nats` runs it"]
 fn other_clients_messages_cost_no_event() {
     let (cluster, mut world) = (Cluster::start(""), World::after(53, 5));
     let setup = cluster.observer(&world.devnet);

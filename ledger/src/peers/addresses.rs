@@ -72,7 +72,9 @@ pub(super) enum Origin {
 struct Entry {
     origin: Origin,
     is_in_use: bool,
+    /// How often in a row its connection has ended with this blame.
     failures: u32,
+    blame: Blame,
     retry_at: Instant,
     /// Why its last connection ended.
     last_fault: Option<String>,
@@ -110,6 +112,7 @@ impl AddressBook {
                 origin,
                 is_in_use: false,
                 failures: 0,
+                blame: Blame::None,
                 retry_at: Instant::now(),
                 last_fault: None,
             };
@@ -165,11 +168,12 @@ impl AddressBook {
             return;
         };
         entry.is_in_use = false;
-        entry.failures = if lasted >= FORGIVEN_AFTER {
+        entry.failures = if lasted >= FORGIVEN_AFTER || entry.blame != fault.blame {
             1
         } else {
             entry.failures + 1
         };
+        entry.blame = fault.blame;
         entry.last_fault = Some(fault.cause.clone());
         // The first wait and the longest, in seconds. The operator's own peers may be all there is.
         let (first, longest) = match (fault.blame, self.is_closed) {
@@ -271,6 +275,28 @@ mod tests {
         book.add_gossip("192.0.2.2:8333".parse().unwrap());
         book.add_gossip("203.0.113.1:8333".parse().unwrap());
         assert_eq!(take_all(&mut book), ["203.0.113.1:8333"]);
+    }
+
+    #[test]
+    fn peers_that_served_us_are_remembered_and_go_first() {
+        let [served, lied, unheard] = ["192.0.2.1:8333", "198.51.100.1:8333", "203.0.113.1:8333"]
+            .map(|text| HostPort::parse(text, 0).unwrap());
+        let mut book = AddressBook::new(&[]);
+        for address in [&served, &lied] {
+            book.add(address.clone(), Origin::Seed);
+            book.remember(address);
+        }
+        book.release(&lied, &Fault::new(Blame::Lied, "it lied"), Duration::ZERO);
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, book.to_text() + "10.0.0.1:8333\nnonsense\n").unwrap();
+
+        let mut next = AddressBook::new(&[]);
+        next.add(unheard.clone(), Origin::Seed);
+        next.load(file.path());
+        assert_eq!(
+            [next.take(), next.take(), next.take()],
+            [Some(served), Some(unheard), None]
+        );
     }
 
     #[test]

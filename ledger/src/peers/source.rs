@@ -240,7 +240,11 @@ impl Peers {
             }
             _ => tracing::debug!("{message}"),
         }
-        if let Err(error) = state.choose_chain() {
+        let forgotten = match fault.blame {
+            Blame::None => Ok(()),
+            Blame::Useless | Blame::Lied => state.forget_cheap_headers(),
+        };
+        if let Err(error) = forgotten.and_then(|()| state.choose_chain()) {
             log.warn(Error::HeaderFile(error));
         }
     }

@@ -113,7 +113,7 @@ impl State {
             let goal = self.height_to_prove(peer)?;
             if let (Some(goal), Some(branch)) = (goal, &peer.branch)
                 && branch.delivered >= goal
-                && (branch.fork == self.chain.tip()
+                && (branch.fork.0 >= self.chain.tip().0
                     || peer.keeps(self.first_block.max(branch.fork.0.plus(1))))
             {
                 self.adopt_branch(id)?;
@@ -162,6 +162,22 @@ impl State {
         for block in stale {
             self.fail_request(block, || Error::ChainChanged(block.0));
         }
+    }
+
+    /// Drops the headers that no connected peer stands for. Outside mainnet, anyone can make up a long
+    /// chain, which must not keep the node stale after its peer has failed to deliver it.
+    pub fn forget_cheap_headers(&mut self) -> io::Result<()> {
+        let peers = self.peers.values().filter(|peer| peer.is_usable());
+        let heights = peers.map(|peer| peer.height);
+        let kept = heights.fold(self.scanned_height()?, Height::max);
+        if self.preset != Preset::Mainnet
+            && kept < self.chain.tip().0
+            && let Some(hash) = self.chain.hash(kept)?
+        {
+            self.fail_requests_above(kept);
+            self.chain.replace_above((kept, hash), &[])?;
+        }
+        Ok(())
     }
 
     /// Whether enough peers have been heard for [`State::best_chain`] to mean something.

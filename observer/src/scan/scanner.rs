@@ -141,8 +141,10 @@ impl Scanner<'_> {
             && (tip.height == height || self.progress_logged.elapsed() > LOG_PROGRESS_EVERY)
         {
             let received = match self.context.ledger.connections() {
-                Some(peers) => format!(", with {} MB received", peers.bytes_received / 1_000_000),
-                None => String::new(),
+                Some(peers) if peers.bytes_received >= 1_000_000 => {
+                    format!(", with {} MB received", peers.bytes_received / 1_000_000)
+                }
+                _ => String::new(),
             };
             tracing::info!("scanned block {} of {height}{received}", tip.height);
             self.progress_logged = Instant::now();

@@ -1,6 +1,7 @@
 mod graphs;
 mod http;
 mod node;
+mod proxy;
 mod world;
 
 use std::path::{Path, PathBuf};
@@ -9,9 +10,11 @@ use std::time::{Duration, Instant};
 pub use graphs::{graph_node, gzip};
 pub use http::{Client, Response};
 pub use node::{Output, Running, Setup, sidelight};
+pub use proxy::Proxy;
 pub use serde_json::{Value, json};
 pub use sidelight_devnet::{
-    Anchoring, Conditions, Controller, Devnet, Fault, Recording, add_service, to_json,
+    Anchoring, Conditions, Controller, Devnet, Electrum, ElectrumFault, Fault, FixedChain, Peer,
+    PeerFault, Recording, add_service, to_json,
 };
 pub use sidelight_protocol::files::FileKind;
 use sidelight_protocol::{LedgerHash, Request};

@@ -3,9 +3,10 @@ use std::fs::{self, File};
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 
 use serde_json::Value;
-use sidelight_devnet::{Devnet, Step};
+use sidelight_devnet::{Devnet, Electrum, Peer, Step};
 use tempfile::{NamedTempFile, TempDir};
 
 use super::{Client, eventually, until};
@@ -91,6 +92,16 @@ impl Setup {
     pub fn without(mut self, key: &str) -> Setup {
         self.settings.remove(key);
         self
+    }
+
+    /// With these peers and servers in place of Bitcoin Core.
+    pub fn on_peers(self, peers: &[&Arc<Peer>], servers: &[&Arc<Electrum>]) -> Setup {
+        let peers: Vec<_> = peers.iter().map(|peer| peer.address.as_str()).collect();
+        let servers: Vec<_> = servers.iter().map(|server| server.url.as_str()).collect();
+        self.with("bitcoin.source", "peers")
+            .with("bitcoin.password", "not Bitcoin Core's")
+            .with("bitcoin.peers", peers.join(","))
+            .with("bitcoin.electrum", servers.join(","))
     }
 
     /// With a funded key.

@@ -138,6 +138,13 @@ impl World {
         }
     }
 
+    /// Peers do not tell that a block was declared invalid, so they are followed only to a longer chain.
+    pub fn outgrow_forks(&mut self) {
+        while !self.devnet.chain().is_longest() {
+            self.block();
+        }
+    }
+
     fn publish_one(&mut self) {
         self.devnet.publish(
             &self
