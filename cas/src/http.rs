@@ -11,6 +11,7 @@ use sidelight_base::is_private;
 use url::Url;
 
 use crate::private::{PRIVATE_REDIRECT, PublicOnly, has_private_host};
+use crate::window::LARGE_BLOCKS_WINDOW;
 
 const MAX_REDIRECTS: usize = 3;
 const RAW_BLOCK: &str = "application/vnd.ipld.raw";
@@ -176,6 +177,7 @@ impl Http {
 
 fn source_client(settings: &HttpSettings) -> reqwest::Result<ClientBuilder> {
     let builder = client_builder(settings.connect_timeout)
+        .pool_max_idle_per_host(LARGE_BLOCKS_WINDOW)
         .http2_initial_stream_window_size(STREAM_WINDOW)
         .http2_initial_connection_window_size(CONNECTION_WINDOW)
         // Every request shares one connection, which must not stay in use after it has died in

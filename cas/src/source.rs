@@ -165,7 +165,11 @@ impl Source {
             }
         };
         match &answer {
-            Ok(_) => lock(&self.record).last_served = Some((Instant::now(), want.cid)),
+            Ok(download) => {
+                lock(&self.record).last_served = Some((Instant::now(), want.cid));
+                self.pace
+                    .with_window(|window| window.received(download.block.bytes().len()));
+            }
             Err(failure) => self.note(want, failure),
         }
         answer

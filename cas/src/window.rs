@@ -25,6 +25,11 @@ const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// Neither is one that has done nothing but refuse, after this many rests and for this long.
 const MAX_RESTS_IN_A_ROW: u32 = 3;
 const MAX_REFUSING: Duration = Duration::from_secs(30);
+/// A connection that has carried a large block keeps up to a megabyte of buffers. So each such block
+/// takes a few places from the window, down to this many.
+pub(crate) const LARGE_BLOCKS_WINDOW: usize = 64;
+const LARGE_BLOCK_BYTES: usize = 128 << 10;
+const LARGE_BLOCK_PLACES: usize = 8;
 /// This many open requests are no crowd, so the window never shrinks below it without a refusal.
 const FEW: usize = 4;
 
@@ -145,6 +150,12 @@ impl Window {
         if is_http2 {
             self.max_size = MAX_HTTP2_WINDOW;
             self.size = self.size.min(MAX_HTTP2_WINDOW);
+        }
+    }
+
+    pub fn received(&mut self, block_bytes: usize) {
+        if block_bytes > LARGE_BLOCK_BYTES && self.size > LARGE_BLOCKS_WINDOW {
+            self.size = (self.size - LARGE_BLOCK_PLACES).max(LARGE_BLOCKS_WINDOW);
         }
     }
 
@@ -270,6 +281,18 @@ mod tests {
                 [1, 2].map(|seconds| window.admits(Urgency::Live, now + seconds * SECOND)),
                 [false, true]
             );
+        }
+    }
+
+    #[test]
+    fn many_large_blocks_narrow_the_window() {
+        for (size, bytes, expected) in [(400, 1000, 400), (400, 1 << 18, 64), (10, 1 << 18, 10)] {
+            let mut window = Window {
+                size,
+                ..Window::new(Instant::now())
+            };
+            (0..100).for_each(|_| window.received(bytes));
+            assert_eq!(window.size, expected);
         }
     }
 

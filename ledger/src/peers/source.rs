@@ -35,7 +35,7 @@ const WANTED_PEERS: usize = 8;
 const MAX_PRUNED_PEERS: usize = 2;
 /// The blocks that the scan may wait for at once. Their summaries are small, and a wide window lets
 /// the other peers go on while one stalls.
-const BLOCKS_AT_ONCE: usize = 256;
+const BLOCKS_AT_ONCE: usize = 128;
 const TICK: Duration = Duration::from_millis(100);
 const PING_AFTER: Duration = Duration::from_secs(5);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(40);

@@ -19,6 +19,8 @@ use crate::error::Error;
 
 /// The source's best chain is asked for again after this many blocks.
 const BLOCKS_PER_ROUND: u32 = 500;
+/// The most blocks in one commit.
+const BLOCKS_PER_COMMIT: usize = 32;
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
@@ -154,8 +156,9 @@ impl Scanner<'_> {
     async fn scan(&self, first: Height, last: Height) -> Result<(), Error> {
         let mut appender = Appender::new(&self.context.index)?;
         let hashes = self.context.ledger.hashes(first, last).await?;
-        let at_once = self.context.ledger.blocks_at_once();
-        let mut groups = self.summaries(first, hashes).ready_chunks(at_once);
+        let mut groups = self
+            .summaries(first, hashes)
+            .ready_chunks(BLOCKS_PER_COMMIT);
         while let Some(group) = groups.next().await {
             // The blocks before one that failed are still worth committing.
             let mut blocks = Vec::new();
