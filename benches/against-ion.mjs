@@ -1,7 +1,7 @@
 // Ratios to ION's own code, on the real regtest node.
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
-import { binary, crosscheck, launch, output, rate, resolutions, root, row, seconds, simulate, start, stop, thrice, until, whole } from './tools.mjs';
+import { existsSync, mkdtempSync, readFileSync } from 'node:fs';
+import { binary, crosscheck, launch, output, rate, resolutions, root, row, scratch, seconds, simulate, start, stop, thrice, until, whole } from './tools.mjs';
 
 async function recording(name) {
   const folder = `${process.env.CACHE}/recordings/${name}`;
@@ -50,6 +50,24 @@ export async function scan() {
   const from = seconds();
   await Promise.all(hashes.map((own) => output('curl', ['-sf', ...own.flatMap((hash) => ['-o', '/dev/null', `${ledger}/rest/block/${hash}.bin`])])));
   row('… its floor: the node serves those blocks to curl', `${(seconds() - from).toFixed(2)} s`);
+  await stop(child);
+}
+
+/** The two take turns, since the machine's speed drifts. */
+export async function realPeer() {
+  const { child, ledger, config } = await serve('full-blocks', '--peers');
+  const step = JSON.parse(readFileSync(`${await recording('full-blocks')}/recording.json`)).steps.at(-1);
+  async function sync(settings) {
+    const from = seconds();
+    const node = await launch(['run', '--config', config], { ...settings, data_dir: mkdtempSync(`${scratch}/data-`) });
+    await node.reach(step);
+    const time = seconds() - from;
+    await node.stop();
+    return time;
+  }
+  const byRest = { 'bitcoin.source': 'core', 'bitcoin.url': ledger, 'bitcoin.user': 'crosscheck', 'bitcoin.password': 'regtest' };
+  const times = await thrice(async () => ({ rest: await sync(byRest), peer: await sync({}) }));
+  row('scan 272 MB from one real peer, against REST from the same node', `${(times.peer / times.rest).toFixed(2)}×: ${times.peer.toFixed(2)} s against ${times.rest.toFixed(2)} s`, '1× at most', times.peer <= times.rest);
   await stop(child);
 }
 

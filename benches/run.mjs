@@ -1,6 +1,6 @@
 // `make bench` runs this. `make bench ONLY="ingest growth"` runs those parts. docs/performance.md gives the method.
 import { cpus, totalmem } from 'node:os';
-import { files, ingest, resolving, scan } from './against-ion.mjs';
+import { files, ingest, realPeer, resolving, scan } from './against-ion.mjs';
 import { fetching } from './fetching.mjs';
 import { fullBlock, growth, histories } from './growth.mjs';
 import { nats } from './nats.mjs';
@@ -12,6 +12,7 @@ const parts = {
   scan,
   files,
   fetching,
+  'real-peer': realPeer,
   peers,
   resolving,
   growth,

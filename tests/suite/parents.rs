@@ -208,7 +208,8 @@ fn a_missing_parent_marks_only_its_dids_until_it_is_imported() {
 #[test]
 fn a_parent_is_taken_in_any_form_with_no_node_running() {
     let network = Network::new();
-    let forms: [fn(&[u8]) -> Vec<u8>; 4] = [
+    type Form = fn(&[u8]) -> Vec<u8>;
+    let forms: [Form; 4] = [
         |raw| raw.to_vec(),
         |raw| json!({"hex": hex::encode(raw)}).to_string().into(),
         |raw| {
