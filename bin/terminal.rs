@@ -63,6 +63,17 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{} {noun}{ending}", indicatif::HumanCount(number))
 }
 
+/// Such as `, and 2 waiting for a parent transaction`, or nothing.
+pub fn and_undecided(undecided: u64) -> String {
+    match undecided {
+        0 => String::new(),
+        _ => format!(
+            ", and {} waiting for a parent transaction",
+            count(undecided, "more anchor")
+        ),
+    }
+}
+
 /// Writes to standard error, around any progress bar.
 struct Log;
 

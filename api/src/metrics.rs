@@ -190,7 +190,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
     gauges.set(
         "undecided_anchors",
         "Transactions whose verdict waits for a parent transaction",
-        view.all_undecided(AnchorNumber::FIRST).count() as f64,
+        view.undecided_count() as f64,
     );
     if let Some(peers) = index.peers() {
         gauges.set(

@@ -50,7 +50,7 @@ pub(crate) fn records(
         {
             let (number, bytes) = row?;
             numbers.push(number);
-            marked.push(stored(&bytes)?);
+            marked.push(stored::<Evidence>(&bytes)?.normalized());
         }
         emit(locks_in_use.block_record(view, head, (height, block), marked)?)?;
         numbers

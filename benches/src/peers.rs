@@ -10,8 +10,9 @@ use sidelight_devnet::{Conditions, Devnet, FixedChain, PeerFault};
 const LATENCY: Duration = Duration::from_millis(100);
 const BYTES_PER_SECOND: u64 = 25_000_000 / 8;
 
-/// Four peers of a chain with `empty` blocks, and then `full` ones that have the transactions of the raw blocks in
-/// `folder`. If `kind` is `far`, each is at the end of a slow link, and one of them stalls.
+/// Four peers of a chain with `empty` blocks, and then `full` ones that have the transactions of
+/// the raw blocks in `folder`. If `kind` is `far`, each is at the end of a slow link, and one of
+/// them stalls.
 pub fn serve(
     devnet: &Devnet,
     folder: &str,

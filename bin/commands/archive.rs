@@ -10,7 +10,7 @@ use sidelight::internal::{Settings, open_checked};
 use sidelight_archive::Summary;
 use sidelight_protocol::Preset;
 
-use crate::terminal::{block_progress, count, say};
+use crate::terminal::{and_undecided, block_progress, count, say};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -74,11 +74,13 @@ fn create(file: &Path, settings: &Settings) -> Result<()> {
     let tip = totals
         .tip
         .map_or("no block".into(), |tip| format!("block {}", tip.height));
+    let undecided = index.view().undecided_count();
     say!(
-        "Wrote {} ({size}): {} up to {tip}, {} of them lacking a file.",
+        "Wrote {} ({size}): {} up to {tip}, {} of them lacking a file{}.",
         file.display(),
         count(totals.anchors, "anchor"),
-        totals.pending
+        totals.pending.saturating_sub(undecided),
+        and_undecided(undecided)
     );
     say!("checksum {}", hex::encode(checksum));
     Ok(())

@@ -58,6 +58,13 @@ pub fn verify(settings: &Settings) -> Result<()> {
             count(differences, "difference")
         );
     }
+    let undecided = view.undecided_count();
+    if undecided > 0 {
+        say!(
+            "No difference. Both digests differ from other nodes' while anchors wait for a parent transaction ({undecided} here)."
+        );
+        return Ok(());
+    }
     say!(
         "No difference. A node at the same block has the same ledger digest, and the same digest unless other files are \
          missing there ({} here).",

@@ -9,7 +9,7 @@ use sidelight::internal::{Settings, index_of, make_due_retries};
 use sidelight::{Config, Node};
 use sidelight_index::{Index, Status};
 
-use crate::terminal::{count, plain, progress_bar, say, stop_signal};
+use crate::terminal::{and_undecided, count, plain, progress_bar, say, stop_signal};
 
 pub async fn run(config: Config, settings: &Settings) -> Result<()> {
     let stop = stop_signal()?;
@@ -81,9 +81,11 @@ fn summary(index: &Index) -> String {
         count(totals.dids, "DID"),
     ]
     .join(", ");
+    let undecided = index.view().undecided_count();
     format!(
-        "synced {place}: {counts}, {} waiting for a file",
-        count(totals.pending, "batch")
+        "synced {place}: {counts}, {} waiting for a file{}",
+        count(totals.pending.saturating_sub(undecided), "batch"),
+        and_undecided(undecided)
     )
 }
 

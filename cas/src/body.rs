@@ -68,6 +68,7 @@ impl Receiver {
                 let permit = self.permits[permits.len()].clone().acquire_owned().await;
                 permits.push(permit.expect("the semaphore is never closed"));
                 waited += waiting_since.elapsed();
+                last_heard = Instant::now();
             }
             bytes.reserve(size - bytes.len());
             let extensions = (bytes.len() / EXTENSION_BYTES).min(MAX_EXTENSIONS) as u32;
@@ -75,7 +76,7 @@ impl Receiver {
                 Ok(Ok(Some(chunk))) => bytes.extend_from_slice(&chunk),
                 Ok(Ok(None)) => break,
                 Ok(Err(broken)) => return Err(Failure::Down(cause(broken))),
-                Err(_) if last_heard.elapsed() < timeout => return Err(Failure::Unfinished),
+                Err(_) if last_heard.elapsed() < timeout / 2 => return Err(Failure::Unfinished),
                 Err(_) => return Err(Failure::Slow),
             }
             last_heard = Instant::now();

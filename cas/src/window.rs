@@ -25,8 +25,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(600);
 /// Neither is one that has done nothing but refuse, after this many rests and for this long.
 const MAX_RESTS_IN_A_ROW: u32 = 3;
 const MAX_REFUSING: Duration = Duration::from_secs(30);
-/// A connection that has carried a large block keeps up to a megabyte of buffers. So each such block
-/// takes a few places from the window, down to this many.
+/// A connection that has carried a large block keeps up to a megabyte of buffers. So each such
+/// block takes a few places from the window, down to this many.
 pub(crate) const LARGE_BLOCKS_WINDOW: usize = 64;
 const LARGE_BLOCK_BYTES: usize = 128 << 10;
 const LARGE_BLOCK_PLACES: usize = 8;

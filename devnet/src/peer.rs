@@ -36,6 +36,8 @@ pub enum PeerFault {
     Syncing,
     /// It never sends a block.
     Stalling,
+    /// It closes the connection when it is asked for a block.
+    HangingUp,
     /// It answers `notfound` for every block.
     Withholding,
     /// It serves blocks with one output changed.
@@ -261,6 +263,7 @@ impl Connection<'_> {
         };
         match fault {
             PeerFault::Stalling => return Ok(()),
+            PeerFault::HangingUp => return Err(io::ErrorKind::ConnectionAborted.into()),
             PeerFault::Pruned if height + KEPT_WHEN_PRUNED <= self.peer.chain.tip().0 => {
                 return Err(io::ErrorKind::ConnectionAborted.into());
             }

@@ -46,5 +46,5 @@ pub use report::{LedgerTip, MAX_LAG, MAX_SILENCE, PeerReport, PeersReport, Repor
 pub use rescue::{LastBlock, PrefixedTransactions, Rescue};
 pub use rows::{Anchor, Block, Ignored, LockCandidate, Pending, StoredState, Tip, Totals};
 pub use tally::{Ranking, Score, Tally};
-pub use undecided::Undecided;
+pub use undecided::{ANY_DID, Undecided};
 pub use view::View;

@@ -237,7 +237,7 @@ impl View<'_> {
     /// Whether an anchor on the best chain uses this IPFS block. A parent transaction is stored
     /// only when one is needed, and counts as used from then on.
     pub fn is_file_block_used(&self, multihash: &[u8]) -> Result<bool> {
-        if sidelight_protocol::multihash::is_txid(multihash) {
+        if sidelight_protocol::multihash::txid_in(multihash).is_some() {
             return self.has_file_block(multihash);
         }
         Ok(self.first_anchor_using(multihash)?.is_some())

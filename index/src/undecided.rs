@@ -8,14 +8,22 @@ use serde::{Deserialize, Serialize};
 use sidelight_protocol::{AnchorNumber, LedgerHash, Suffix};
 
 use crate::rows::decode;
-use crate::table::{Table, key_tail, number_key, numbered_key};
+use crate::table::{Table, key_tail, number_in, number_key, numbered_key};
 use crate::{Anchor, Result, Stale, StaleReason, View};
 
-/// What the keys in [`Table::Meta`] begin with. Then come, in turn: number → [`Undecided`]; number
-/// → the DIDs and the IPFS blocks of its files; suffix → the numbers that name it.
+// What the keys in `Table::Meta` begin with.
+/// number → [`Undecided`]
 const UNDECIDED: &[u8] = b"undecided/";
+/// number → the DIDs and the IPFS blocks of its files
 const NAMED: &[u8] = b"named/";
+/// suffix, number → nothing
+const DOUBT: &[u8] = b"doubt/";
+/// suffix → how many of those it has. It spares nearly every answer a seek.
 const DOUBTED: &[u8] = b"doubted/";
+
+/// It stands for every DID, among those that an anchor names whose files are not read. No DID has
+/// it for its hash.
+pub const ANY_DID: Suffix = Suffix([0; 32]);
 
 /// A transaction that carries the prefix, and has no verdict yet.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +52,10 @@ pub(crate) fn undecided_key(number: AnchorNumber) -> Vec<u8> {
 
 pub(crate) fn named_key(number: AnchorNumber) -> Vec<u8> {
     numbered_key(NAMED, number)
+}
+
+pub(crate) fn doubt_prefix(suffix: Suffix) -> Vec<u8> {
+    [DOUBT, &suffix.0].concat()
 }
 
 pub(crate) fn doubted_key(suffix: Suffix) -> Vec<u8> {
@@ -91,29 +103,44 @@ impl View<'_> {
             })
     }
 
+    /// How many transactions have no verdict yet. The totals count them among the pending.
+    pub fn undecided_count(&self) -> u64 {
+        self.all_undecided(AnchorNumber::FIRST).count() as u64
+    }
+
     /// Names the first missing parent, if there is one.
     pub fn missing_parent_warning(&self) -> Result<Option<String>> {
         let first = self.missing_parents().next().transpose()?;
         Ok(first.map(|(txid, spender)| {
             format!(
-                "anchor {} waits for the parent transaction {txid}, so answers for the DIDs that it \
-                 names are stale; set bitcoin.electrum to a server that has it, or supply it with \
+                "anchor {} waits for the parent transaction {txid}, so answers for any DIDs that it \
+                 could change are stale; set bitcoin.electrum to a server that has it, or supply it with \
                  `sidelight files import`",
                 spender.anchor.number()
             )
         }))
     }
 
-    pub(crate) fn doubts(&self, suffix: Suffix) -> Result<Vec<AnchorNumber>> {
-        Ok(self
-            .get(Table::Meta, &doubted_key(suffix))?
-            .unwrap_or_default())
+    pub(crate) fn doubt_count(&self, suffix: Suffix) -> Result<u64> {
+        Ok(self.get(Table::Meta, &doubted_key(suffix))?.unwrap_or(0))
+    }
+
+    fn first_doubt(&self, suffix: Suffix) -> Result<Option<AnchorNumber>> {
+        if self.doubt_count(suffix)? == 0 {
+            return Ok(None);
+        }
+        let prefix = doubt_prefix(suffix);
+        self.scan(Table::Meta, &prefix, &[], |key, _| number_in(key))
+            .next()
+            .transpose()
     }
 
     /// Present if the DID may have an operation that waits for a parent transaction.
     pub fn doubt_about(&self, suffix: Suffix) -> Result<Option<Stale>> {
-        let Some(&number) = self.doubts(suffix)?.iter().min() else {
-            return Ok(None);
+        let (number, names) = match (self.first_doubt(suffix)?, self.first_doubt(ANY_DID)?) {
+            (Some(number), _) => (number, "names this DID"),
+            (None, Some(number)) => (number, "may name any DID"),
+            (None, None) => return Ok(None),
         };
         let cause = match self.undecided(number)? {
             Some(undecided) => undecided.cause(),
@@ -121,12 +148,12 @@ impl View<'_> {
         };
         Ok(Some(Stale {
             reason: StaleReason::ParentMissing,
-            message: format!("anchor {number} names this DID, and {cause}"),
+            message: format!("anchor {number} {names}, and {cause}"),
             last_current: Some(u64::from(self.pending_anchor(number)?.stamp.time) * 1000),
         }))
     }
 
-    /// Every DID for which [`View::doubt_about`] is present.
+    /// The DIDs that are in doubt. If [`ANY_DID`] is among them, it comes first.
     pub fn doubted_dids(&self) -> impl Iterator<Item = Result<Suffix>> {
         self.scan(Table::Meta, DOUBTED, &[], |key, _| {
             key_tail(key).map(Suffix)

@@ -62,8 +62,8 @@ pub enum Error {
     NoPeer(String),
     #[error("headers are still coming from the Bitcoin peers, and have reached block {0}")]
     TakingHeaders(Height),
-    #[error("no Bitcoin peer serves block {0}; a pruned one keeps only the last 288 blocks")]
-    NoPeerServes(Height),
+    #[error("no Bitcoin peer serves block {height} ({cause})")]
+    NoPeerServes { height: Height, cause: String },
     #[error("the best chain changed at block {0} during the scan")]
     ChainChanged(Height),
     #[error("the file of headers in the data folder cannot be used: {0}")]

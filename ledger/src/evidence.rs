@@ -140,6 +140,17 @@ pub enum NoAnchor {
 }
 
 impl Evidence {
+    /// Drops the values of a transaction that has no writer. Sources differ in how many of them
+    /// they tell, and none matters.
+    pub fn normalized(mut self) -> Evidence {
+        if let Some(spent) = &mut self.spent
+            && script::key_hash(&spent.first_script).is_none()
+        {
+            spent.values.clear();
+        }
+        self
+    }
+
     /// Works out the anchor string, the writer and the fee.
     pub fn read(&self, prefix: &str) -> Result<AnchorTransaction, NoAnchor> {
         let transaction = self.inclusion.decode().ok_or(NoAnchor::Inconsistent)?;

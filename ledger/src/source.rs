@@ -98,10 +98,9 @@ pub trait BlockSource: Send + Sync {
         true
     }
 
-    /// Those of the transactions with these ids that it can get.
-    async fn transactions(&self, _txids: &[LedgerHash]) -> Vec<Parent> {
-        Vec::new()
-    }
+    /// Adds each of the transactions with these ids that it can get to `found`, as it comes. So a
+    /// caller that stops waiting keeps those.
+    async fn transactions(&self, _txids: &[LedgerHash], _found: &mut Vec<Parent>) {}
 
     /// Present if it talks to peers itself.
     fn connections(&self) -> Option<Connections> {

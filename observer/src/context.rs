@@ -1,16 +1,17 @@
 //! What the observer's loops share.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use sidelight_base::spawn_blocking;
 use sidelight_cas::{Inbox, Kubo, Sources};
-use sidelight_index::{Committer, Index};
+use sidelight_index::{Committer, Index, Tip};
 use sidelight_ledger::BlockSource;
 use tokio::sync::{Notify, watch};
 
 use sidelight_protocol::AnchorNumber;
 
+use crate::asked_parents::AskedParents;
 use crate::error::Error;
 use crate::metrics::Stages;
 
@@ -36,6 +37,9 @@ pub(crate) struct Context {
     pub forks: watch::Sender<()>,
     /// Told of each try that no source answered.
     pub unanswered: Notify,
+    pub asked_parents: Mutex<AskedParents>,
+    /// The last tip at which every missing parent had been asked for.
+    pub parents_tried_at: watch::Sender<Option<Tip>>,
     /// Pending anchors to try at once, whatever their schedule. The fetch takes them out.
     pub woken: watch::Sender<Vec<AnchorNumber>>,
 }

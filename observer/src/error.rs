@@ -32,7 +32,9 @@ impl Error {
             _ if self.is_ordinary() => return None,
             Error::NodeSyncing { .. }
             | Error::NodeBehind { .. }
-            | Error::Ledger(sidelight_ledger::Error::NoPeerServes(_)) => StaleReason::LedgerBehind,
+            | Error::Ledger(sidelight_ledger::Error::NoPeerServes { .. }) => {
+                StaleReason::LedgerBehind
+            }
             Error::Ledger(error) if error.is_outage() => StaleReason::LedgerUnreachable,
             _ => StaleReason::ScanFailed,
         })

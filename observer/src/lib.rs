@@ -8,6 +8,7 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod asked_parents;
 mod context;
 mod error;
 mod fetch;

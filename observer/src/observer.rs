@@ -1,6 +1,6 @@
 //! Runs the loops, and starts them anew after a failed write.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use prometheus::Registry;
@@ -46,6 +46,8 @@ impl Observer {
             stages: Stages::new(registry),
             forks: watch::Sender::new(()),
             unanswered: Notify::new(),
+            asked_parents: Mutex::default(),
+            parents_tried_at: watch::Sender::new(None),
             woken: watch::Sender::default(),
         }))
     }
@@ -106,14 +108,9 @@ impl Observer {
         } = &*self.0;
         let timeouts = DUE_RETRIES_TIMEOUTS * self.0.sources.all().len().max(1) as u32;
         let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * timeouts;
-        let heights = scan::decide::undecided_heights(&index.view())?;
-        for height in heights.into_iter().rev() {
-            match tokio::time::timeout_at(deadline, scan::decide::try_block(&self.0, height)).await
-            {
-                Ok(tried) => tried?,
-                Err(_) => break,
-            };
-        }
+        let mut tried_at = self.0.parents_tried_at.subscribe();
+        let parents_tried = tried_at.wait_for(|tip| *tip == index.totals().tip);
+        _ = tokio::time::timeout_at(deadline, parents_tried).await;
         let started = now();
         let mut due: Vec<(AnchorNumber, Pending)> = Vec::new();
         for row in index.view().all_pending(AnchorNumber::FIRST) {

@@ -21,9 +21,10 @@ pub fn of_txid(txid: LedgerHash) -> Vec<u8> {
     [&TXID_HEAD[..], &txid.to_wire()].concat()
 }
 
-/// Whether it is one that [`of_txid`] gives.
-pub fn is_txid(multihash: &[u8]) -> bool {
-    multihash.starts_with(&TXID_HEAD)
+/// The reverse of [`of_txid`].
+pub fn txid_in(multihash: &[u8]) -> Option<LedgerHash> {
+    let digest = multihash.strip_prefix(&TXID_HEAD)?;
+    digest.try_into().ok().map(LedgerHash::from_wire)
 }
 
 /// The SHA-256 multihash of `bytes`.

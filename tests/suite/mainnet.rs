@@ -275,7 +275,8 @@ fn a_peer_serves_real_blocks_and_an_old_tip_is_not_current() {
         .iter()
         .map(|block| Header(*block.first_chunk().unwrap()))
         .collect();
-    // The data lacks the headers between the last checkpoint and these, so Core gives the first block.
+    // The data lacks the headers between the last checkpoint and these, so Core gives the first
+    // block.
     let (devnet, facts) = mainnet(831_328, &names[..1], "831334-0083d3df");
     let setup = Setup::new(&devnet);
     setup.cli(&["sync"]).ok();

@@ -60,7 +60,9 @@ impl Network {
         until("every verdict", || node.status()["pending"] == 0);
         let core = Setup::new(&self.devnet);
         assert_eq!(node.everything(), core.synced(&self.devnet).everything());
-        assert_eq!(self.setup.cli(&["verify"]).ok(), core.cli(&["verify"]).ok());
+        for command in [&["verify"][..], &["archive", "create", "archive"]] {
+            assert_eq!(self.setup.cli(command).ok(), core.cli(command).ok());
+        }
     }
 }
 
@@ -330,6 +332,76 @@ fn a_parent_that_comes_after_the_lock_has_expired_is_judged_with_that_lock() {
     }
     devnet.ipfs.set_fault(Fault::None);
     network.agrees_with_core(&node);
+}
+
+#[test]
+fn an_orphan_that_cannot_count_marks_no_did_and_too_many_mark_all() {
+    let network = Network::new();
+    let devnet = &network.devnet;
+    let [named, other] = ["named", "other"].map(|name| created(devnet, name));
+    devnet.anchor(&[Controller::new("first").create()], &by("twice"));
+    network.orphan(&[named.deactivate()], &by("twice"));
+    let node = network.setup.synced(devnet);
+    assert_eq!(
+        (
+            node.status()["pending"].as_u64(),
+            &*node.stale(&named.did())
+        ),
+        (Some(1), "")
+    );
+
+    devnet.chain().lock(
+        &Devnet::key("large"),
+        devnet.network.lock_duration,
+        50_000_000,
+    );
+    let batch = devnet.store(&[Controller::new("any").create()], None);
+    let claim = format!("10000.{}", batch.uri(FileKind::CoreIndex));
+    network.mine_orphans([(); 11].map(|()| devnet.write(&claim, &by("large"))));
+    node.catch_up(devnet);
+    assert_eq!(node.stale(&other.did()), "parent_missing");
+    network.server.state().too_large.clear();
+    network.agrees_with_core(&node);
+    assert_eq!(node.stale(&other.did()), "");
+}
+
+#[test]
+fn the_scan_does_not_wait_for_many_parents_and_each_is_asked_for_once() {
+    let network = Network::new();
+    let (devnet, key) = (&network.devnet, Devnet::key("many"));
+    let coins: Vec<Coin> = (0..200)
+        .map(|_| devnet.chain().pay(key.script(), 1000))
+        .collect();
+    devnet.mine();
+    let txid = devnet.chain().write_from(&key, "ion:junk", 20_000, &coins);
+    devnet.mine();
+    network.server.state().fault = ElectrumFault::Silent;
+    let node = network.setup.synced(devnet);
+    assert_eq!(node.json(&format!("/anchors/{txid}"))["outcome"], "pending");
+    drop(node);
+    network.server.state().fault = ElectrumFault::None;
+    assert_has(network.setup.cli(&["sync"]).ok(), "1 anchor, 0 operations");
+    assert_eq!(network.server.state().asked.len(), coins.len());
+}
+
+#[test]
+fn a_refusal_is_shown_in_the_servers_words_and_a_cut_transaction_is_refused() {
+    let network = Network::new();
+    let orphan = network.orphan(&[Controller::new("owner").create()], &Anchoring::default());
+    let node = network.setup.start();
+    until("the refusal", || {
+        node.log()
+            .contains(&format!("{}: response too large", orphan.parent))
+    });
+    fs::write(
+        network.setup.path("cut"),
+        hex::encode(&orphan.raw_parent[..40]),
+    )
+    .unwrap();
+    assert_has(
+        network.setup.cli(&["files", "import", "cut"]).failure(),
+        "no whole raw transaction",
+    );
 }
 
 #[test]

@@ -205,6 +205,99 @@ fn the_most_work_wins_at_any_depth_but_only_with_its_blocks() {
 }
 
 #[test]
+fn a_heavier_fork_whose_blocks_have_not_come_makes_answers_stale() {
+    let devnet = devnet();
+    let fork = fork_of(&devnet);
+    let owner = created(&devnet, "owner");
+    devnet.chain().mine_empty(400);
+    fork.chain().mine_empty(402);
+    let (ours, rival) = (devnet.peer().unwrap(), faulty(&fork, PeerFault::Down));
+    let node = Setup::new(&devnet)
+        .on_peers(&[&ours, &rival], &[])
+        .synced(&devnet);
+    rival.set_fault(PeerFault::Pruned);
+    until("the doubt", || node.stale(&owner.did()) == "ledger_behind");
+    assert_has(
+        node.status()["stale"]["message"].to_string(),
+        "leaves ours after block 1",
+    );
+}
+
+#[test]
+fn headers_without_blocks_make_answers_stale_but_not_for_good() {
+    for fault in [PeerFault::HangingUp, PeerFault::Withholding] {
+        let devnet = devnet();
+        let owner = created(&devnet, "owner");
+        let longer = fork_of(&devnet);
+        let (ours, other) = (devnet.peer().unwrap(), longer.peer().unwrap());
+        let node = Setup::new(&devnet)
+            .on_peers(&[&ours, &other], &[])
+            .synced(&devnet);
+        other.set_fault(fault);
+        longer.chain().mine_empty(12);
+        node.waits_because("no Bitcoin peer serves block 3");
+        other.set_fault(PeerFault::Down);
+        until("a current answer", || node.stale(&owner.did()).is_empty());
+    }
+}
+
+#[test]
+fn a_much_slower_peer_is_kept_while_it_alone_has_the_tip() {
+    let devnet = devnet();
+    devnet.chain().mine_empty(1100);
+    let behind = fork_of(&devnet);
+    devnet.chain().mine_empty(5);
+    let (slow, fast) = (devnet.peer().unwrap(), behind.peer().unwrap());
+    let latency = Duration::from_millis(1500);
+    slow.link.set(Conditions {
+        latency: latency..=latency,
+        ..Conditions::default()
+    });
+    let node = Setup::new(&devnet)
+        .on_peers(&[&slow, &fast], &[])
+        .synced(&devnet);
+    assert_eq!(slow.state().connections, 1, "{}", node.log());
+}
+
+#[test]
+fn a_header_a_little_too_far_ahead_is_taken_when_its_time_has_come() {
+    let devnet = devnet();
+    let peer = devnet.peer().unwrap();
+    let node = Setup::new(&devnet).on_peers(&[&peer], &[]).synced(&devnet);
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() as u32;
+    devnet.chain().time = now + 2 * 3600 + 3;
+    devnet.mine();
+    node.catch_up(&devnet);
+    assert_eq!(peer.state().connections, 1);
+    devnet.chain().time = now + 3 * 3600;
+    devnet.mine();
+    until("the warning", || node.log().contains("is from the future"));
+}
+
+#[test]
+fn a_fork_is_not_proved_by_every_peer() {
+    let devnet = devnet();
+    devnet.chain().mine_empty(200);
+    let peers = [(); 8].map(|()| devnet.peer().unwrap());
+    let node = Setup::new(&devnet)
+        .on_peers(&peers.each_ref(), &[])
+        .synced(&devnet);
+    let asked = || {
+        peers
+            .iter()
+            .map(|peer| peer.state().asked.len())
+            .sum::<usize>()
+    };
+    let before = asked();
+    let mut chain = devnet.chain();
+    chain.rewind(200);
+    chain.mine_empty(201);
+    drop(chain);
+    node.catch_up(&devnet);
+    assert!(asked() - before < 5 * 201, "{} requests", asked() - before);
+}
+
+#[test]
 fn with_no_peer_answers_are_stale_and_the_status_and_doctor_say_why() {
     let devnet = devnet();
     let owner = created(&devnet, "owner");

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use sidelight_index::MAX_LAG;
 use sidelight_ledger::{BestChain, BlockSource, Error as LedgerError, Peers, PeersSettings};
 use sidelight_protocol::{Height, Network};
 use tokio::time::{Instant, sleep};
@@ -38,7 +39,7 @@ pub async fn check(
     )?;
     tokio::select! {
         never = peers.run() => match never {},
-        () = try_peers(report, &peers, settings, (next, &network.prefix)) => {}
+        () = try_peers(report, &peers, settings, (next, network)) => {}
     }
     try_electrum(report, &peers).await;
     Ok(())
@@ -65,7 +66,7 @@ async fn try_peers(
     report: &mut Report,
     peers: &Peers,
     settings: &PeersSettings,
-    (next, prefix): (Height, &str),
+    (next, network): (Height, &Network),
 ) {
     let best = best_chain(peers, settings).await;
     for peer in peers
@@ -98,12 +99,16 @@ async fn try_peers(
     if let Some(doubt) = best.doubt {
         report.error("headers", doubt, FIX);
     }
+    if next > network.genesis_height && best.height.plus(MAX_LAG + 1) < next {
+        let finding = format!("the peers are at block {}, behind this index", best.height);
+        return report.fault("blocks", finding, FIX);
+    }
     if next > best.height {
         return report.ok("blocks", format!("the peers are at block {}", best.height));
     }
     let first = async {
         peers
-            .summary(next, peers.hash_at(next).await?, prefix)
+            .summary(next, peers.hash_at(next).await?, &network.prefix)
             .await
     };
     let left = best.height.0 - next.0 + 1;

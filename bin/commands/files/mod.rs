@@ -1,6 +1,7 @@
 //! `files missing` and `files import`.
 
 mod prune;
+mod transactions;
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -9,16 +10,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use serde_json::{Value, json};
+use serde_json::json;
 use sidelight::internal::{Settings, open_beside};
 use sidelight_cas::{Block, CarReader, Inbox, import, read_batch};
 use sidelight_index::{Folder, Index, Pending, Settlement};
-use sidelight_ledger::Parent;
 use sidelight_observer::decide_at_hand;
+use sidelight_protocol::AnchorNumber;
 use sidelight_protocol::files::FileKind;
-use sidelight_protocol::{AnchorNumber, multihash, typed};
 use sidelight_resolver::AnchorReport;
 
+use self::transactions::Found;
 use crate::terminal::{count, say};
 
 #[derive(clap::Subcommand)]
@@ -105,14 +106,16 @@ fn missing(index: &Index, json: bool) -> Result<()> {
 }
 
 fn supply(paths: &[PathBuf], settings: &Settings) -> Result<()> {
-    let network = open_beside(settings)?.network().clone();
+    let beside = open_beside(settings)?;
+    let network = beside.network().clone();
     let (inbox, mut files) = (Inbox::of(&settings.data_dir), 0);
     for path in paths {
-        files += take(path, &inbox, true)?;
+        files += take(path, &inbox, &beside, true)?;
     }
     if files == 0 {
         bail!("found no file to import");
     }
+    drop(beside);
     inbox.notify()?;
     match Folder::claim(&settings.data_dir, &network) {
         Err(sidelight_index::Error::InUse(_)) => {
@@ -137,7 +140,7 @@ fn supply(paths: &[PathBuf], settings: &Settings) -> Result<()> {
 }
 
 /// Returns how many files it read. Names play no part: a block is known by its hash.
-fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
+fn take(path: &Path, inbox: &Inbox, index: &Index, named: bool) -> Result<u64> {
     if path.is_dir() {
         let entries = fs::read_dir(path)
             .with_context(|| path.display().to_string())?
@@ -146,7 +149,9 @@ fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
         let entries = entries.filter(|entry| {
             entry.file_type().is_ok_and(|kind| kind.is_dir()) || entry.path().is_file()
         });
-        return entries.map(|entry| take(&entry.path(), inbox, false)).sum();
+        return entries
+            .map(|entry| take(&entry.path(), inbox, index, false))
+            .sum();
     }
     let read = || {
         let is_car = path
@@ -171,10 +176,12 @@ fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
             true => return Ok(0),
             false => {}
         }
-        if let Some(parent) = transaction_in(&bytes) {
-            let block = Block::verified(multihash::of_txid(parent.txid), parent.bytes.into());
-            inbox.put(&block.context("its id does not match it")?)?;
-            return Ok(1);
+        let transactions = transactions::read(&bytes);
+        if let Found::Transactions(parents) = transactions {
+            return parents
+                .into_iter()
+                .try_for_each(|parent| transactions::put(parent, inbox, index))
+                .map(|()| 1);
         }
         // It may be a block itself, or a file that was added in the default way.
         let (_, blocks) = import(&bytes);
@@ -182,22 +189,12 @@ fn take(path: &Path, inbox: &Inbox, named: bool) -> Result<u64> {
             .into_iter()
             .chain([Block::hashed(bytes.into())])
             .try_for_each(|block| inbox.put(&block))?;
+        if named && matches!(transactions, Found::OtherHex) {
+            bail!("it is hex, but no whole raw transaction; is it cut short, or only an id?");
+        }
         Ok(1)
     };
     read().with_context(|| path.display().to_string())
-}
-
-/// A raw transaction: as bytes, as hex, or as the JSON of `getrawtransaction`.
-fn transaction_in(bytes: &[u8]) -> Option<Parent> {
-    if let Some(parent) = Parent::parse(bytes) {
-        return Some(parent);
-    }
-    let text = typed::saved(bytes).ok()?;
-    let json: Value = serde_json::from_str(&text).unwrap_or_default();
-    let in_json = [&json, &json["hex"], &json["result"], &json["result"]["hex"]];
-    let digits = in_json.into_iter().find_map(Value::as_str).unwrap_or(&text);
-    let digits: String = digits.split_whitespace().collect();
-    Parent::parse(&hex::decode(digits).ok()?)
 }
 
 /// With no node running, reads what the new blocks complete. Returns how many verdicts changed.

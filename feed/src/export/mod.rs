@@ -76,8 +76,11 @@ pub struct Manifest {
     /// Whether the node was current. If it was not, `stale` says why.
     pub current: bool,
     pub stale: Option<serde_json::Value>,
-    /// Batches that lacked a file.
+    /// Batches that lacked a file or a parent transaction.
     pub pending: u64,
+    /// Those of them that lacked a parent transaction. They are in no table, and the DIDs that they
+    /// name may be out of date.
+    pub undecided: u64,
     pub format: Format,
     pub rows: std::collections::BTreeMap<&'static str, u64>,
 }
@@ -133,6 +136,7 @@ pub fn export(
         current: stale.is_none(),
         stale: stale.as_ref().map(describe_stale),
         pending: totals.pending,
+        undecided: view.undecided_count(),
         format,
         rows: Default::default(),
     };

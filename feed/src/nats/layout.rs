@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sidelight_base::now;
-use sidelight_index::{Freshness, Index, MAX_SILENCE, Stale, StaleReason};
+use sidelight_index::{ANY_DID, Freshness, Index, MAX_SILENCE, Stale, StaleReason};
 use sidelight_protocol::{Height, Network, Suffix};
 
 /// The stream metadata that names the index which owns it.
@@ -126,7 +126,9 @@ impl Doubted {
     /// Adds those that the index has in doubt now.
     pub fn add_from(&mut self, index: &Index) -> sidelight_index::Result<()> {
         for suffix in index.view().doubted_dids().take(Doubted::MAX_LISTED + 1) {
-            self.prefixes.insert(Bucket::prefix(suffix?));
+            let suffix = suffix?;
+            self.all |= suffix == ANY_DID;
+            self.prefixes.insert(Bucket::prefix(suffix));
         }
         self.all |= self.prefixes.len() >= Doubted::MAX_LISTED;
         if self.all {

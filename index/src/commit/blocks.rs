@@ -80,7 +80,7 @@ impl Committer<'_> {
         self.finish()
     }
 
-    fn add_block(&mut self, new: NewBlock) -> Result<()> {
+    fn add_block(&mut self, mut new: NewBlock) -> Result<()> {
         let network = self.index.network();
         let height = new.height;
         let expected = match self.totals.tip {
@@ -93,6 +93,7 @@ impl Committer<'_> {
         }
         self.totals.tip = Some(Tip::at(height, &new.block));
         self.view.put(Table::Blocks, height_key(height), &new.block);
+        self.limit_undecided(&mut new.anchors)?;
         for anchor in new.anchors {
             self.add_anchor(anchor)?;
         }

@@ -2,13 +2,28 @@
 
 use std::collections::BTreeSet;
 
-use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Reason};
+use sidelight_protocol::{
+    AnchorNumber, AnchorString, FREE_OPERATIONS, Height, LedgerHash, Reason, Suffix,
+};
 
-use super::{Committer, Judgement, NewAnchor, Settlement, add_signed};
+use super::{Committer, Edit, Judgement, NewAnchor, Settlement, add_signed};
 use crate::rows::BatchKeys;
-use crate::table::{Table, number_key};
-use crate::undecided::{doubted_key, named_key, undecided_key};
+use crate::table::{Table, number_key, numbered_key};
+use crate::undecided::{ANY_DID, doubt_prefix, doubted_key, named_key, undecided_key};
 use crate::{Anchor, Ignored, Pending, Result, Undecided};
+
+/// The files of a block's undecided transactions are read up to this many operations. They have
+/// passed no proof of fee, so they must not be able to cause work without bound. Any further one
+/// puts every DID in doubt.
+const MAX_NAMED_IN_A_BLOCK: u32 = 100_000;
+
+/// The most DIDs that its files can name.
+fn most_named(anchor: &Anchor) -> u32 {
+    let count = AnchorString::parse(&anchor.text).map_or(0, |parsed| parsed.count);
+    let can_count =
+        anchor.verdict.selected() && (count <= FREE_OPERATIONS || !anchor.locks.is_empty());
+    if can_count { count } else { 0 }
+}
 
 /// Whether the ledger's rules say the same of both. `old` may have had its files read since.
 fn has_same_standing(old: &Anchor, new: &Anchor) -> bool {
@@ -69,6 +84,27 @@ impl Committer<'_> {
         Ok(changed)
     }
 
+    /// Applies [`MAX_NAMED_IN_A_BLOCK`] to a new block's transactions.
+    pub(super) fn limit_undecided(&mut self, transactions: &mut [NewAnchor]) -> Result<()> {
+        let mut named = 0;
+        for new in transactions {
+            let Judgement::Undecided(Undecided { anchor, .. }) = &mut new.row else {
+                continue;
+            };
+            if named + most_named(anchor) <= MAX_NAMED_IN_A_BLOCK {
+                named += most_named(anchor);
+                continue;
+            }
+            anchor.verdict = Reason::BlockFull.into();
+            let any = BatchKeys {
+                suffixes: vec![ANY_DID],
+                multihashes: Vec::new(),
+            };
+            self.add_doubts(anchor.number(), &any)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn add_undecided(&mut self, undecided: &Undecided) -> Result<()> {
         let anchor = &undecided.anchor;
         let number = anchor.number();
@@ -105,7 +141,8 @@ impl Committer<'_> {
             return Ok(());
         }
         self.replace_pending(number, Some(tried.pending))?;
-        let Some((batch, blocks)) = tried.read else {
+        let Some((batch, blocks)) = tried.read.filter(|_| undecided.anchor.verdict.selected())
+        else {
             return Ok(());
         };
         self.clear_doubts(number)?;
@@ -113,15 +150,35 @@ impl Committer<'_> {
             suffixes: batch.operations.iter().map(|(suffix, _)| *suffix).collect(),
             multihashes: blocks.into_iter().collect(),
         };
-        for &suffix in &named.suffixes {
-            let mut doubts = self.view.doubts(suffix)?;
-            doubts.push(number);
-            self.view.put(Table::Meta, doubted_key(suffix), &doubts);
-        }
-        self.view.put(Table::Meta, named_key(number), &named);
+        self.add_doubts(number, &named)?;
         undecided.anchor.verdict = batch.verdict;
         self.view
             .put(Table::Meta, undecided_key(number), &undecided);
+        Ok(())
+    }
+
+    fn add_doubts(&mut self, number: AnchorNumber, named: &BatchKeys) -> Result<()> {
+        self.view.put(Table::Meta, named_key(number), named);
+        for &suffix in &named.suffixes {
+            self.edit_doubt(suffix, number, Edit::Add)?;
+        }
+        Ok(())
+    }
+
+    fn edit_doubt(&mut self, suffix: Suffix, number: AnchorNumber, edit: Edit) -> Result<()> {
+        self.edit_key(
+            Table::Meta,
+            numbered_key(&doubt_prefix(suffix), number),
+            edit,
+        );
+        match self
+            .view
+            .doubt_count(suffix)?
+            .saturating_add_signed(edit.sign())
+        {
+            0 => self.view.delete(Table::Meta, doubted_key(suffix)),
+            count => self.view.put(Table::Meta, doubted_key(suffix), &count),
+        }
         Ok(())
     }
 
@@ -135,13 +192,7 @@ impl Committer<'_> {
         };
         self.view.delete(Table::Meta, named_key(number));
         for suffix in named.suffixes {
-            let mut doubts = self.view.doubts(suffix)?;
-            doubts.retain(|other| *other != number);
-            if doubts.is_empty() {
-                self.view.delete(Table::Meta, doubted_key(suffix));
-            } else {
-                self.view.put(Table::Meta, doubted_key(suffix), &doubts);
-            }
+            self.edit_doubt(suffix, number, Edit::Remove)?;
         }
         Ok(())
     }

@@ -72,9 +72,10 @@ pub(super) enum Origin {
 struct Entry {
     origin: Origin,
     is_in_use: bool,
-    /// How often in a row its connection has ended with this blame.
+    /// How often in a row its connection has failed, and how often it was to blame for the end of
+    /// one.
     failures: u32,
-    blame: Blame,
+    offences: u32,
     retry_at: Instant,
     /// Why its last connection ended.
     last_fault: Option<String>,
@@ -112,7 +113,7 @@ impl AddressBook {
                 origin,
                 is_in_use: false,
                 failures: 0,
-                blame: Blame::None,
+                offences: 0,
                 retry_at: Instant::now(),
                 last_fault: None,
             };
@@ -147,7 +148,13 @@ impl AddressBook {
             .iter()
             .filter(|(address, entry)| is_free(address, entry));
         let chosen = free
-            .min_by_key(|(_, entry)| (entry.failures, entry.origin, fastrand::u32(..)))?
+            .min_by_key(|(_, entry)| {
+                (
+                    entry.failures + entry.offences,
+                    entry.origin,
+                    fastrand::u32(..),
+                )
+            })?
             .0
             .clone();
         self.entries.get_mut(&chosen)?.is_in_use = true;
@@ -168,12 +175,16 @@ impl AddressBook {
             return;
         };
         entry.is_in_use = false;
-        entry.failures = if lasted >= FORGIVEN_AFTER || entry.blame != fault.blame {
-            1
-        } else {
-            entry.failures + 1
+        if lasted >= FORGIVEN_AFTER {
+            entry.failures = 0;
+            entry.offences = 0;
+        }
+        let count = match fault.blame {
+            Blame::None => &mut entry.failures,
+            Blame::Useless | Blame::Lied => &mut entry.offences,
         };
-        entry.blame = fault.blame;
+        *count += 1;
+        let doublings = (*count - 1).min(16);
         entry.last_fault = Some(fault.cause.clone());
         // The first wait and the longest, in seconds. The operator's own peers may be all there is.
         let (first, longest) = match (fault.blame, self.is_closed) {
@@ -184,10 +195,7 @@ impl AddressBook {
             (Blame::Useless, false) => (600.0, 3600.0),
             (Blame::Lied, false) => (86_400.0, 86_400.0),
         };
-        let seconds = f64::min(
-            first * f64::from(1 << (entry.failures - 1).min(16)),
-            longest,
-        );
+        let seconds = f64::min(first * f64::from(1 << doublings), longest);
         entry.retry_at = Instant::now() + Duration::from_secs_f64(seconds);
         if self.is_closed {
             return;
@@ -197,6 +205,12 @@ impl AddressBook {
         } else if entry.failures >= MAX_FAILURES && entry.origin != Origin::Remembered {
             self.entries.remove(address);
         }
+    }
+
+    pub fn has_offended_again(&self, address: &HostPort) -> bool {
+        self.entries
+            .get(address)
+            .is_some_and(|entry| entry.offences > 1)
     }
 
     /// The latest faults of a few peers that are not connected.

@@ -7,11 +7,16 @@ use sidelight_protocol::{Height, LedgerHash};
 use super::chain::{BlockId, Chain, work_of};
 use crate::header::Header;
 
+/// How far below its tip a header may connect without the branch being sent anew.
+const SEARCHED: usize = 4000;
+
 #[derive(Debug)]
 pub(super) struct Branch {
     /// The last block that it shares with the chain. It may be below the chain's base.
     pub fork: BlockId,
     pub headers: Vec<Header>,
+    /// For each header, the work from the fork up to it.
+    work: Vec<u128>,
     /// The peer has delivered its blocks up to this height.
     pub delivered: Height,
 }
@@ -21,8 +26,15 @@ impl Branch {
         Branch {
             fork,
             headers: Vec::new(),
+            work: Vec::new(),
             delivered: fork.0,
         }
+    }
+
+    pub fn push(&mut self, header: Header) {
+        let before = self.work.last().copied().unwrap_or(0);
+        self.work.push(before.saturating_add(work_of(&header)));
+        self.headers.push(header);
     }
 
     pub fn tip(&self) -> BlockId {
@@ -37,37 +49,43 @@ impl Branch {
             .get(height.0.checked_sub(self.fork.0.0 + 1)? as usize)
     }
 
-    /// The height of one of its own blocks.
+    /// The height of one of its own blocks near its tip.
     pub fn find(&self, hash: LedgerHash) -> Option<Height> {
         if self.tip().1 == hash {
             return Some(self.tip().0);
         }
-        let child = self
-            .headers
+        let skipped = self.headers.len().saturating_sub(SEARCHED);
+        let child = self.headers[skipped..]
             .iter()
             .rposition(|header| header.parent() == hash)?;
-        Some(self.fork.0.plus(child as u32))
+        Some(self.fork.0.plus((skipped + child) as u32))
     }
 
     /// Drops its headers above `height`.
     pub fn cut(&mut self, height: Height) {
         self.headers
             .truncate(height.minus(self.fork.0.0).0 as usize);
+        self.work.truncate(self.headers.len());
         self.delivered = self.delivered.min(height);
     }
 
     /// The first height at which it has more work than the chain has up to `rival`, if it ever has.
     pub fn outweighs_at(&self, chain: &Chain, rival: Height) -> io::Result<Option<Height>> {
-        let rival_work = chain.work_to(rival)?;
-        let mut work = chain.work_to(self.fork.0)?;
+        let to_beat = chain
+            .work_to(rival)?
+            .saturating_sub(chain.work_to(self.fork.0)?);
         // The chain's work is counted from its base, so ours is too.
-        let own = (self.fork.0.0 + 1..).map(Height).zip(&self.headers);
-        for (height, header) in own.filter(|(height, _)| *height > chain.base().0) {
-            work = work.saturating_add(work_of(header));
-            if work > rival_work {
-                return Ok(Some(height));
-            }
-        }
-        Ok(None)
+        let below_base = (chain.base().0.minus(self.fork.0.0).0 as usize).min(self.work.len());
+        let uncounted = self.work[..below_base].last().copied().unwrap_or(0);
+        let lighter = self
+            .work
+            .partition_point(|work| *work <= uncounted.saturating_add(to_beat));
+        Ok((lighter < self.work.len()).then(|| self.fork.0.plus(lighter as u32 + 1)))
+    }
+
+    /// Whether it has this block.
+    pub fn contains(&self, (height, hash): BlockId) -> bool {
+        self.header(height)
+            .is_some_and(|header| header.hash() == hash)
     }
 }

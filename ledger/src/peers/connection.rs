@@ -167,6 +167,8 @@ impl Connection {
                 Incoming::Message(message) => self.take_message(message, &mut gossip_left)?,
                 Incoming::Skipped => {}
             }
+            // A peer that floods us must not keep the thread to itself.
+            tokio::task::yield_now().await;
         }
     }
 
@@ -177,6 +179,7 @@ impl Connection {
             peer.last_heard = now();
             if is_block {
                 peer.last_progress = Instant::now();
+                peer.head_bytes += count;
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Spreads the blocks that the scan waits for over the peers, and replaces those that hold it up.
 
+use std::cmp::Reverse;
 use std::io;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::chain::BlockId;
 use super::peer::{Blame, Fault, InFlight, Peer};
 use super::state::{PeerId, Request, State};
 use crate::block::TxFilter;
-use crate::{Block, Error};
+use crate::{Block, Header};
 
 /// A peer has this many blocks in flight, and one more for each that it delivered within the last
 /// [`RATE_SPAN`]. So a fast peer is never idle, and a slow one holds few blocks up.
@@ -25,14 +26,26 @@ const RATE_SPAN: Duration = Duration::from_secs(1);
 const ASK_ANOTHER_AFTER: Duration = Duration::from_secs(1);
 /// A peer that loses such a race this often in a row is replaced.
 const MAX_TIMES_OVERTAKEN: u32 = 4;
-/// A peer that owes a block may send none of its bytes for this long, and take this long for all.
+/// At the tip a peer is not raced while it sends this many bytes a second, since on a thin line a
+/// second copy would only halve its speed. The scan is at the tip if it waits for so few blocks.
+const FAIR_RATE: f64 = 50_000.0;
+const FEW_BLOCKS: usize = 4;
+/// How many peers may be asked for one block, or to prove one branch.
+const MAX_COPIES: usize = 2;
+/// A peer that owes a block may send none of its bytes for this long. After that time it must also
+/// have kept up this many bytes a second.
 const STALL_TIMEOUT: Duration = Duration::from_secs(10);
-const BLOCK_TIMEOUT: Duration = Duration::from_secs(300);
+const MIN_RATE: f64 = 4000.0;
 
 impl Peer {
     fn has_room(&self) -> bool {
         self.is_usable()
             && self.in_flight.len() < MAX_IN_FLIGHT.min(MIN_IN_FLIGHT + self.deliveries.len())
+    }
+
+    /// In bytes a second, for the block that it is sending.
+    fn rate(&self) -> f64 {
+        self.head_bytes as f64 / self.head_since.elapsed().as_secs_f64()
     }
 
     fn asked_for(&self, block: BlockId) -> Option<Instant> {
@@ -74,13 +87,14 @@ impl State {
             {
                 break;
             }
-            if let Some(last_asked) = self
+            let asked = self
                 .peers
                 .values()
-                .filter_map(|peer| peer.asked_for(block))
-                .max()
-            {
-                if now - last_asked > ASK_ANOTHER_AFTER {
+                .filter_map(|peer| Some((peer, peer.asked_for(block)?)));
+            let asked: Vec<(&Peer, Instant)> = asked.collect();
+            if let Some((peer, at)) = asked.first() {
+                let is_coming = self.requests.len() <= FEW_BLOCKS && peer.rate() >= FAIR_RATE;
+                if asked.len() < MAX_COPIES && now - *at > ASK_ANOTHER_AFTER && !is_coming {
                     overdue.push(block);
                 }
                 continue;
@@ -104,7 +118,7 @@ impl State {
             }
         }
         for block in unserved {
-            self.fail_request(block, || Error::NoPeerServes(block.0));
+            self.fail_request(block, |state| state.no_peer_serves(block.0));
         }
     }
 
@@ -114,11 +128,29 @@ impl State {
         for (id, peer) in &self.peers {
             goals.extend(self.height_to_prove(peer)?.map(|goal| (*id, goal)));
         }
+        // Those that have proved most go first.
+        goals.sort_by_key(|(id, _)| {
+            Reverse(
+                self.peers[id]
+                    .branch
+                    .as_ref()
+                    .map(|branch| branch.delivered),
+            )
+        });
+        let mut being_proved: Vec<LedgerHash> = Vec::new();
         for (id, goal) in goals {
             let Some(peer) = self.peers.get_mut(&id) else {
                 continue;
             };
             let Some(branch) = &peer.branch else { continue };
+            let Some(last) = branch.header(goal).map(Header::hash) else {
+                continue;
+            };
+            let provers = being_proved.iter().filter(|other| **other == last).count();
+            if provers >= MAX_COPIES || !peer.keeps(branch.delivered.plus(1)) {
+                continue;
+            }
+            being_proved.push(last);
             let next_heights = (branch.delivered.0 + 1..=goal.0)
                 .map(Height)
                 .take(MAX_IN_FLIGHT);
@@ -126,7 +158,7 @@ impl State {
                 .filter_map(|height| Some((height, branch.header(height)?.hash())))
                 .collect();
             for block in blocks {
-                if peer.has_room() && peer.keeps(block.0) && peer.asked_for(block).is_none() {
+                if peer.has_room() && peer.asked_for(block).is_none() {
                     peer.ask_for(block);
                 }
             }
@@ -138,7 +170,7 @@ impl State {
         for peer in self.peers.values_mut() {
             if let Some(first) = peer.in_flight.front()
                 && (peer.last_progress.elapsed() > STALL_TIMEOUT
-                    || peer.head_since.elapsed() > BLOCK_TIMEOUT)
+                    || (peer.head_since.elapsed() > STALL_TIMEOUT && peer.rate() < MIN_RATE))
             {
                 let cause = format!("it did not deliver block {} in time", first.block.0);
                 peer.disconnect(Fault::new(Blame::Useless, cause));
@@ -178,8 +210,10 @@ impl State {
         };
         let now = Instant::now();
         let asked = peer.asked_for(block).unwrap_or(now);
+        let height = peer.height;
         peer.in_flight.retain(|one| one.block != block);
         peer.head_since = now;
+        peer.head_bytes = 0;
         peer.last_progress = now;
         peer.deliveries.push_back(now);
 
@@ -204,7 +238,8 @@ impl State {
         }
         for request in answered {
             _ = request.reply.send(Ok(summary.clone()));
-            self.blame_overtaken(block, asked);
+            self.handed = self.handed.max(block.0);
+            self.blame_overtaken(block, asked, height);
         }
         if has_proved_more {
             self.choose_chain()
@@ -215,14 +250,15 @@ impl State {
 
     /// Counts against each peer that was asked for this block earlier than the one that delivered
     /// it.
-    fn blame_overtaken(&mut self, block: BlockId, winner_asked: Instant) {
+    fn blame_overtaken(&mut self, block: BlockId, winner_asked: Instant, winner_height: Height) {
         for peer in self.peers.values_mut() {
             if peer
                 .asked_for(block)
                 .is_some_and(|asked| asked < winner_asked)
             {
                 peer.times_overtaken += 1;
-                if peer.times_overtaken >= MAX_TIMES_OVERTAKEN {
+                // One that has blocks that the winner lacks is still needed.
+                if peer.times_overtaken >= MAX_TIMES_OVERTAKEN && peer.height <= winner_height {
                     peer.disconnect(Fault::new(
                         Blame::Useless,
                         "it is much slower than the others",

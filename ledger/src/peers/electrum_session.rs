@@ -1,6 +1,6 @@
 //! One connection to an Electrum server: JSON-RPC in lines, over TCP or TLS.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
 use std::sync::Arc;
@@ -11,16 +11,18 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use url::Url;
 
 use super::dial::{HostPort, dial};
 
-pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+/// A server may be silent for this long, and take this long for one whole answer.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(20);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(180);
 /// The largest transaction, with its witness, in hex.
-const MAX_LINE_BYTES: u64 = 8_100_000;
+const MAX_LINE_BYTES: usize = 8_100_000;
 const MAX_JSON_VALUES: usize = 1000;
 
 /// Where an Electrum server is.
@@ -74,6 +76,8 @@ pub(super) struct Answer {
 pub(super) struct Session {
     stream: BufReader<Box<dyn Stream>>,
     next_id: usize,
+    /// The requests that it has yet to answer.
+    open: BTreeSet<usize>,
     /// What the server calls itself.
     pub software: String,
 }
@@ -84,67 +88,73 @@ impl Session {
         let stream: Box<dyn Stream> = if server.is_tls {
             let name =
                 ServerName::try_from(server.address.host.clone()).map_err(io::Error::other)?;
-            Box::new(timeout(ANSWER_TIMEOUT, tls()?.connect(name, socket)).await??)
+            Box::new(timeout(SILENCE_TIMEOUT, tls()?.connect(name, socket)).await??)
         } else {
             Box::new(socket)
         };
         let mut session = Session {
             stream: BufReader::new(stream),
             next_id: 0,
+            open: BTreeSet::new(),
             software: String::new(),
         };
         let client = concat!("sidelight ", env!("CARGO_PKG_VERSION"));
-        let answers = session
-            .call("server.version", &[json!([client, ["1.4", "1.4.2"]])])
+        session
+            .send("server.version", &[json!([client, ["1.4", "1.4.2"]])])
             .await?;
-        let software = answers[0].result[0]
+        let (_, answer) = session.next_answer().await?;
+        let software = answer.result[0]
             .as_str()
             .ok_or_else(|| io::Error::other("it refuses protocol 1.4"))?;
-        session.software = software
-            .chars()
-            .filter(|c| c.is_ascii_graphic() || *c == ' ')
-            .take(80)
-            .collect();
+        session.software = printable(software);
         Ok(session)
     }
 
-    /// Calls one method with each list of parameters, all at once. The answers are in the same
-    /// order.
-    pub async fn call(&mut self, method: &str, params: &[Value]) -> io::Result<Vec<Answer>> {
-        let ids = self.next_id..self.next_id + params.len();
-        self.next_id = ids.end;
-        let line = |(id, params)| {
-            format!(
-                "{}\n",
-                json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
-            )
-        };
-        let requests: String = ids.clone().zip(params).map(line).collect();
-        let exchange = async {
-            self.stream.write_all(requests.as_bytes()).await?;
-            self.stream.flush().await?;
-            let mut answers = BTreeMap::new();
-            while answers.len() < ids.len() {
-                let answer = self.next_answer().await?;
-                if let Some(id) = answer.id.filter(|id| ids.contains(id)) {
-                    answers.insert(id, answer);
-                }
-            }
-            Ok(answers.into_values().collect())
-        };
-        timeout(ANSWER_TIMEOUT, exchange).await?
+    /// Calls one method with each list of parameters, all at once. Returns the first call's id,
+    /// from which the others count on.
+    pub async fn send(&mut self, method: &str, params: &[Value]) -> io::Result<usize> {
+        let first = self.next_id;
+        let mut requests = String::new();
+        for params in params {
+            let request =
+                json!({"jsonrpc": "2.0", "id": self.next_id, "method": method, "params": params});
+            requests.push_str(&format!("{request}\n"));
+            self.open.insert(self.next_id);
+            self.next_id += 1;
+        }
+        timeout(SILENCE_TIMEOUT, self.stream.write_all(requests.as_bytes())).await??;
+        timeout(SILENCE_TIMEOUT, self.stream.flush()).await??;
+        Ok(first)
     }
 
-    async fn next_answer(&mut self) -> io::Result<Answer> {
+    /// The answer to one of the open calls, with its id.
+    pub async fn next_answer(&mut self) -> io::Result<(usize, Answer)> {
+        let wanted = async {
+            loop {
+                let answer = self.next_message().await?;
+                if let Some(id) = answer.id.filter(|id| self.open.remove(id)) {
+                    return Ok((id, answer));
+                }
+            }
+        };
+        timeout(ANSWER_TIMEOUT, wanted).await?
+    }
+
+    async fn next_message(&mut self) -> io::Result<Answer> {
         let mut line = Vec::new();
-        (&mut self.stream)
-            .take(MAX_LINE_BYTES)
-            .read_until(b'\n', &mut line)
-            .await?;
-        if line.last() != Some(&b'\n') {
-            return Err(io::Error::other(
-                "its answer is cut short, or longer than any transaction",
-            ));
+        while line.last() != Some(&b'\n') {
+            let at_hand = timeout(SILENCE_TIMEOUT, self.stream.fill_buf()).await??;
+            let Some(piece) = at_hand.split_inclusive(|byte| *byte == b'\n').next() else {
+                return Err(io::Error::other("it closed the connection"));
+            };
+            line.extend_from_slice(piece);
+            let taken = piece.len();
+            self.stream.consume(taken);
+            if line.len() > MAX_LINE_BYTES {
+                return Err(io::Error::other(
+                    "its answer is longer than any transaction",
+                ));
+            }
         }
         // As a tree, a long answer of many small values would take far more memory than its text.
         let value_count = line.iter().filter(|byte| b",[{".contains(byte)).count();
@@ -153,6 +163,14 @@ impl Session {
             .flatten();
         answer.ok_or_else(|| io::Error::other("it does not speak Electrum's protocol"))
     }
+}
+
+/// The start of a server's text, without anything that could act on a terminal.
+pub(super) fn printable(text: &str) -> String {
+    text.chars()
+        .filter(|c| c.is_ascii_graphic() || *c == ' ')
+        .take(160)
+        .collect()
 }
 
 /// Most Electrum servers sign their own certificates, and none is trusted for anything. So TLS only

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use super::branch::Branch;
 use super::chain::BlockId;
 use super::peer::{Blame, Fault, HeaderSync, Peer};
-use super::rules::{FROM_THE_FUTURE, MEDIAN_SPAN, Rules};
+use super::rules::{FROM_THE_FUTURE, MAX_FUTURE, MEDIAN_SPAN, Rules};
 use super::state::{PeerId, State};
 use super::wire::MAX_HEADERS;
 use crate::checkpoints::PERIOD;
@@ -27,6 +27,12 @@ const PAUSE_WHEN_BEHIND: Duration = Duration::from_secs(1);
 const MAX_LEAD: u32 = 500_000;
 /// The most headers that all peers' branches may hold in memory, and so the deepest fork.
 const MAX_BRANCH_HEADERS: usize = 400_000;
+/// A branch with more headers than this waits while another peer is further along the same one.
+const LONG_BRANCH: usize = 4000;
+/// A header that is this much too far in the future, in seconds, is no fault of its peer, whose
+/// clock may differ a little from ours. It is asked for again after the pause.
+const CLOCK_TOLERANCE: u64 = 600;
+const PAUSE_WHEN_EARLY: Duration = Duration::from_secs(5);
 const MAX_UNCONNECTED_ANSWERS: u32 = 10;
 
 impl State {
@@ -34,7 +40,8 @@ impl State {
     pub fn request_headers(&mut self) -> io::Result<()> {
         let now = Instant::now();
         let lead_limit = self.lead_limit()?;
-        for peer in self.peers.values_mut() {
+        let followers = self.followers();
+        for (id, peer) in &mut self.peers {
             match peer.header_sync {
                 HeaderSync::Asked(at) if now - at > ANSWER_TIMEOUT => {
                     let cause =
@@ -42,7 +49,7 @@ impl State {
                     peer.disconnect(Fault::new(Blame::Useless, cause));
                     continue;
                 }
-                HeaderSync::Due(at) if at <= now => {}
+                HeaderSync::Due(at) if at <= now && !followers.contains(id) => {}
                 HeaderSync::Done if peer.has_news => {}
                 _ => continue,
             }
@@ -71,6 +78,25 @@ impl State {
         Ok(())
     }
 
+    /// The peers on a long branch that another is busy sending or proving. So a deep fork is held
+    /// in memory once.
+    fn followers(&self) -> Vec<PeerId> {
+        let is_led = |own: &Branch| {
+            self.peers.values().any(|other| {
+                let is_busy = other.header_sync != HeaderSync::Done || !other.in_flight.is_empty();
+                let is_ahead =
+                    |theirs: &Branch| theirs.tip().0 > own.tip().0 && theirs.contains(own.tip());
+                other.is_usable() && is_busy && other.branch.as_ref().is_some_and(is_ahead)
+            })
+        };
+        let follows = |own: &Branch| own.headers.len() >= LONG_BRANCH && is_led(own);
+        let followers = self
+            .peers
+            .iter()
+            .filter(|(_, peer)| peer.branch.as_ref().is_some_and(follows));
+        followers.map(|(id, _)| *id).collect()
+    }
+
     fn lead_limit(&self) -> io::Result<Height> {
         Ok(self.scanned_height()?.max(self.first_block).plus(MAX_LEAD))
     }
@@ -96,6 +122,14 @@ impl State {
     fn connect_headers(&mut self, peer: &mut Peer, headers: &[Header]) -> Result<(), Fault> {
         let was_asked = matches!(peer.header_sync, HeaderSync::Asked(_));
         let Some(first) = headers.first() else {
+            // That is how Bitcoin Core answers until it has the work that it knows the chain to
+            // have.
+            if was_asked && peer.best_height().max(peer.start_height) < self.checkpoint.height {
+                return Err(Fault::new(
+                    Blame::Useless,
+                    "it is still on its own first sync",
+                ));
+            }
             // Its tip is one of the blocks that we named, and only its own word says which.
             if was_asked && peer.branch.is_none() {
                 peer.height = peer
@@ -124,8 +158,20 @@ impl State {
             ));
         }
         let before = peer.best_height();
-        let is_news = self.extend(peer, parent, headers)?;
-        if headers.len() < MAX_HEADERS {
+        let latest = now() / 1000 + MAX_FUTURE;
+        let is_early = |header: &Header| {
+            (latest + 1..=latest + CLOCK_TOLERANCE).contains(&header.time().into())
+        };
+        let first_early = headers.iter().position(is_early);
+        let is_news = self.extend(
+            peer,
+            parent,
+            &headers[..first_early.unwrap_or(headers.len())],
+        )?;
+        if first_early.is_some() {
+            finish(peer, was_asked);
+            peer.header_sync = HeaderSync::Due(Instant::now() + PAUSE_WHEN_EARLY);
+        } else if headers.len() < MAX_HEADERS {
             finish(peer, was_asked);
         } else {
             let pause = if is_news && peer.best_height() > before {
@@ -216,7 +262,7 @@ impl State {
                 ));
             }
             rules.push(height, *header);
-            branch.headers.push(*header);
+            branch.push(*header);
             parent = (height, header.hash());
         }
         branch.delivered = branch.delivered.max(self.first_block.minus(1));
@@ -272,5 +318,6 @@ fn finish(peer: &mut Peer, was_asked: bool) {
     if was_asked {
         peer.header_sync = HeaderSync::Done;
         peer.has_synced = true;
+        peer.start_height = peer.start_height.min(peer.best_height());
     }
 }

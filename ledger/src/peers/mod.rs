@@ -5,12 +5,13 @@
 //!   one peer. `addresses.rs` knows whom to dial.
 //! - The chain, with no I/O but its file: `chain.rs` holds the headers that we follow, `branch.rs`
 //!   a peer's rival ones, and `rules.rs` checks each.
-//! - `state.rs` joins the two: what each peer has, and which chain is best. `headers.rs` and
-//!   `downloads.rs` are its two conversations with a peer.
-//! - `source.rs` keeps peers connected, and offers it all as a [`crate::BlockSource`]. Peers cannot
-//!   tell what a transaction spends, so `electrum.rs` fetches parent transactions.
+//! - `state.rs` joins the two: what each peer has, and which chain is best. `best_chain.rs` tells
+//!   the scan. `headers.rs` and `downloads.rs` are its two conversations with a peer.
+//! - `pool.rs` keeps peers connected, and `source.rs` offers it all as a [`crate::BlockSource`].
+//!   Peers cannot tell what a transaction spends, so `electrum.rs` fetches parent transactions.
 
 mod addresses;
+mod best_chain;
 mod branch;
 mod chain;
 mod connection;
@@ -21,6 +22,7 @@ mod electrum_session;
 mod headers;
 mod params;
 mod peer;
+mod pool;
 mod rules;
 mod source;
 mod state;
@@ -30,4 +32,5 @@ pub use addresses::{Resolver, Seeds};
 pub use dial::HostPort;
 pub use electrum_session::ElectrumServer;
 pub use params::{default_electrum_servers, default_port};
-pub use source::{Peers, PeersSettings};
+pub use pool::PeersSettings;
+pub use source::Peers;

@@ -81,7 +81,7 @@ pub(super) struct Peer {
     pub address: HostPort,
     pub user_agent: String,
     pub is_pruned: bool,
-    /// The height that it claimed when it connected.
+    /// The height that it claimed when it connected, until its headers show less.
     pub start_height: Height,
     pub connected: Instant,
     /// In Unix milliseconds, since a monotonic clock stands still while a laptop sleeps.
@@ -105,6 +105,8 @@ pub(super) struct Peer {
     /// When the first of those became the first, and when a block's bytes last came.
     pub head_since: Instant,
     pub last_progress: Instant,
+    /// The bytes of the first that have come.
+    pub head_bytes: usize,
     /// When each of its latest blocks came.
     pub deliveries: VecDeque<Instant>,
     /// How often in a row a peer that was asked later has delivered its block sooner.
@@ -145,6 +147,7 @@ impl Peer {
             in_flight: VecDeque::new(),
             head_since: connected,
             last_progress: connected,
+            head_bytes: 0,
             deliveries: VecDeque::new(),
             times_overtaken: 0,
             outgoing,

@@ -14,7 +14,7 @@ use crate::header::{Header, bitcoin_network};
 /// A header's time must be after the median of this many before it.
 pub(super) const MEDIAN_SPAN: usize = 11;
 /// How far a header's time may be ahead of our clock, in seconds.
-const MAX_FUTURE: u64 = 2 * 3600;
+pub(super) const MAX_FUTURE: u64 = 2 * 3600;
 /// On the test networks, a block that comes this much after the last has the least difficulty.
 const TESTNET_GAP: u32 = 20 * 60;
 /// On testnet4, a period may start at most this much before the last one ended (BIP 94).

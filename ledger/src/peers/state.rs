@@ -9,7 +9,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sidelight_base::now;
 use sidelight_protocol::{Height, LedgerHash, Preset};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
@@ -17,18 +16,12 @@ use tokio::time::Instant;
 use super::addresses::AddressBook;
 use super::chain::{BlockId, Chain};
 use super::params::Checkpoint;
-use super::peer::{HeaderSync, Peer};
+use super::peer::Peer;
 use crate::block::TxFilter;
-use crate::{BestChain, Block, Error};
+use crate::{Block, Error};
 
-/// On a public chain, a best header that is older than this means that we may be cut off. Mainnet's
-/// longest gaps between blocks have been a little over two hours.
-const MAX_TIP_AGE: Duration = Duration::from_secs(3 * 3600);
-/// The first peer to answer may be behind, so others that are connecting get this long to answer
-/// too.
-const SECOND_OPINION: Duration = Duration::from_secs(3);
-/// A peer may lack this many blocks, and still be said to have the tip.
-const TOLERATED_LAG: u32 = 2;
+/// Outside mainnet, headers that no connected peer stands for are kept for this long.
+const ORPHANED_FOR: Duration = Duration::from_secs(15);
 
 pub(super) type PeerId = u64;
 
@@ -51,6 +44,11 @@ pub(super) struct State {
     pub scanned_tip: ScannedTip,
     /// The chain has not changed up to here since the scan was last on it.
     pub last_fork: Height,
+    /// The highest of the chain's blocks that the scan has been given. It may not have committed
+    /// it.
+    pub handed: Height,
+    /// Since when the chain has had headers that no connected peer stands for.
+    pub orphaned_since: Option<Instant>,
     pub peers: BTreeMap<PeerId, Peer>,
     pub addresses: AddressBook,
     /// Connections that have not finished their handshake.
@@ -77,7 +75,7 @@ impl State {
     }
 
     /// Up to here the chain has been scanned, or a peer stands ready to deliver it.
-    fn available_height(&self) -> io::Result<Height> {
+    pub fn available_height(&self) -> io::Result<Height> {
         let scanned = self.scanned_height()?;
         let servers = self
             .peers
@@ -130,6 +128,7 @@ impl State {
         let fork = branch.fork.0;
         if fork < self.chain.tip().0 {
             self.last_fork = self.scanned_height()?.min(fork);
+            self.handed = self.handed.min(fork);
             self.fail_requests_above(fork);
             // What the others have is now relative to another chain, so they are asked anew.
             for (_, other) in self.peers.iter_mut().filter(|(other, _)| **other != id) {
@@ -145,9 +144,9 @@ impl State {
         Ok(())
     }
 
-    pub fn fail_request(&mut self, block: BlockId, error: impl Fn() -> Error) {
+    pub fn fail_request(&mut self, block: BlockId, error: impl Fn(&State) -> Error) {
         for request in self.requests.remove(&block).unwrap_or_default() {
-            _ = request.reply.send(Err(error()));
+            _ = request.reply.send(Err(error(self)));
         }
     }
 
@@ -160,131 +159,42 @@ impl State {
             .copied()
             .collect();
         for block in stale {
-            self.fail_request(block, || Error::ChainChanged(block.0));
+            self.fail_request(block, |_| Error::ChainChanged(block.0));
         }
     }
 
-    /// Drops the headers that no connected peer stands for. Outside mainnet, anyone can make up a long
-    /// chain, which must not keep the node stale after its peer has failed to deliver it.
-    pub fn forget_cheap_headers(&mut self) -> io::Result<()> {
+    pub fn no_peer_serves(&self, height: Height) -> Error {
+        let is_pruned = self
+            .peers
+            .values()
+            .any(|peer| height <= peer.height && !peer.keeps(height));
+        let cause = match self.addresses.faults().pop() {
+            _ if is_pruned => "a pruned one keeps only the last 288 blocks".to_owned(),
+            Some((address, fault)) => format!("{address}: {fault}"),
+            None => "none that is connected has it".to_owned(),
+        };
+        Error::NoPeerServes { height, cause }
+    }
+
+    /// Drops the headers that no connected peer has stood for lately, or `at_once`. Outside mainnet
+    /// anyone can make up a long chain, which must not keep the node stale for good.
+    pub fn forget_cheap_headers(&mut self, at_once: bool) -> io::Result<()> {
         let peers = self.peers.values().filter(|peer| peer.is_usable());
         let heights = peers.map(|peer| peer.height);
-        let kept = heights.fold(self.scanned_height()?, Height::max);
-        if self.preset != Preset::Mainnet
-            && kept < self.chain.tip().0
+        let kept = heights.fold(self.scanned_height()?.max(self.handed), Height::max);
+        let has_peer = self.peers.values().any(Peer::is_live);
+        if self.preset == Preset::Mainnet || kept >= self.chain.tip().0 || !has_peer {
+            self.orphaned_since = None;
+            return Ok(());
+        }
+        let since = *self.orphaned_since.get_or_insert_with(Instant::now);
+        if (at_once || since.elapsed() > ORPHANED_FOR)
             && let Some(hash) = self.chain.hash(kept)?
         {
             self.fail_requests_above(kept);
             self.chain.replace_above((kept, hash), &[])?;
+            self.changed.notify_one();
         }
         Ok(())
-    }
-
-    /// Whether enough peers have been heard for [`State::best_chain`] to mean something.
-    pub fn is_ready(&mut self) -> bool {
-        if !self.peers.values().any(Peer::is_live) {
-            self.live_since = None;
-            return false;
-        }
-        let since = *self.live_since.get_or_insert_with(Instant::now);
-        if self.dialling == 0 && self.peers.values().all(|peer| peer.has_synced) {
-            self.live_since = since.checked_sub(SECOND_OPINION).or(Some(since));
-            return true;
-        }
-        since.elapsed() >= SECOND_OPINION
-    }
-
-    pub fn best_chain(&mut self) -> Result<BestChain, Error> {
-        if !self.is_ready() {
-            return Err(self.why_not_ready());
-        }
-        let height = self.available_height().map_err(Error::HeaderFile)?;
-        let hash = self
-            .chain
-            .hash(height)
-            .map_err(Error::HeaderFile)?
-            .unwrap_or_default();
-        let mut headers = self.chain.tip().0;
-        if headers > height.plus(TOLERATED_LAG)
-            && height == self.scanned_height().map_err(Error::HeaderFile)?
-        {
-            return Err(Error::NoPeerServes(height.plus(1)));
-        }
-        for peer in self.peers.values() {
-            if self
-                .height_to_prove(peer)
-                .map_err(Error::HeaderFile)?
-                .is_some()
-            {
-                headers = headers.max(peer.best_height());
-            }
-        }
-        Ok(BestChain {
-            height,
-            hash,
-            headers,
-            is_syncing: false,
-            doubt: self.doubt(height)?,
-        })
-    }
-
-    /// Why the best chain that we know of may not be the network's.
-    fn doubt(&self, height: Height) -> Result<Option<String>, Error> {
-        let live = self.peers.values().filter(|peer| peer.is_live());
-        let peers_height = live.map(|peer| peer.height).max().unwrap_or_default();
-        if peers_height.plus(TOLERATED_LAG) < height {
-            return Ok(Some(format!(
-                "no peer has our chain beyond block {peers_height}, so none would tell us of a new block"
-            )));
-        }
-        Ok(self.tip_age().map_err(Error::HeaderFile)?.map(|age| {
-            format!(
-                "the best header is {} hours old, so the peers may be behind or hiding the chain; check this \
-                 machine's clock and network",
-                age.as_secs() / 3600
-            )
-        }))
-    }
-
-    /// The age of the best header, if that is too great.
-    pub fn tip_age(&self) -> io::Result<Option<Duration>> {
-        let time = self
-            .chain
-            .header(self.chain.tip().0)?
-            .map_or(0, |header| header.time());
-        let age = Duration::from_secs((now() / 1000).saturating_sub(time.into()));
-        Ok((self.preset != Preset::Regtest && age > MAX_TIP_AGE).then_some(age))
-    }
-
-    fn why_not_ready(&self) -> Error {
-        let is_answering =
-            |peer: &Peer| peer.height > Height(0) && peer.header_sync != HeaderSync::Done;
-        if self.live_since.is_some()
-            || self
-                .peers
-                .values()
-                .any(|peer| is_answering(peer) && !peer.has_synced)
-        {
-            return Error::TakingHeaders(self.chain.tip().0);
-        }
-        let connected = self.peers.values().map(|peer| {
-            let what = if peer.has_synced {
-                "has fallen silent"
-            } else {
-                "has not answered getheaders"
-            };
-            format!("{} {what}", peer.address)
-        });
-        let failed = self
-            .addresses
-            .faults()
-            .into_iter()
-            .map(|(address, cause)| format!("{address}: {cause}"));
-        let reasons: Vec<String> = connected.chain(failed).take(3).collect();
-        Error::NoPeer(if reasons.is_empty() {
-            "none has been reached yet".to_owned()
-        } else {
-            reasons.join(", and ")
-        })
     }
 }

@@ -1,77 +1,139 @@
 //! Gives a verdict to the transactions that the scan left undecided, once their parents have come.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use sidelight_base::spawn_blocking;
+use sidelight_base::{ThrottledLog, lock, spawn_blocking};
 use sidelight_cas::Inbox;
-use sidelight_index::{Block, Index, Judgement, View};
+use sidelight_index::{Block, Index, Judgement, Tip, View};
 use sidelight_ledger::{Evidence, Stored};
-use sidelight_protocol::{AnchorNumber, Height, LedgerHash};
+use sidelight_protocol::{AnchorNumber, Height, LedgerHash, multihash};
 use tokio::time::{Instant, sleep};
 
 use super::judge::{find_locks, judge, large_anchors};
-use super::parents::{fetch, fill_in_at_hand};
+use super::parents::{ASKED_TOGETHER, fetch, fill_in_at_hand};
 use crate::context::Context;
 use crate::error::Error;
 
-const CHECK_EVERY: Duration = Duration::from_millis(200);
-/// The wait after a block's first try, which is short because a server learns of a new block at
-/// about the time that we do. It doubles up to the longest.
-const FIRST_WAIT: Duration = Duration::from_millis(500);
-const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+const CHECK_EVERY: Duration = Duration::from_millis(100);
+/// A source that knows spent outputs, and failed to tell them, is asked again this often.
+const ASK_CORE_EVERY: Duration = Duration::from_secs(60);
+/// A parent that has been asked for this often is worth a warning.
+const WARN_AFTER_TRIES: u32 = 3;
 
-/// When a block's parents are asked for next.
-struct Schedule {
-    wait: Duration,
-    due: Instant,
+/// A block that has undecided transactions.
+struct Waiting {
+    hash: LedgerHash,
+    /// The parents that it lacked when it was last judged, and when that was.
+    missing: Vec<LedgerHash>,
+    judged: Option<Instant>,
 }
 
-/// Tries each block that has undecided transactions, at growing pauses.
+/// Asks for the missing parents, those of the newest block first, and judges each block whose
+/// parents have come.
 pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
-    let mut schedules: BTreeMap<Height, Schedule> = BTreeMap::new();
-    let mut listed_at = None;
+    let mut waiting: BTreeMap<Height, Waiting> = BTreeMap::new();
+    let mut listed_at: Option<Option<Tip>> = None;
+    let mut log = ThrottledLog::default();
     loop {
+        // Taken before the list is made, so that a parent which the scan stores meanwhile is not
+        // lost.
+        let arrived: HashSet<_> = std::mem::take(&mut lock(&context.asked_parents).arrived)
+            .into_iter()
+            .collect();
         let tip = context.index.totals().tip;
         if listed_at != Some(tip) {
             listed_at = Some(tip);
-            let heights = undecided_heights(&context.index.view())?;
-            schedules.retain(|height, _| heights.binary_search(height).is_ok());
-            for height in heights {
-                let first = Schedule {
-                    wait: FIRST_WAIT,
-                    due: Instant::now(),
-                };
-                schedules.entry(height).or_insert(first);
+            waiting = relisted(&context.index.view(), waiting)?;
+        }
+        for block in waiting.values_mut() {
+            let has_news =
+                !arrived.is_empty() && block.missing.iter().any(|txid| arrived.contains(txid));
+            let is_old = block.judged.is_some_and(|at| at.elapsed() > ASK_CORE_EVERY);
+            if has_news || (is_old && context.ledger.knows_spent_outputs()) {
+                block.judged = None;
             }
         }
-        // Those that have waited least go first, so that old ones cannot hold a new block up.
-        let due = schedules
+        if let Some((&height, block)) = waiting
             .iter_mut()
-            .filter(|(_, schedule)| schedule.due <= Instant::now());
-        let Some((&height, schedule)) = due.min_by_key(|(_, schedule)| schedule.wait) else {
-            sleep(CHECK_EVERY).await;
-            continue;
-        };
-        if try_block(context, height).await? {
-            schedules.remove(&height);
+            .rfind(|(_, block)| block.judged.is_none())
+        {
+            let outcome = judge_again(context, height, block.hash).await?;
+            (block.missing, block.judged) = (outcome.missing, Some(Instant::now()));
+            if outcome.is_done {
+                waiting.remove(&height);
+            }
             continue;
         }
-        schedule.due = Instant::now() + schedule.wait.min(context.settings.max_retry_after);
-        schedule.wait = (schedule.wait * 2).min(LONGEST_WAIT);
+        let (due, least_tries, most_tries) = survey(context, &waiting);
+        if least_tries > 0 {
+            context.parents_tried_at.send_replace(tip);
+        }
+        if due.is_empty() {
+            sleep(CHECK_EVERY).await;
+            continue;
+        }
+        if most_tries >= WARN_AFTER_TRIES
+            && let Some(warning) = context.index.view().missing_parent_warning()?
+        {
+            log.warn_on("missing", warning);
+        }
+        // A parent that comes in another way must not wait for a slow server.
+        let supplied = async {
+            while lock(&context.asked_parents).arrived.is_empty() {
+                sleep(CHECK_EVERY).await;
+            }
+        };
+        fetch(context, &due, supplied).await?;
     }
 }
 
-/// Decides what a parent in the inbox allows, whenever someone has put something there.
+/// The blocks that are waiting now, each with what was known of it.
+fn relisted(
+    view: &View<'_>,
+    mut before: BTreeMap<Height, Waiting>,
+) -> Result<BTreeMap<Height, Waiting>, Error> {
+    let mut waiting = BTreeMap::new();
+    for height in undecided_heights(view)? {
+        let hash = view.existing_block(height)?.hash;
+        let known = before.remove(&height).filter(|block| block.hash == hash);
+        let new = Waiting {
+            hash,
+            missing: Vec::new(),
+            judged: None,
+        };
+        waiting.insert(height, known.unwrap_or(new));
+    }
+    Ok(waiting)
+}
+
+/// The next parents to ask for, and the fewest and the most tries that a missing one has had.
+fn survey(context: &Context, waiting: &BTreeMap<Height, Waiting>) -> (Vec<LedgerHash>, u32, u32) {
+    let (asked, now) = (lock(&context.asked_parents), Instant::now());
+    let (mut due, mut least, mut most) = (Vec::new(), u32::MAX, 0);
+    for txid in waiting.values().rev().flat_map(|block| &block.missing) {
+        least = least.min(asked.tries(txid));
+        most = most.max(asked.tries(txid));
+        if due.len() < ASKED_TOGETHER && asked.is_due(txid, now) && !due.contains(txid) {
+            due.push(*txid);
+        }
+    }
+    (due, least, most)
+}
+
+/// Tells [`run`] of the parents in the inbox, whenever someone has put something there.
 pub(crate) async fn watch_inbox(context: &Context) -> Result<Infallible, Error> {
     let mut last_notified = None;
     loop {
         let notified = context.inbox.last_notified();
         if notified != last_notified {
             last_notified = notified;
-            let (index, inbox) = (context.index.clone(), context.inbox.clone());
-            context.wake(spawn_blocking(move || decide_at_hand(&index, &inbox)).await?);
+            let supplied = context
+                .inbox
+                .list()
+                .filter_map(|name| multihash::txid_in(&name));
+            lock(&context.asked_parents).arrived.extend(supplied);
         }
         sleep(CHECK_EVERY).await;
     }
@@ -87,7 +149,7 @@ pub fn decide_at_hand(index: &Index, inbox: &Inbox) -> Result<Vec<AnchorNumber>,
 }
 
 /// The blocks that have undecided transactions, in order.
-pub(crate) fn undecided_heights(view: &View<'_>) -> Result<Vec<Height>, Error> {
+fn undecided_heights(view: &View<'_>) -> Result<Vec<Height>, Error> {
     let mut heights = Vec::new();
     for undecided in view.all_undecided(AnchorNumber::FIRST) {
         heights.push(undecided?.anchor.number().height());
@@ -96,12 +158,12 @@ pub(crate) fn undecided_heights(view: &View<'_>) -> Result<Vec<Height>, Error> {
     Ok(heights)
 }
 
-/// Asks the source for what one block lacks. Returns whether the block is now decided.
-pub(crate) async fn try_block(context: &Context, height: Height) -> Result<bool, Error> {
+async fn judge_again(
+    context: &Context,
+    height: Height,
+    hash: LedgerHash,
+) -> Result<Outcome, Error> {
     let Context { index, ledger, .. } = context;
-    let Some(hash) = index.view().block(height)?.map(|block| block.hash) else {
-        return Ok(true);
-    };
     let mut told = None;
     if ledger.knows_spent_outputs() {
         match ledger.summary(height, hash, &index.network().prefix).await {
@@ -109,19 +171,16 @@ pub(crate) async fn try_block(context: &Context, height: Height) -> Result<bool,
             Err(error) => tracing::debug!("block {height} cannot be read again: {error}"),
         }
     }
-    loop {
-        let (index, inbox, told) = (index.clone(), context.inbox.clone(), told.take());
-        let outcome = spawn_blocking(move || decide(&index, &inbox, height, told)).await?;
-        context.wake(outcome.changed);
-        if outcome.is_done || fetch(context, &outcome.missing).await? == 0 {
-            return Ok(outcome.is_done);
-        }
-    }
+    let (index, inbox) = (index.clone(), context.inbox.clone());
+    let mut outcome = spawn_blocking(move || decide(&index, &inbox, height, told)).await?;
+    context.wake(std::mem::take(&mut outcome.changed));
+    Ok(outcome)
 }
 
 #[derive(Default)]
 struct Outcome {
     changed: Vec<AnchorNumber>,
+    /// Those of the transactions that lack fewest come first.
     missing: Vec<LedgerHash>,
     is_done: bool,
 }
@@ -174,6 +233,7 @@ fn decide(
         restore_locks(&view, (height, &block), large_anchors(&mut rows))?;
         changed = index.committer()?.decide((height, block.hash), rows)?;
     }
+    missing.sort_by_key(Vec::len);
     Ok(Outcome {
         changed,
         missing: missing.concat(),

@@ -28,6 +28,7 @@ pub(crate) fn judge(
         rows.push(judge_alone(network, height, block, evidence)?);
     }
     select_and_check_fees(&mut rows, marked);
+    skip_hopeless(&mut rows, marked);
     let with_evidence = |(row, evidence): (Judgement, &Evidence)| NewAnchor {
         row,
         evidence: evidence.to_bytes(),
@@ -130,6 +131,24 @@ fn select_and_check_fees(rows: &mut [Judgement], marked: &[Evidence]) {
                     missing: Vec::new(),
                 });
             }
+        }
+    }
+}
+
+/// An undecided transaction that cannot be selected in any case needs no files, and puts no DID in
+/// doubt.
+fn skip_hopeless(rows: &mut [Judgement], marked: &[Evidence]) {
+    let mut certain_writers = HashSet::new();
+    for (row, evidence) in rows.iter_mut().zip(marked) {
+        if let Judgement::Undecided(Undecided { anchor, .. }) = row {
+            if certain_writers.contains(&anchor.writer) {
+                anchor.verdict = Reason::WriterRepeated.into();
+            } else if AnchorString::parse(&anchor.text).is_none() {
+                anchor.verdict = Reason::Malformed.into();
+            }
+        }
+        if evidence.spent.is_some() {
+            certain_writers.extend(row.anchor().map(|anchor| anchor.writer));
         }
     }
 }

@@ -138,7 +138,8 @@ impl World {
         }
     }
 
-    /// Peers do not tell that a block was declared invalid, so they are followed only to a longer chain.
+    /// Peers do not tell that a block was declared invalid, so they are followed only to a longer
+    /// chain.
     pub fn outgrow_forks(&mut self) {
         while !self.devnet.chain().is_longest() {
             self.block();
