@@ -9,8 +9,8 @@ use sidelight::Config;
 use sidelight::internal::Settings;
 
 use crate::commands::{
-    archive, config, demo, doctor, explain, export, files, manual, nats, proof, rebuild, resolve,
-    run, serve, status, tail, writer,
+    archive, config, consortium, demo, doctor, explain, export, files, manual, nats, proof,
+    rebuild, resolve, run, serve, status, tail, writer,
 };
 use crate::terminal;
 
@@ -77,6 +77,9 @@ enum Command {
     /// List the batch files that are missing, supply them, or remove unused ones
     #[command(subcommand)]
     Files(files::Command),
+    /// Check a consortium, whose members sign a list of nodes to follow, or sign its files
+    #[command(subcommand)]
+    Consortium(consortium::Command),
     /// Check a DID's proof against block headers, offline
     VerifyProof(proof::Args),
     /// Recompute the index from its anchors and files, and report any difference
@@ -159,13 +162,14 @@ impl Cli {
             Command::Run => run::run(config, settings).await,
             Command::Sync => run::sync(config).await,
             Command::Demo => demo::run(settings.listen).await,
-            Command::Resolve(args) => resolve::run(args, settings),
+            Command::Resolve(args) => resolve::run(args, settings).await,
             Command::Explain(args) => explain::run(args, settings),
             Command::Status(args) => status::run(args, settings),
             Command::Tail(args) => tail::run(args, settings),
             Command::Export(args) => export::run(args, settings),
             Command::Archive(command) => archive::run(command, settings),
             Command::Files(command) => files::run(command, settings),
+            Command::Consortium(command) => consortium::run(command, settings).await,
             Command::VerifyProof(args) => proof::run(args, settings),
             Command::Verify => rebuild::verify(settings),
             Command::Reindex(args) => rebuild::reindex(args, settings),

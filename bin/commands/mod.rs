@@ -2,6 +2,7 @@
 
 pub mod archive;
 pub mod config;
+pub mod consortium;
 pub mod demo;
 pub mod doctor;
 pub mod explain;

@@ -1,18 +1,22 @@
 //! `resolve`.
 
-use anyhow::{Result, bail};
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
 use sidelight::internal::{Settings, open_beside};
+use sidelight_consortium::TrustblocDid;
 use sidelight_protocol::{Did, Purpose, typed};
 use sidelight_resolver::{
     Content, Error, Media, Options, Query, Resolved, check_staleness, ion_error, ion_result,
     look_up, time,
 };
 
+use super::consortium;
 use crate::terminal::{say, warn_if_stale};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A DID in short or long form, or a DID URL
+    /// A DID in short or long form, a DID URL, or did:trustbloc:DOMAIN:SUFFIX
     did: String,
     /// The state with this version
     #[arg(long, value_name = "NUMBER", conflicts_with = "version_time")]
@@ -20,12 +24,31 @@ pub struct Args {
     /// The state at this time, such as 2024-05-10T17:00:00Z
     #[arg(long, value_name = "TIME")]
     version_time: Option<String>,
+    /// For did:trustbloc, a list from which the consortium's current one must descend
+    #[arg(long, value_name = "FILE")]
+    genesis_file: Option<PathBuf>,
     /// Print what GET /identifiers answers
     #[arg(long)]
     json: bool,
 }
 
-pub fn run(args: Args, settings: &Settings) -> Result<()> {
+pub async fn run(args: Args, settings: &Settings) -> Result<()> {
+    let did = typed::pasted(&args.did);
+    if did.starts_with(TrustblocDid::PREFIX) {
+        ensure!(
+            args.version_id.is_none() && args.version_time.is_none(),
+            "a consortium is asked only for a DID's current state"
+        );
+        return consortium::resolve(did, args.genesis_file, args.json, settings).await;
+    }
+    ensure!(
+        args.genesis_file.is_none(),
+        "--genesis-file is only for did:trustbloc"
+    );
+    from_index(args, settings)
+}
+
+fn from_index(args: Args, settings: &Settings) -> Result<()> {
     let (index, text) = (open_beside(settings)?, typed::pasted(&args.did));
     let mut stale = index.status().stale;
     let mut resolve = || {

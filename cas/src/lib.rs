@@ -35,6 +35,7 @@ pub use import::import;
 pub use inbox::Inbox;
 pub use kubo::{Kubo, KuboError};
 pub use pace::Priority;
+pub use private::{PRIVATE_REDIRECT, PublicOnly, has_private_host};
 pub use source::{Source, Want};
 pub use sources::{Session, Sources, Unavailable};
 pub use walk::{MAX_GRAPH_BLOCKS, Progress, Visited, Walk};

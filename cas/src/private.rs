@@ -6,11 +6,11 @@ use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use sidelight_base::is_private;
 use url::{Host, Url};
 
-pub(crate) const PRIVATE_REDIRECT: &str =
-    "it redirects to a private address, which is not followed";
+/// Why [`PublicOnly`] refuses a name.
+pub const PRIVATE_REDIRECT: &str = "it redirects to a private address, which is not followed";
 
 /// Whether the URL alone shows that it leads to this machine or its own network.
-pub(crate) fn has_private_host(url: &Url) -> bool {
+pub fn has_private_host(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => is_private(address.into()),
         Some(Host::Ipv6(address)) => is_private(address.into()),
@@ -26,7 +26,7 @@ pub(crate) fn has_private_host(url: &Url) -> bool {
 
 /// Resolves a name to its public addresses alone. The connection is made to one of those, so the
 /// name cannot change its meaning after the check.
-pub(crate) struct PublicOnly;
+pub struct PublicOnly;
 
 impl Resolve for PublicOnly {
     fn resolve(&self, name: Name) -> Resolving {
