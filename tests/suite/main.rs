@@ -3,6 +3,7 @@
 mod archives;
 mod command_line;
 mod config;
+mod consortium;
 mod damage;
 mod explanations;
 mod faults;

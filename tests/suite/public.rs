@@ -3,6 +3,7 @@
 
 use std::fs;
 
+use sidelight_consortium::{Jws, PublicKey};
 use sidelight_protocol::{Network, Submission};
 
 use crate::recordings::replay;
@@ -130,4 +131,22 @@ fn the_specifications_requests_give_its_answers() {
         node.catch_up(&devnet);
         check(&read(answer)["didDocument"]["id"], answer);
     }
+}
+
+#[test]
+#[ignore = "needs ../shared/public"]
+fn trustblocs_own_signed_file_is_refused() {
+    let path = public("trustbloc/genesis.jws.json");
+    let jws = Jws::read(&fs::read(&path).unwrap()).unwrap();
+    let list: Value = serde_json::from_slice(&jws.payload()).unwrap();
+    let key = PublicKey::from_jwk(&list["members"][0]["publicKey"]["jwk"]).unwrap();
+    assert!(!jws.is_signed_by(&key));
+
+    let (home, site) = (tempfile::tempdir().unwrap(), WebSite::start());
+    let mut verify = sidelight(home.path());
+    verify.args(["consortium", "verify", &site.domain, "--genesis-file"]);
+    assert_has(
+        Output::of(verify.arg(path)).failure(),
+        "missing field `did`",
+    );
 }

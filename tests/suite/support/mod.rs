@@ -2,6 +2,7 @@ mod graphs;
 mod http;
 mod node;
 mod proxy;
+mod site;
 mod world;
 
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ pub use sidelight_devnet::{
 };
 pub use sidelight_protocol::files::FileKind;
 use sidelight_protocol::{LedgerHash, Request};
+pub use site::WebSite;
 pub use world::{Folded, World};
 
 pub fn devnet() -> Devnet {
