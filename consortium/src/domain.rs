@@ -10,7 +10,8 @@ use url::{Host, Url};
 /// A host, and perhaps a port. Spellings of the same one are equal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Domain {
-    origin: Url,
+    /// Boxed, since many errors carry a domain.
+    origin: Box<Url>,
 }
 
 impl Domain {
@@ -44,7 +45,9 @@ impl Domain {
         }
         let is_valid =
             origin.port() != Some(0) && scheme.is_none_or(|scheme| scheme == origin.scheme());
-        is_valid.then_some(Domain { origin })
+        is_valid.then(|| Domain {
+            origin: Box::new(origin),
+        })
     }
 
     /// Whether it is this machine. Only such a domain uses `http`, or may name private addresses.
@@ -59,7 +62,7 @@ impl Domain {
 
     /// The address of a file under `/.well-known/`.
     pub(crate) fn well_known(&self, path: &str) -> Url {
-        let mut url = self.origin.clone();
+        let mut url = Url::clone(&self.origin);
         url.set_path(&format!("/.well-known/{path}"));
         url
     }

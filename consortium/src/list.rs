@@ -34,14 +34,16 @@ impl Entry {
     pub fn load(path: &Path) -> Result<Entry, Error> {
         let bytes = disk::read(path)?;
         let read = || {
-            let entry: Entry = json::read(&bytes)?;
+            let mut entry: Entry = json::read(&bytes)?;
             entry.check_did()?;
             if !entry.listed_key.jwk["d"].is_null() {
                 return Err("it holds a secret key, which must not be published".into());
             }
-            PublicKey::from_jwk(&entry.listed_key.jwk).map(|_| entry)
+            // Signers are shown the key alone, so nothing else in its JWK goes into the list.
+            entry.listed_key.jwk = PublicKey::from_jwk(&entry.listed_key.jwk)?.jwk();
+            Ok(entry)
         };
-        read().map_err(|cause| Error::file(path, format!("not a member's entry: {cause}")))
+        read().map_err(|cause: String| Error::file(path, format!("not a member's entry: {cause}")))
     }
 
     fn check_did(&self) -> Result<(), String> {

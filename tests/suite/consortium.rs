@@ -616,6 +616,20 @@ fn signing_guards_keys_and_refuses_what_no_client_would_take() {
 }
 
 #[test]
+fn files_may_be_saved_as_windows_saves_them() {
+    let all = Consortium::new();
+    for name in ["genesis.json", "0.key"] {
+        let text = fs::read_to_string(all.path(name)).unwrap();
+        let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        let bytes: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        fs::write(all.path(name), bytes).unwrap();
+    }
+    all.draft_next(&[0, 1], &[0, 1]);
+    all.publish().ok();
+    all.verify("--genesis-file genesis.json").ok();
+}
+
+#[test]
 fn the_http_api_does_not_resolve_through_a_domain_that_a_request_names() {
     let devnet = devnet();
     let setup = Setup::new(&devnet);
