@@ -11,4 +11,4 @@ mod threads;
 pub use clock::now;
 pub use log::ThrottledLog;
 pub use net::is_private;
-pub use threads::{lock, spawn_blocking, spawn_cpu, task_output};
+pub use threads::{OwnThreads, lock, spawn_blocking, spawn_cpu, task_output};

@@ -1,6 +1,6 @@
 //! Runs work off the threads that serve requests.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::task::JoinError;
 
@@ -26,6 +26,35 @@ where
 {
     let task = tokio::task::spawn_blocking(work);
     async move { task_output(task.await) }
+}
+
+/// A few threads that are kept for one kind of blocking work.
+///
+/// The allocator keeps for each thread about as much memory as that thread last used. Work that
+/// takes much memory would leave that much with every thread of [`spawn_blocking`] in turn.
+#[derive(Clone, Debug)]
+pub struct OwnThreads(Arc<rayon::ThreadPool>);
+
+impl OwnThreads {
+    pub fn new(name: &'static str, count: usize) -> OwnThreads {
+        let pool = rayon::ThreadPoolBuilder::new()
+            .num_threads(count)
+            .thread_name(move |_| name.to_owned())
+            .build()
+            .expect("the system can start a thread");
+        OwnThreads(Arc::new(pool))
+    }
+
+    /// As [`spawn_blocking`], on one of these threads.
+    pub fn spawn<T, F>(&self, work: F) -> impl Future<Output = T> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        let pool = self.0.clone();
+        // The runtime waits for its own blocking tasks when it stops, and so for this work.
+        spawn_blocking(move || pool.install(work))
+    }
 }
 
 /// What a task returned. If the task panicked, so does the caller.

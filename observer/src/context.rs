@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use sidelight_base::spawn_blocking;
+use sidelight_base::OwnThreads;
 use sidelight_cas::{Inbox, Kubo, Sources};
 use sidelight_index::{Committer, Index, Tip};
 use sidelight_ledger::BlockSource;
@@ -33,6 +33,7 @@ pub(crate) struct Context {
     pub inbox: Inbox,
     pub settings: Settings,
     pub stages: Stages,
+    pub commit_thread: OwnThreads,
     /// Told of each fork, since anchor numbers mean something else after one.
     pub forks: watch::Sender<()>,
     /// Told of each try that no source answered.
@@ -69,7 +70,7 @@ impl Context {
     {
         let index = self.index.clone();
         let timer = self.stages.commit.start_timer();
-        spawn_blocking(move || {
+        self.commit_thread.spawn(move || {
             let _timer = timer;
             Ok(make(index.committer()?)?)
         })

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use prometheus::Registry;
+use sidelight_base::OwnThreads;
 use sidelight_base::{ThrottledLog, now, spawn_blocking};
 use sidelight_cas::{Inbox, Sources};
 use sidelight_index::{Index, Pending};
@@ -43,6 +44,7 @@ impl Observer {
             sources,
             inbox,
             settings,
+            commit_thread: OwnThreads::new("commit", 1),
             stages: Stages::new(registry),
             forks: watch::Sender::new(()),
             unanswered: Notify::new(),

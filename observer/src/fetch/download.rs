@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use sidelight_base::spawn_blocking;
+use sidelight_base::OwnThreads;
 use sidelight_cas::{Cid, Download, Priority, Progress, Session, Unavailable, Walk, Want};
 use sidelight_protocol::files::FileKind;
 use tokio::sync::{Semaphore, watch};
@@ -21,11 +21,12 @@ const DEADLINE_TIMEOUTS: u32 = 10;
 /// source's pace is no fault of the batch, and does not count towards the deadline.
 const USUAL_BLOCKS: usize = 128;
 /// How many threads may be at the store for all downloads together.
-const STORE_THREADS: usize = 4;
+const STORE_THREADS: usize = 2;
 
 /// What all downloads share.
 pub(super) struct Downloads {
-    store_threads: Semaphore,
+    store_threads: OwnThreads,
+    store_turns: Semaphore,
     /// Told when the inbox has new blocks.
     pub inbox_news: watch::Sender<()>,
 }
@@ -33,14 +34,15 @@ pub(super) struct Downloads {
 impl Downloads {
     pub fn new() -> Arc<Downloads> {
         Arc::new(Downloads {
-            store_threads: Semaphore::new(STORE_THREADS),
+            store_threads: OwnThreads::new("files", STORE_THREADS),
+            store_turns: Semaphore::new(STORE_THREADS),
             inbox_news: watch::Sender::new(()),
         })
     }
 
     async fn at_store<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let _permit = self.store_threads.acquire().await;
-        spawn_blocking(work).await
+        let _permit = self.store_turns.acquire().await;
+        self.store_threads.spawn(work).await
     }
 }
 

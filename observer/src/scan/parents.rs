@@ -43,7 +43,8 @@ pub(super) async fn fill_in(context: &Context, blocks: Vec<Block>) -> Result<Vec
     {
         let asked = lock(&context.asked_parents);
         let skips = asked.scan_skips_until.is_some_and(|until| now < until);
-        wanted.retain(|txid| !skips && asked.is_due(txid, now) && seen.insert(*txid));
+        // A server that has the new block has its parents too, whatever it answered before.
+        wanted.retain(|txid| !skips && seen.insert(*txid));
     }
     if wanted.is_empty() {
         return Ok(blocks);
