@@ -48,6 +48,7 @@ crosscheck: debug python
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --real-ipfs --gateway --blocks-dir --no-txindex
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --real-ipfs
 	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --peers
+	$(CROSSCHECK) check $(BINARY) $(RECORDINGS) --follow --blocks-dir --no-txindex
 
 crosscheck-long: debug
 	@scripts/need crosscheck

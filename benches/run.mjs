@@ -2,6 +2,7 @@
 import { cpus, totalmem } from 'node:os';
 import { files, ingest, realPeer, resolving, scan } from './against-ion.mjs';
 import { fetching } from './fetching.mjs';
+import { following } from './following.mjs';
 import { fullBlock, growth, histories } from './growth.mjs';
 import { nats } from './nats.mjs';
 import { peers } from './peers.mjs';
@@ -14,6 +15,7 @@ const parts = {
   fetching,
   'real-peer': realPeer,
   peers,
+  following,
   resolving,
   growth,
   histories,

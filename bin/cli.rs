@@ -46,6 +46,9 @@ struct Sources {
     /// mainnet, testnet3, testnet4 or regtest
     #[arg(long, global = true, value_name = "PRESET")]
     network: Option<String>,
+    /// Other sidelight nodes to follow, separated by commas; they stand in for Bitcoin and IPFS
+    #[arg(long, global = true, value_name = "URLS")]
+    from: Vec<String>,
     /// Any setting by its dotted name, such as bitcoin.url=http://10.0.0.2:8332
     #[arg(long, global = true, value_name = "KEY=VALUE")]
     set: Vec<String>,
@@ -119,7 +122,9 @@ impl Sources {
                 .context("--set takes KEY=VALUE")?;
             config.set(key.trim(), value).context("--set")?;
         }
+        let from = (!self.from.is_empty()).then(|| self.from.join(","));
         for (flag, key, value) in [
+            ("--from", "follow.nodes", &from),
             ("--data-dir", "data_dir", &self.data_dir),
             ("--listen", "listen", &self.listen),
             ("--network", "network.preset", &self.network),
@@ -167,7 +172,7 @@ impl Cli {
             Command::Status(args) => status::run(args, settings),
             Command::Tail(args) => tail::run(args, settings),
             Command::Export(args) => export::run(args, settings),
-            Command::Archive(command) => archive::run(command, settings),
+            Command::Archive(command) => archive::run(command, settings).await,
             Command::Files(command) => files::run(command, settings),
             Command::Consortium(command) => consortium::run(command, settings).await,
             Command::VerifyProof(args) => proof::run(args, settings),

@@ -37,6 +37,10 @@ groups:
         expr: increase(sidelight_source_errors_total{kind="lied"}[1h]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.source }} sent bytes that do not match their CID" }
+      - alert: SidelightMisled
+        expr: delta(sidelight_sources_found_wrong[1h]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "A followed node or an archive was proved wrong; `sidelight doctor` names it" }
       - alert: SidelightWriterWaiting
         expr: sidelight_writer_waiting == 1
         for: 30m

@@ -27,6 +27,7 @@
 #[allow(missing_docs, reason = "only `Config` is public API")]
 mod config;
 mod error;
+mod following;
 mod node;
 mod resolution;
 mod resolver;
@@ -48,8 +49,10 @@ pub use stale::Stale;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::config::{KEYS, Settings, WriterSettings};
+    pub use crate::following::{consortium, endorsed_nodes, named_nodes};
     pub use crate::node::{index_of, make_due_retries};
     pub use crate::wiring::{
-        bind, check_network, http_client, ledger, open_beside, open_checked, sources, token,
+        bind, check_network, download_client, http_client, ledger, open_beside, open_checked,
+        sources, token,
     };
 }

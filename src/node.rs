@@ -7,16 +7,17 @@ use prometheus::Registry;
 use sidelight_api::{NodeApi, Service};
 use sidelight_cas::Inbox;
 use sidelight_feed::nats::Publisher;
+use sidelight_follow::Follower;
 use sidelight_index::{Folder, Index};
 use sidelight_ledger::BlockSource;
-use sidelight_observer::Observer;
+use sidelight_observer::{Mender, Observer};
 use sidelight_writer::Writer;
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::TaskTracker;
 
 use crate::config::Settings;
-use crate::{Config, Error, ErrorKind, Resolver, Stale, wiring};
+use crate::{Config, Error, ErrorKind, Resolver, Stale, following, wiring};
 
 /// How far a node has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,12 +88,12 @@ impl Node {
             .nats
             .clone()
             .map(|nats| Publisher::new(index.clone(), nats));
-        if sources.all().is_empty() {
+        if sources.all().is_empty() && !settings.follow.has_nodes() {
             tracing::warn!(
                 "ipfs.api and ipfs.gateways are both empty, so no new batch can be read"
             );
         }
-        let following = sidelight_observer::Settings {
+        let observing = sidelight_observer::Settings {
             poll_interval: settings.poll_interval,
             ipfs_timeout: settings.ipfs_timeout,
             retry_after: settings.retry_after,
@@ -110,12 +111,23 @@ impl Node {
             }
             None => ledger,
         };
-        let observer = Observer::new(
+        let mender = Mender::new(index.clone());
+        let follower = Arc::new(Follower::new(
             index.clone(),
-            blocks,
+            mender.clone(),
+            settings.has_bitcoin_source.then_some(blocks),
+            sources.clone(),
+            sidelight_follow::Settings {
+                poll_interval: settings.poll_interval,
+                audit: settings.follow.audit,
+            },
+        ));
+        let observer = Observer::new(
+            mender,
+            follower.clone(),
             sources,
             Inbox::of(&settings.data_dir),
-            following,
+            observing,
             &registry,
         );
 
@@ -136,6 +148,14 @@ impl Node {
             stop,
             failure,
         };
+        let (settings, watched) = (node.settings.clone(), observer.clone());
+        node.keep(async move {
+            tokio::select! {
+                biased;
+                error = following::keep_list(&settings, &follower) => error,
+                never = follower.watch(&watched) => match never {},
+            }
+        });
         node.keep(async move { Error::observing(observer.run().await) });
         if let Some(writer) = node.writer.clone() {
             node.keep(async move { match writer.run().await {} });

@@ -31,7 +31,7 @@ fn install_tls() {
     _ = provider.install_default();
 }
 
-fn tls_failed(error: reqwest::Error) -> Error {
+pub(crate) fn tls_failed(error: reqwest::Error) -> Error {
     Error::config(format!(
         "HTTPS cannot be set up; is the package ca-certificates installed? ({error})"
     ))
@@ -54,6 +54,19 @@ pub fn http_client(
         .all(|url| url.scheme() == "http")
     {
         builder = builder.tls_certs_only([]);
+    }
+    builder.build().map_err(tls_failed)
+}
+
+/// A client for a URL that the operator has typed. It goes through the proxy, and follows
+/// redirects.
+pub fn download_client(settings: &Settings, silence: Duration) -> Result<reqwest::Client, Error> {
+    install_tls();
+    let mut builder = client_builder(connect_timeout(settings))
+        .read_timeout(silence)
+        .redirect(reqwest::redirect::Policy::limited(REDIRECTS));
+    if let Some(proxy) = &settings.proxy {
+        builder = builder.proxy(reqwest::Proxy::all(proxy.clone()).map_err(Error::config)?);
     }
     builder.build().map_err(tls_failed)
 }
@@ -98,32 +111,39 @@ pub fn sources(settings: &Settings) -> Result<Arc<Sources>, Error> {
     sources_at(settings, daemons.chain(gateways))
 }
 
+/// A configured source, with its headers.
+pub fn endpoint(settings: &Settings, protocol: Protocol, url: &url::Url) -> Endpoint {
+    let own_headers = settings
+        .ipfs_headers
+        .iter()
+        .filter(|header| header.origin == url.origin());
+    let headers = own_headers
+        .map(|header| (header.name.clone(), header.value.clone()))
+        .collect();
+    Endpoint {
+        protocol,
+        url: url.clone(),
+        headers,
+        is_public_only: false,
+    }
+}
+
 fn sources_at<'a>(
     settings: &Settings,
     urls: impl Iterator<Item = (Protocol, &'a url::Url)>,
 ) -> Result<Arc<Sources>, Error> {
     install_tls();
-    let endpoint = |(protocol, url): (Protocol, &url::Url)| {
-        let own_headers = settings
-            .ipfs_headers
-            .iter()
-            .filter(|header| header.origin == url.origin());
-        let headers = own_headers
-            .map(|header| (header.name.clone(), header.value.clone()))
-            .collect();
-        Endpoint {
-            protocol,
-            url: url.clone(),
-            headers,
-        }
-    };
     let http = HttpSettings {
         connect_timeout: connect_timeout(settings),
         proxy: settings.proxy.clone(),
     };
-    Sources::new(urls.map(endpoint).collect(), &http)
-        .map(Arc::new)
-        .map_err(tls_failed)
+    Sources::new(
+        urls.map(|(protocol, url)| endpoint(settings, protocol, url))
+            .collect(),
+        &http,
+    )
+    .map(Arc::new)
+    .map_err(tls_failed)
 }
 
 pub(crate) fn writer(

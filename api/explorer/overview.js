@@ -3,6 +3,7 @@ import { activity, legend, ranking } from './charts.js';
 import { card, h, muted, notice, number } from './dom.js';
 import { liveEvents } from './events.js';
 import { every, get } from './node.js';
+import { trust } from './trust.js';
 
 /** @type {Record<string, string>} */
 const TYPES = {
@@ -28,6 +29,7 @@ export async function overview(signal) {
     tiles.replaceChildren(...figures.map(([name, value]) => h('div', {}, h('dt', {}, name), h('dd', {}, number(value)))));
     chart.replaceChildren(activity(daily));
     side.replaceChildren(
+      ...trust(status),
       card('DIDs by declared type', muted('anyone can declare any'),
         ranking(Object.entries(totals.didsByType).map(([type, dids]) => [TYPES[type] ?? type, dids]), 'No DIDs yet.')),
       card('Busiest writers', muted('operations'),

@@ -45,6 +45,8 @@ pub(crate) struct Node {
     pub writes: Lane,
     pub feed: Lane,
     pub streams: Arc<Semaphore>,
+    pub archives: Arc<Semaphore>,
+    pub short_archives: Arc<Semaphore>,
     pub stop: CancellationToken,
 }
 

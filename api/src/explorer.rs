@@ -15,7 +15,7 @@ macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../explorer/", $name)))),*] };
 }
 
-const ASSETS: [(&str, &str); 10] = files![
+const ASSETS: [(&str, &str); 11] = files![
     "style.css",
     "icon.svg",
     "main.js",
@@ -24,6 +24,7 @@ const ASSETS: [(&str, &str); 10] = files![
     "charts.js",
     "events.js",
     "overview.js",
+    "trust.js",
     "did.js",
     "anchor.js"
 ];

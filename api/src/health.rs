@@ -41,6 +41,8 @@ pub fn node_status(index: &Index) -> Value {
     } = index.status();
     let peers = index.peers();
     // A fault of the store shows among the warnings.
+    let trust = index.view().trust().unwrap_or_default();
+    let report = index.watch().borrow().report.clone();
     let missing_parents: Vec<Value> = index
         .view()
         .missing_parents()
@@ -59,6 +61,15 @@ pub fn node_status(index: &Index) -> Value {
         "peers": peers.as_ref().map(|peers| &peers.connected),
         "bytesReceived": peers.as_ref().map(|peers| peers.bytes_received),
         "missingParents": missing_parents,
+        "following": report.followed,
+        "trusted": trust.ranges,
+        "audit": {
+            "running": report.is_auditing,
+            "blocksDone": trust.audited,
+            "blocksLeft": trust.trusted_blocks(),
+        },
+        "findings": trust.findings,
+        "disputes": trust.disputes,
         "anchors": totals.anchors,
         "pending": totals.pending,
         "untried": totals.untried,

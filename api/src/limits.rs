@@ -22,6 +22,14 @@ pub const IDLE: Duration = Duration::from_secs(30);
 pub const COSTLY: usize = 4;
 pub const COSTLY_WAITING: usize = 128;
 pub const COSTLY_WAIT: Duration = Duration::from_secs(5);
+/// Archives that are sent at once. Short ones without files have places of their own, so that no
+/// download keeps a follower from a new block.
+pub const ARCHIVES: usize = 4;
+pub const SHORT_ARCHIVES: usize = 16;
+pub const SHORT_ARCHIVE_BLOCKS: u32 = 100;
+/// After this time, a client must have taken an archive at so many bytes a second.
+pub const ARCHIVE_GRACE: Duration = Duration::from_secs(30);
+pub const MIN_ARCHIVE_RATE: u64 = 16 << 10;
 
 fn busy(what: &str) -> Problem {
     Problem::new(
@@ -87,4 +95,14 @@ pub(crate) fn stream_place(streams: &Arc<Semaphore>) -> Result<OwnedSemaphorePer
         .clone()
         .try_acquire_owned()
         .map_err(|_| busy("streams of events"))
+}
+
+pub(crate) async fn archive_place(
+    places: &Arc<Semaphore>,
+) -> Result<OwnedSemaphorePermit, Problem> {
+    let place = tokio::time::timeout(COSTLY_WAIT, places.clone().acquire_owned()).await;
+    place
+        .ok()
+        .and_then(Result::ok)
+        .ok_or_else(|| busy("archives"))
 }

@@ -192,6 +192,17 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         "Transactions whose verdict waits for a parent transaction",
         view.undecided_count() as f64,
     );
+    let trust = view.trust()?;
+    gauges.set(
+        "sources_found_wrong",
+        "Followed nodes and archives that were proved wrong",
+        trust.findings.len() as f64,
+    );
+    gauges.set(
+        "trusted_blocks",
+        "Blocks that rest on the word of an archive or another node",
+        trust.trusted_blocks() as f64,
+    );
     if let Some(peers) = index.peers() {
         gauges.set(
             "bitcoin_peers",

@@ -11,7 +11,8 @@ use crate::context::Node;
 use crate::reply::{JSON, Problem, respond};
 use crate::states::States;
 use crate::{
-    FleetApi, events, explorer, gateway, health, identifiers, listings, metrics, operations, stats,
+    FleetApi, archive, events, explorer, gateway, health, identifiers, listings, metrics,
+    operations, stats,
 };
 
 const OPENAPI: &str = include_str!("../openapi.json");
@@ -51,6 +52,8 @@ pub(crate) fn of_node() -> Routes<Node> {
         ("/anchors", get(listings::anchors)),
         ("/anchors/{id}", get(listings::anchor)),
         ("/anchors/{id}/dids", get(listings::anchor_dids)),
+        ("/archive", get(archive::archive)),
+        ("/archive/digest", get(archive::digest)),
         ("/ipfs/{cid}", get(gateway::block)),
         ("/operations", post(operations::submit)),
         ("/operations/{did}", get(operations::report)),

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::context::{FleetApi, Node, NodeApi};
-use crate::limits::{Lane, STREAMS};
+use crate::limits::{ARCHIVES, Lane, SHORT_ARCHIVES, STREAMS};
 use crate::metrics::Latency;
 use crate::routes;
 
@@ -31,6 +31,8 @@ impl Service {
             writes,
             feed,
             streams: Arc::new(Semaphore::new(STREAMS)),
+            archives: Arc::new(Semaphore::new(ARCHIVES)),
+            short_archives: Arc::new(Semaphore::new(SHORT_ARCHIVES)),
             stop: stop.clone(),
         };
         Service {

@@ -6,10 +6,14 @@ use crate::record::FORMAT;
 pub enum Error {
     #[error("it is no sidelight archive")]
     NotAnArchive,
-    #[error("the archive is in format {0}, from a newer sidelight; this one reads format {FORMAT}")]
+    #[error(
+        "the archive is in format {0}, from a newer sidelight; this one reads formats up to {FORMAT}"
+    )]
     NewerFormat(u32),
     #[error("the archive is of another network: {0}")]
     OtherNetwork(String),
+    #[error("it is only a part of an archive, which does not begin at the network's first block")]
+    Partial,
     #[error("the archive is cut short")]
     Cut,
     #[error("the archive is damaged: {0}")]

@@ -1,14 +1,16 @@
 //! Turns an index into records. They depend on its content alone, never on the way that it came to
 //! it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
+use std::ops::RangeInclusive;
 
+use bytes::Bytes;
 use sidelight_index::{Anchor, AnchorFilter, Block, LockCandidate, Totals, View};
 use sidelight_ledger::{Evidence, Inclusion, ScriptOutput, Stored, script_hash};
-use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Network};
+use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Network, multihash};
 
 use crate::Error;
-use crate::record::{Head, Record};
+use crate::record::{Head, MAX_PARENT_BYTES, Record};
 
 fn damaged(fault: impl Into<String>) -> Error {
     sidelight_index::Error::Damaged(fault.into()).into()
@@ -29,21 +31,44 @@ pub(crate) fn head(network: &Network, totals: Totals) -> Head {
     }
 }
 
+/// Which of an index's records are wanted.
+#[derive(Clone, Debug)]
+pub struct Extent {
+    pub heights: RangeInclusive<Height>,
+    pub with_files: bool,
+}
+
+impl Extent {
+    pub const ALL: Extent = Extent {
+        heights: Height(0)..=Height(u32::MAX),
+        with_files: true,
+    };
+}
+
+/// Returns the anchors whose parents it could not give.
 pub(crate) fn records(
     view: &View<'_>,
     head: &Head,
+    extent: &Extent,
     mut emit: impl FnMut(Record) -> Result<(), Error>,
-) -> Result<(), Error> {
-    let mut locks_in_use = LocksInUse::default();
-    for anchor in view.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
-        locks_in_use.add(&anchor?);
+) -> Result<Vec<LedgerHash>, Error> {
+    let first = *extent.heights.start();
+    if first > head.network.genesis_height {
+        emit(Record::From(first))?;
     }
-    for undecided in view.all_undecided(AnchorNumber::FIRST) {
-        locks_in_use.add(&undecided?.anchor);
+    let mut locks_in_use = LocksInUse::of(view, &extent.heights)?;
+    for (height, txid) in locks_in_use.below(first) {
+        if let Some(bytes) = view.lock_evidence(height, txid)? {
+            emit(Record::EarlierLock(height, stored(&bytes)?))?;
+        }
     }
-    let mut evidence = view.evidence_from(AnchorNumber::FIRST).peekable();
-    for row in view.blocks(Height(0)) {
+    let mut unproven = Vec::new();
+    let mut evidence = view.evidence_from(AnchorNumber::new(first, 0)).peekable();
+    for row in view.blocks(first) {
         let (height, block) = row?;
+        if !extent.heights.contains(&height) {
+            break;
+        }
         let (mut numbers, mut marked) = (Vec::new(), Vec::<Evidence>::new());
         while let Some(row) =
             evidence.next_if(|row| !matches!(row, Ok((number, _)) if number.height() > height))
@@ -52,12 +77,43 @@ pub(crate) fn records(
             numbers.push(number);
             marked.push(stored::<Evidence>(&bytes)?.normalized());
         }
+        let parents = parents(view, &marked, &mut unproven)?;
+        if !parents.is_empty() {
+            emit(Record::Parents(parents))?;
+        }
         emit(locks_in_use.block_record(view, head, (height, block), marked)?)?;
-        numbers
-            .into_iter()
-            .try_for_each(|number| batch(view, number, &mut emit))?;
+        for number in numbers.into_iter().filter(|_| extent.with_files) {
+            batch(view, number, &mut emit)?;
+        }
     }
-    emit(Record::End)
+    emit(Record::End)?;
+    Ok(unproven)
+}
+
+/// The parents that prove what a block's transactions spend. Those that lack one are added to
+/// `unproven`.
+fn parents(
+    view: &View<'_>,
+    marked: &[Evidence],
+    unproven: &mut Vec<LedgerHash>,
+) -> Result<Vec<Bytes>, Error> {
+    let (mut parents, mut seen, mut size) = (Vec::new(), HashSet::new(), 0);
+    for evidence in marked {
+        for txid in evidence.proving_parents() {
+            if seen.contains(&txid) || view.number_of(txid)?.is_some() {
+                continue;
+            }
+            let bytes = view.file_block(&multihash::of_txid(txid))?;
+            let Some(bytes) = bytes.filter(|bytes| size + bytes.len() <= MAX_PARENT_BYTES) else {
+                unproven.push(evidence.inclusion.txid());
+                break;
+            };
+            size += bytes.len();
+            seen.insert(txid);
+            parents.push(bytes.into());
+        }
+    }
+    Ok(parents)
 }
 
 /// The locks that some anchor has in force, by the height of their block.
@@ -65,6 +121,32 @@ pub(crate) fn records(
 pub(crate) struct LocksInUse(BTreeMap<Height, BTreeMap<LedgerHash, ScriptOutput>>);
 
 impl LocksInUse {
+    /// Those of the anchors that can use a lock from one of these blocks, or are in one.
+    fn of(view: &View<'_>, heights: &RangeInclusive<Height>) -> Result<LocksInUse, Error> {
+        let from = AnchorNumber::new(*heights.start(), 0);
+        let last = heights.end().plus(view.network().lock_duration);
+        let decided = view.anchors(AnchorFilter::default(), from);
+        let undecided = view
+            .all_undecided(from)
+            .map(|row| row.map(|undecided| undecided.anchor));
+        let is_in_reach = |row: &sidelight_index::Result<Anchor>| !matches!(row, Ok(anchor) if anchor.number().height() > last);
+        let mut locks = LocksInUse::default();
+        for anchor in decided
+            .take_while(is_in_reach)
+            .chain(undecided.take_while(is_in_reach))
+        {
+            locks.add(&anchor?);
+        }
+        Ok(locks)
+    }
+
+    fn below(&self, first: Height) -> Vec<(Height, LedgerHash)> {
+        let earlier = self.0.range(..first);
+        earlier
+            .flat_map(|(height, locks)| locks.keys().map(|txid| (*height, *txid)))
+            .collect()
+    }
+
     pub fn add(&mut self, anchor: &Anchor) {
         for lock in &anchor.locks {
             let output = ScriptOutput {

@@ -9,9 +9,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 use sidelight_cas::MAX_GRAPH_BLOCKS;
-use sidelight_index::{Folder, View};
-use sidelight_protocol::Network;
+use sidelight_index::{Folder, Tip, View};
+use sidelight_protocol::{LedgerHash, Network};
 
+use crate::export::Extent;
 use crate::rebuild::build_in;
 use crate::record::{FORMAT, Head, Record};
 use crate::replay::Replay;
@@ -23,22 +24,56 @@ const SIGNATURE: &[u8; 18] = b"sidelight archive\n";
 /// the greatest size.
 const MAX_RECORD: u32 = (5 * MAX_GRAPH_BLOCKS * 160) as u32;
 
-/// Writes all that the index is derived from. Returns the archive's checksum.
+/// Whether these can be an archive's first bytes.
+pub fn may_begin_with(bytes: &[u8]) -> bool {
+    bytes
+        .iter()
+        .zip(SIGNATURE)
+        .all(|(byte, expected)| byte == expected)
+}
+
+/// What was written.
+#[derive(Clone, Debug)]
+pub struct Created {
+    pub checksum: [u8; 32],
+    /// The anchors whose parents the index lacks.
+    pub unproven_anchors: Vec<LedgerHash>,
+}
+
+/// Writes all that the index is derived from, or a part of it.
 pub fn create(
     view: &View<'_>,
+    extent: &Extent,
     out: impl Write,
     on_progress: OnProgress<'_>,
-) -> Result<[u8; 32], Error> {
+) -> Result<Created, Error> {
     let mut out = Hashed {
         inner: out,
         hasher: Sha256::new(),
     };
     out.write(SIGNATURE)?;
     out.write(&FORMAT.to_be_bytes())?;
-    let head = export::head(view.network(), view.totals()?);
+    let mut totals = view.totals()?;
+    let last = *extent.heights.end();
+    // One that ends early is a whole archive of the chain as it was then, but for the outputs that
+    // could be locks.
+    let locks_from = export::head(view.network(), totals)
+        .locks_from
+        .min(last.plus(1));
+    if totals.tip.is_some_and(|tip| last < tip.height) {
+        totals.tip = view.block(last)?.map(|block| Tip {
+            height: last,
+            hash: block.hash,
+            time: block.time,
+        });
+    }
+    let head = Head {
+        locks_from,
+        ..export::head(view.network(), totals)
+    };
     out.put(&head)?;
     let mut height = head.network.genesis_height.minus(1);
-    export::records(view, &head, |record| {
+    let unproven_anchors = export::records(view, &head, extent, |record| {
         height = height.plus(matches!(record, Record::Block { .. }).into());
         match on_progress(height, head.tip.unwrap_or_default().0) {
             true => out.put(&record),
@@ -48,24 +83,22 @@ pub fn create(
     let checksum: [u8; 32] = out.hasher.finalize().into();
     out.inner.write_all(&checksum)?;
     out.inner.flush()?;
-    Ok(checksum)
+    Ok(Created {
+        checksum,
+        unproven_anchors,
+    })
 }
 
-/// Builds a data folder that has no index. If it fails, the folder is as it was.
+/// Builds a data folder that has no index. If it fails, the folder is as it was. The blocks then
+/// rest on the word of `source`.
 pub fn restore(
     archive: impl Read,
+    source: &str,
     data_dir: &Path,
     network: &Network,
     on_progress: OnProgress<'_>,
 ) -> Result<Summary, Error> {
-    let mut archive = Hashed {
-        inner: archive,
-        hasher: Sha256::new(),
-    };
-    let head = archive.head()?;
-    if let Some(difference) = head.network.difference_from(network) {
-        return Err(Error::OtherNetwork(difference));
-    }
+    let (mut archive, head) = Hashed::open(archive, network)?;
     let made: Vec<&Path> = data_dir
         .ancestors()
         .take_while(|folder| !folder.exists())
@@ -76,6 +109,11 @@ pub fn restore(
         return Err(Error::NotEmpty(data_dir.to_owned()));
     }
     let restored = build_in(&folder, |index| {
+        if let Some((last, _)) = head.tip {
+            index
+                .committer()?
+                .change_trust(|trust| trust.rest_on(network.genesis_height, last, source))?;
+        }
         let mut replay = Replay::new(index, &head, on_progress)?;
         loop {
             match archive.take()? {
@@ -92,7 +130,7 @@ pub fn restore(
     restored
 }
 
-struct Hashed<T> {
+pub(crate) struct Hashed<T> {
     inner: T,
     hasher: Sha256,
 }
@@ -111,6 +149,19 @@ impl<W: Write> Hashed<W> {
 }
 
 impl<R: Read> Hashed<R> {
+    /// Reads the head, which must be of this network.
+    pub fn open(inner: R, network: &Network) -> Result<(Hashed<R>, Head), Error> {
+        let mut archive = Hashed {
+            inner,
+            hasher: Sha256::new(),
+        };
+        let head = archive.head()?;
+        match head.network.difference_from(network) {
+            Some(difference) => Err(Error::OtherNetwork(difference)),
+            None => Ok((archive, head)),
+        }
+    }
+
     fn read(&mut self, length: usize) -> Result<Vec<u8>, Error> {
         let mut bytes = Vec::new();
         self.inner
@@ -139,13 +190,13 @@ impl<R: Read> Hashed<R> {
             _ => return Err(Error::NotAnArchive),
         }
         match self.number()? {
-            FORMAT => self.take(),
+            1..=FORMAT => self.take(),
             0 => Err(Error::NotAnArchive),
             newer => Err(Error::NewerFormat(newer)),
         }
     }
 
-    fn take<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
+    pub fn take<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
         let unreadable = || Error::Damaged("a record is unreadable".into());
         let length = Some(self.number()?)
             .filter(|length| *length <= MAX_RECORD)

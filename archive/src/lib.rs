@@ -6,6 +6,7 @@
 mod error;
 mod export;
 mod file;
+mod part;
 mod proof;
 mod rebuild;
 mod record;
@@ -13,7 +14,9 @@ mod reindex;
 mod replay;
 
 pub use error::Error;
-pub use file::{create, restore};
+pub use export::Extent;
+pub use file::{Created, create, may_begin_with, restore};
+pub use part::Part;
 pub use proof::{Proof, Proven, ProvenAnchor};
 pub use rebuild::verify;
 pub use reindex::{Losses, Reindexed, reindex};

@@ -38,7 +38,9 @@ pub fn verify(
     let rebuilt = Index::create_at(place.path(), view.network())?;
     let head = export::head(view.network(), view.totals()?);
     let mut replay = Replay::new(&rebuilt, &head, on_progress)?;
-    export::records(view, &head, |record| replay.take(record))?;
+    export::records(view, &head, &export::Extent::ALL, |record| {
+        replay.take(record)
+    })?;
     let summary = replay.finish()?;
     view.compare(&rebuilt.view(), report)?;
     Ok(summary)

@@ -10,7 +10,8 @@ use std::path::{Path, PathBuf};
 
 use sidelight_cas::read_batch;
 use sidelight_index::{
-    Folder, Index, LedgerTip, Pending, PrefixedTransactions, Rescue, Settlement, Tip, Totals, View,
+    Folder, Index, LedgerTip, Pending, PrefixedTransactions, Rescue, Settlement, Tip, Totals,
+    Trust, View,
 };
 use sidelight_ledger::Inclusion;
 use sidelight_protocol::multihash::hashes_to;
@@ -106,6 +107,22 @@ pub fn reindex(
             hash,
             headers: height,
         });
+        // An unreadable record must not pass blocks off as scanned.
+        let trust = old.view().trust().unwrap_or_else(|_| {
+            let mut unknown = Trust::default();
+            if let Some(tip) = summary.totals.tip {
+                unknown.rest_on(new.network().genesis_height, tip.height, "a damaged index");
+            }
+            unknown
+        });
+        let end = summary
+            .totals
+            .tip
+            .map_or(Height(0), |tip| tip.height.plus(1));
+        new.committer()?.change_trust(|new| {
+            *new = trust;
+            new.cut(end);
+        })?;
         new.report(|report| report.ledger = old.ledger().or(old_tip));
         let set_aside = (!losses.is_empty())
             .then(|| folder.set_index_aside())

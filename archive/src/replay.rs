@@ -3,23 +3,29 @@
 
 use std::collections::HashSet;
 
+use bytes::Bytes;
 use sidelight_cas::read_batch;
 use sidelight_index::{Index, Pending, Settlement, Totals};
-use sidelight_ledger::{Block, Header, HeaderChain};
-use sidelight_observer::{Appender, LockProof};
+use sidelight_ledger::{Block, HeaderChain};
+use sidelight_observer::{Appender, LockProof, prove_spent};
 use sidelight_protocol::multihash::hashes_to;
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Reason};
 
-use crate::record::{Head, Record};
+use crate::record::{Head, Record, check_block};
 use crate::{Error, OnProgress};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Summary {
     pub totals: Totals,
     /// The expected number of hashes behind the headers.
     pub work: f64,
     /// Locks in use that came without their transaction, from a node that had pruned it.
     pub unproven_locks: usize,
+    /// Anchors that came without their parents, so that their fees and writers rest on the
+    /// archive's word.
+    pub unproven_anchors: Vec<LedgerHash>,
+    /// Anchors whose parents show another fee or writer than was stated. The parents count.
+    pub misstated_anchors: Vec<LedgerHash>,
 }
 
 /// Checks each record, and hands the blocks to the loop that the scan uses.
@@ -31,6 +37,10 @@ pub(crate) struct Replay<'a> {
     headers: HeaderChain,
     work: f64,
     unproven_locks: HashSet<LedgerHash>,
+    unproven_anchors: Vec<LedgerHash>,
+    misstated_anchors: Vec<LedgerHash>,
+    /// Those of the next block.
+    parents: Vec<Bytes>,
 }
 
 impl<'a> Replay<'a> {
@@ -48,6 +58,9 @@ impl<'a> Replay<'a> {
             headers: HeaderChain::new(head.network.preset),
             work: 0.0,
             unproven_locks: HashSet::new(),
+            unproven_anchors: Vec::new(),
+            misstated_anchors: Vec::new(),
+            parents: Vec::new(),
         })
     }
 
@@ -60,32 +73,15 @@ impl<'a> Replay<'a> {
             return Err(Error::Interrupted);
         }
         match record {
-            Record::Block {
-                header,
-                coinbase_value,
-                transactions,
-                marked,
-                locks,
-                outputs,
-            } => {
-                let header = Header(
-                    header[..]
-                        .try_into()
-                        .map_err(|_| damaged(next, "has no header"))?,
-                );
-                self.block(
-                    next,
-                    Block {
-                        header,
-                        coinbase_value,
-                        transactions,
-                        marked,
-                        script_outputs: outputs,
-                        locks,
-                        parents: Vec::new(),
-                    },
-                )
+            Record::Block { .. } => {
+                let block = record.into_block(std::mem::take(&mut self.parents));
+                self.block(next, block.ok_or_else(|| damaged(next, "has no header"))?)
             }
+            Record::Parents(parents) => {
+                self.parents = parents;
+                Ok(())
+            }
+            Record::From(_) | Record::EarlierLock(..) => Err(Error::Partial),
             Record::FileBlock { multihash, bytes } => {
                 if !hashes_to(&multihash, &bytes) {
                     return Err(damaged(
@@ -103,31 +99,13 @@ impl<'a> Replay<'a> {
         }
     }
 
-    fn block(&mut self, height: Height, block: Block) -> Result<(), Error> {
-        self.headers
-            .push(height, block.header)
-            .map_err(|fault| damaged(height, fault))?;
+    fn block(&mut self, height: Height, mut block: Block) -> Result<(), Error> {
+        check_block(&mut self.headers, height, &block).map_err(|fault| damaged(height, fault))?;
         self.work += block.header.work();
-        let mut inclusions = block
-            .marked
-            .iter()
-            .map(|marked| &marked.inclusion)
-            .chain(&block.locks);
-        // An anchor or a lock takes more than 64 bytes, so an inner node of the tree cannot pose as
-        // one.
-        let sound = (1..999_999).contains(&block.transactions)
-            && block
-                .marked
-                .is_sorted_by(|a, b| a.inclusion.index < b.inclusion.index)
-            && inclusions.all(|inclusion| {
-                inclusion.index < block.transactions && inclusion.leads_to(&block.header)
-            });
-        if !sound {
-            return Err(damaged(
-                height,
-                "has a transaction whose Merkle path does not lead to its header",
-            ));
-        }
+        let unproved = prove_spent(self.index, std::slice::from_mut(&mut block))?;
+        self.unproven_anchors.extend(unproved.unproven);
+        self.misstated_anchors
+            .extend(unproved.misstated.into_iter().map(|(_, txid)| txid));
         self.appender.push(block);
         let unproven = self.appender.commit()?;
         if !unproven.is_empty() {
@@ -182,6 +160,8 @@ impl<'a> Replay<'a> {
             totals: self.index.totals(),
             work: self.work,
             unproven_locks: self.unproven_locks.len(),
+            unproven_anchors: self.unproven_anchors.clone(),
+            misstated_anchors: self.misstated_anchors.clone(),
         }
     }
 }

@@ -215,6 +215,27 @@ impl<'a> Generator<'a> {
         json!({"blocks": blocks, "lost": lost})
     }
 
+    /// A long chain with few anchors. Their batches have 1 to 20 creates, and three in ten are
+    /// lost.
+    pub fn like_mainnet(&self, blocks: usize, anchors: usize) -> Value {
+        let mut dids = 0;
+        for at in 0..anchors {
+            let creates = (0..=at / 10 % 20).map(|place| keyless(&format!("mainnet {at} {place}")));
+            let creates: Vec<Request> = creates.collect();
+            let batch = self.devnet.store(&creates, None);
+            if at % 10 < 3 {
+                self.devnet.withhold(batch.uri(FileKind::CoreIndex));
+            } else {
+                dids += creates.len();
+            }
+            self.write(&batch.anchor, at % 5);
+            for _ in 0..blocks / anchors {
+                self.devnet.mine();
+            }
+        }
+        json!({"dids": dids})
+    }
+
     /// Puts 600,000 operations into the mempool: creates, and an update for each.
     pub fn fill_a_block(&self) -> Value {
         let pair = |pair: usize| {

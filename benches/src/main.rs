@@ -35,6 +35,9 @@ fn main() -> Result<()> {
             ["update", name, times] => generator.update(name, times.parse()?),
             ["bury", name, times] => generator.bury(name, times.parse()?),
             ["strain", anchors] => generator.strain(anchors.parse()?),
+            ["mainnet", blocks, anchors] => {
+                generator.like_mainnet(blocks.parse()?, anchors.parse()?)
+            }
             ["traffic"] => {
                 json!({"requests": devnet.ipfs.requests(), "refused": devnet.ipfs.link.traffic().refused})
             }

@@ -91,6 +91,31 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             height.unwrap_or_default()
         );
     }
+    let report = index.watch().borrow().report.clone();
+    for node in report.followed.iter().filter(|_| running) {
+        let state = match (&node.fault, node.height) {
+            (Some(fault), _) => fault.clone(),
+            (None, Some(height)) => format!("is at block {height}"),
+            (None, None) => "has no block yet".to_owned(),
+        };
+        say!("following   {} {state}", node.node);
+    }
+    let trust = index.view().trust()?;
+    for range in &trust.ranges {
+        say!(
+            "trusted     blocks {} to {}, on the word of {}",
+            range.from,
+            range.to,
+            range.source
+        );
+    }
+    if trust.audited > 0 || report.is_auditing {
+        say!(
+            "audit       {} done, {} left",
+            count(trust.audited, "block"),
+            HumanCount(trust.trusted_blocks())
+        );
+    }
     say!("anchors     {}", HumanCount(totals.anchors));
     say!(
         "pending     {}, {} not tried yet",

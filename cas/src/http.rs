@@ -35,6 +35,8 @@ pub struct Endpoint {
     pub protocol: Protocol,
     pub url: Url,
     pub headers: HeaderMap,
+    /// A stranger named it, so its name may lead only to public addresses.
+    pub is_public_only: bool,
 }
 
 impl fmt::Display for Endpoint {
@@ -93,6 +95,9 @@ impl Http {
             settings.proxy = None;
         }
         let mut own = source_client(&settings)?;
+        if endpoint.is_public_only && settings.proxy.is_none() {
+            own = own.dns_resolver(PublicOnly);
+        }
         if std::iter::once(&endpoint.url)
             .chain(&settings.proxy)
             .all(|url| url.scheme() != "https")
@@ -122,12 +127,16 @@ impl Http {
             .headers(self.endpoint.headers.clone())
     }
 
+    /// Any other route of the same server. No redirect is followed.
+    pub fn get(&self, path: &str) -> RequestBuilder {
+        self.own
+            .get(self.url(path))
+            .headers(self.endpoint.headers.clone())
+    }
+
     /// Asks a gateway for a block, and follows its redirects. An error is the cause in words.
     pub async fn get_block(&self, cid: &str) -> Result<Response, String> {
-        let mut request = self
-            .own
-            .get(self.url(&format!("ipfs/{cid}?format=raw")))
-            .headers(self.endpoint.headers.clone());
+        let mut request = self.get(&format!("ipfs/{cid}?format=raw"));
         for _ in 0..=MAX_REDIRECTS {
             let response = request
                 .header(ACCEPT, RAW_BLOCK)

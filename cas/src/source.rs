@@ -107,6 +107,11 @@ impl Source {
         (self.endpoint().protocol == Protocol::Kubo).then(|| Kubo::new(self.http.clone()))
     }
 
+    /// A request for another of its routes, with its credentials and through the proxy.
+    pub fn get(&self, path: &str) -> reqwest::RequestBuilder {
+        self.http.get(path)
+    }
+
     pub(crate) fn is_distrusted(&self) -> bool {
         lock(&self.record)
             .distrusted_until

@@ -1,9 +1,10 @@
 //! The list of sources, asked in turn.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use prometheus::{IntCounterVec, Opts};
+use sidelight_base::lock;
 
 use crate::body::Download;
 use crate::failure::Failure;
@@ -13,7 +14,8 @@ use crate::source::{Source, Want};
 /// Every configured source, in the order of the settings.
 #[derive(Debug)]
 pub struct Sources {
-    sources: Vec<Source>,
+    sources: Mutex<Arc<[Arc<Source>]>>,
+    settings: HttpSettings,
     errors: IntCounterVec,
 }
 
@@ -34,15 +36,39 @@ impl Sources {
             "Requests for a block that a file source did not satisfy",
         );
         let errors = IntCounterVec::new(opts, &["source", "kind"]).expect("the names are valid");
-        let mut sources = Vec::new();
+        let sources = Sources {
+            sources: Mutex::default(),
+            settings: settings.clone(),
+            errors,
+        };
         for endpoint in endpoints {
-            sources.push(Source::new(Http::new(endpoint, settings)?, errors.clone()));
+            sources.add(endpoint)?;
         }
-        Ok(Sources { sources, errors })
+        Ok(sources)
     }
 
-    pub fn all(&self) -> &[Source] {
-        &self.sources
+    /// Adds one after the others.
+    pub fn add(&self, endpoint: Endpoint) -> reqwest::Result<Arc<Source>> {
+        let source = Arc::new(Source::new(
+            Http::new(endpoint, &self.settings)?,
+            self.errors.clone(),
+        ));
+        let mut sources = lock(&self.sources);
+        *sources = sources.iter().cloned().chain([source.clone()]).collect();
+        Ok(source)
+    }
+
+    pub fn remove(&self, source: &Arc<Source>) {
+        let mut sources = lock(&self.sources);
+        *sources = sources
+            .iter()
+            .filter(|other| !Arc::ptr_eq(other, source))
+            .cloned()
+            .collect();
+    }
+
+    pub fn all(&self) -> Arc<[Arc<Source>]> {
+        lock(&self.sources).clone()
     }
 
     /// The counter of failures, for the metrics.
@@ -52,16 +78,18 @@ impl Sources {
 
     /// Whether every source has asked to be left alone for now.
     pub fn are_all_resting(&self) -> bool {
-        !self.sources.is_empty() && self.sources.iter().all(Source::is_resting)
+        let sources = self.all();
+        !sources.is_empty() && sources.iter().all(|source| source.is_resting())
     }
 
     /// Says so, with each source's reason, if none of them can be reached.
     pub async fn outage(&self) -> Option<String> {
-        if self.sources.is_empty() {
+        let sources = self.all();
+        if sources.is_empty() {
             return Some("there is no file source; set ipfs.api or ipfs.gateways".to_owned());
         }
         let mut reasons = Vec::new();
-        for source in &self.sources {
+        for source in sources.iter() {
             reasons.push(format!("{} {}", source.endpoint(), source.outage().await?));
         }
         Some(format!(
@@ -70,9 +98,9 @@ impl Sources {
         ))
     }
 
-    pub fn session(self: &Arc<Self>) -> Session {
+    pub fn session(&self) -> Session {
         Session {
-            sources: self.clone(),
+            sources: self.all(),
             last_good: AtomicUsize::new(0),
         }
     }
@@ -81,7 +109,7 @@ impl Sources {
 /// The downloads of related files. The source that had one block is asked first for the next.
 #[derive(Debug)]
 pub struct Session {
-    sources: Arc<Sources>,
+    sources: Arc<[Arc<Source>]>,
     last_good: AtomicUsize,
 }
 
@@ -90,7 +118,7 @@ impl Session {
     /// for, so every working source has had its chance when this fails.
     pub async fn block(&self, want: &Want) -> Result<Download, Unavailable> {
         let last_good = self.last_good.load(Ordering::Relaxed);
-        let mut unasked: Vec<(usize, &Source)> = self.sources.sources.iter().enumerate().collect();
+        let mut unasked: Vec<(usize, &Arc<Source>)> = self.sources.iter().enumerate().collect();
         unasked.sort_by_cached_key(|(position, source)| {
             (source.is_distrusted(), *position != last_good)
         });

@@ -199,7 +199,10 @@ fn call(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Result<
                 .transpose()?
                 .map(|stored| stored.block.block_hash());
             let allowed = |hash: &BlockHash| block.map_or(core.txindex, |block| block == *hash);
-            let (transaction, _) = chain.find(&parsed(&params[0])?, allowed).ok_or(NO_TRANSACTION)?;
+            let txid = parsed(&params[0])?;
+            let mined = chain.find(&txid, allowed).map(|(transaction, _)| transaction);
+            let old = chain.afar.get(&txid).filter(|_| core.txindex && block.is_none());
+            let transaction = mined.or(old).ok_or(NO_TRANSACTION)?;
             match verbosity {
                 0 => json!(serialize_hex(transaction)),
                 _ => verbose(chain, transaction, verbosity > 1 && core.version >= 25 && core.undo),

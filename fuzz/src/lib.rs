@@ -183,6 +183,7 @@ fn archive(bytes: &[u8]) {
     let (data_dir, sealed) = (folder.path().join("data"), [bytes, &sha256(bytes)].concat());
     let restored = sidelight_archive::restore(
         &sealed[..],
+        "an archive",
         &data_dir,
         &Devnet::small_network(),
         &mut |_, _| true,

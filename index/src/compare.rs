@@ -110,30 +110,7 @@ impl View<'_> {
     /// One hash over every fact from the ledger that can decide a verdict, now or when a late file
     /// comes. Two nodes with the same tip have the same, whichever files they have.
     pub fn ledger_digest(&self) -> Result<[u8; 32]> {
-        let mut digest = sha256(encode(self.network()));
-        let mut add = |table: Table, fact: Vec<u8>| {
-            digest = sha256([&digest[..], &[table as u8], &fact].concat())
-        };
-        for row in self.blocks(Height(0)) {
-            let (height, block) = row?;
-            let fact = (height, block.hash, block.coinbase_value, block.transactions);
-            add(Table::Blocks, encode(&fact));
-        }
-        for row in self.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
-            let anchor = row?;
-            let fact = (
-                anchor.number(),
-                anchor.txid,
-                anchor.writer,
-                anchor.fee,
-                anchor.locks,
-            );
-            add(Table::Anchors, encode(&fact));
-        }
-        for row in self.scan(Table::Ignored, &[], &[], |_, row| decode(row)) {
-            let Ignored { stamp, txid, .. } = row?;
-            add(Table::Ignored, encode(&(stamp.number, txid)));
-        }
+        let mut digest = self.ledger_digest_to(Height(u32::MAX))?;
         // Older candidates can serve no later anchor, and nodes differ in how many of them they
         // still hold.
         let in_force = height_key(self.first_lock_in_force()?);
@@ -141,8 +118,48 @@ impl View<'_> {
             Ok([height, candidates].concat())
         });
         for row in locks {
-            add(Table::Locks, row?);
+            add_fact(&mut digest, Table::Locks, &row?);
         }
         Ok(digest)
     }
+
+    /// The same for the blocks up to `last`, without the outputs that could be locks and that no
+    /// anchor uses. Any two nodes that have the same block at that height have the same.
+    pub fn ledger_digest_to(&self, last: Height) -> Result<[u8; 32]> {
+        let mut digest = sha256(encode(self.network()));
+        for row in self.blocks(Height(0)) {
+            let (height, block) = row?;
+            if height > last {
+                break;
+            }
+            let fact = (height, block.hash, block.coinbase_value, block.transactions);
+            add_fact(&mut digest, Table::Blocks, &encode(&fact));
+        }
+        for row in self.anchors(AnchorFilter::default(), AnchorNumber::FIRST) {
+            let anchor = row?;
+            if anchor.number().height() > last {
+                break;
+            }
+            let fact = (
+                anchor.number(),
+                anchor.txid,
+                anchor.writer,
+                anchor.fee,
+                anchor.locks,
+            );
+            add_fact(&mut digest, Table::Anchors, &encode(&fact));
+        }
+        for row in self.scan(Table::Ignored, &[], &[], |_, row| decode(row)) {
+            let Ignored { stamp, txid, .. } = row?;
+            if stamp.number.height() > last {
+                break;
+            }
+            add_fact(&mut digest, Table::Ignored, &encode(&(stamp.number, txid)));
+        }
+        Ok(digest)
+    }
+}
+
+fn add_fact(digest: &mut [u8; 32], table: Table, fact: &[u8]) {
+    *digest = sha256([&digest[..], &[table as u8], fact].concat());
 }

@@ -18,7 +18,7 @@ pub enum Change {
     Updated,
     Recovered,
     Deactivated,
-    /// A fork or a late file rewrote the state.
+    /// A fork, a late file or the mending of a source's fault rewrote the state.
     Revised,
     /// The DID has no state any more, as when a fork takes its create.
     Removed,

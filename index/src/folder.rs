@@ -13,7 +13,7 @@ use crate::index::store;
 use crate::{Error, Result};
 
 /// The format of the data folder. `docs/architecture.md` says how to add a migration.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 const LABEL: &str = "sidelight.json";
 const LOCK: &str = "sidelight.lock";
@@ -191,8 +191,11 @@ impl Folder {
         remove_folder(&self.staging())
     }
 
+    /// Format 2 only adds rows to format 1, so raising the label is all of that migration. It keeps
+    /// an older release from misreading them.
     fn ensure_label(&self) -> std::io::Result<()> {
-        if self.path.join(LABEL).exists() {
+        let stored = fs::read(self.path.join(LABEL)).unwrap_or_default();
+        if serde_json::from_slice(&stored).is_ok_and(|label: Label| label.format == FORMAT) {
             return Ok(());
         }
         let draft = self.path.join("sidelight.json.new");

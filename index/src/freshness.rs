@@ -28,6 +28,8 @@ pub enum StaleReason {
     NodeStopped,
     /// A sidelight node holds the data folder, and has written no recent report.
     NodeSilent,
+    /// The nodes that it follows differ on something that none of them can prove.
+    NodesDisagree,
     /// The node is current, but an anchor that names this DID waits for a parent transaction.
     ParentMissing,
     /// The index was current before, and is behind now. It also stands for a code that a newer
@@ -48,6 +50,7 @@ impl StaleReason {
             StaleReason::NoFileSource => "no_file_source",
             StaleReason::NodeStopped => "node_stopped",
             StaleReason::NodeSilent => "node_silent",
+            StaleReason::NodesDisagree => "nodes_disagree",
             StaleReason::ParentMissing => "parent_missing",
             StaleReason::CatchingUp => "catching_up",
         }

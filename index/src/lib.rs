@@ -4,7 +4,7 @@
 //! - A [`Folder`] is the locked data folder, and an [`Index`] is the open store in it. One process
 //!   writes, and others read with [`Index::open_beside`].
 //! - Reads go through a [`View`], a consistent snapshot. `queries`, `history`, `event`, `tally`,
-//!   `undecided`, `check` and `compare` each add their methods to it.
+//!   `undecided`, `trust`, `check` and `compare` each add their methods to it.
 //! - Changes go through a [`Committer`]. It collects them in a view of its own, so that it reads
 //!   what it has written, and stores them in one atomic batch.
 //! - `table` has the column families and their keys, and `rows` their values.
@@ -29,11 +29,12 @@ mod rescue;
 mod rows;
 mod table;
 mod tally;
+mod trust;
 mod undecided;
 mod view;
 
 pub use check::Soundness;
-pub use commit::{Committer, Judgement, NewAnchor, NewBlock, Settlement};
+pub use commit::{Committer, Judgement, NewAnchor, NewBlock, Revision, Settlement};
 pub use compare::Difference;
 pub use error::{Error, Result};
 pub use event::{Change, Event};
@@ -42,9 +43,12 @@ pub use freshness::{Freshness, Stale, StaleReason};
 pub use history::{DidHistory, Version};
 pub use index::{Index, Progress};
 pub use queries::{AnchorFilter, FailingTries};
-pub use report::{LedgerTip, MAX_LAG, MAX_SILENCE, PeerReport, PeersReport, Report, Status};
+pub use report::{
+    FollowedReport, LedgerTip, MAX_LAG, MAX_SILENCE, PeerReport, PeersReport, Report, Status,
+};
 pub use rescue::{LastBlock, PrefixedTransactions, Rescue};
 pub use rows::{Anchor, Block, Ignored, LockCandidate, Pending, StoredState, Tip, Totals};
 pub use tally::{Ranking, Score, Tally};
+pub use trust::{Dispute, Finding, Trust, TrustedRange};
 pub use undecided::{ANY_DID, Undecided};
 pub use view::View;

@@ -57,6 +57,17 @@ pub struct PeerReport {
     pub pruned: bool,
 }
 
+/// Another sidelight node that this one follows.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FollowedReport {
+    pub node: String,
+    pub height: Option<Height>,
+    /// Whether it says that it is current.
+    pub current: bool,
+    /// Why it cannot be used.
+    pub fault: Option<String>,
+}
+
 /// What the node knows of the Bitcoin node, its file sources and its disk. It is saved as
 /// `report.json`, so the names of its fields are a format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,7 +77,17 @@ pub struct Report {
     pub ledger: Option<LedgerTip>,
     /// Why the network may have a better chain than that.
     pub ledger_doubt: Option<String>,
+    /// Its source has more to check once the index has reached that tip.
+    pub is_tip_provisional: bool,
     pub peers: Option<PeersReport>,
+    pub followed: Vec<FollowedReport>,
+    /// What is amiss with those nodes, and does not stop this one.
+    pub follow_warnings: Vec<String>,
+    /// The first thing that two sources differ on, and that nothing has decided.
+    pub dispute: Option<String>,
+    pub is_auditing: bool,
+    /// Blocks are being put right.
+    pub is_mending: bool,
     /// Why the scan cannot go on.
     pub scan_fault: Option<(StaleReason, String)>,
     /// Why nothing can be committed.
@@ -123,7 +144,7 @@ type Cause = (StaleReason, String);
 impl Report {
     /// What a node that starts takes over from the last one.
     pub(crate) fn after_restart(self) -> Report {
-        let message = "no Bitcoin node has answered yet";
+        let message = "the source of blocks has not answered yet";
         Report {
             ledger: self.ledger,
             scan_fault: Some((self.behind_reason(), message.into())),
@@ -173,7 +194,7 @@ impl Report {
             Some(tip) => tip.hash == ledger.hash,
             None => ledger.height < genesis,
         });
-        let scanned = is_at_tip && fault.is_none() && silence.is_none();
+        let scanned = is_at_tip && !self.is_tip_provisional && fault.is_none() && silence.is_none();
         let synced = scanned && totals.untried == 0;
         let blocker = match fault {
             Some(fault) => Some(fault),
@@ -221,10 +242,13 @@ impl Report {
         if let Some(lag) = self.scan_lag(totals, genesis) {
             return Some(lag);
         }
+        if let Some(dispute) = &self.dispute {
+            return Some((StaleReason::NodesDisagree, dispute.clone()));
+        }
         if let Some(doubt) = &self.ledger_doubt {
             return Some((StaleReason::LedgerBehind, doubt.clone()));
         }
-        if self.missed_files || (!self.caught_up && !is_synced) {
+        if self.missed_files || self.is_mending || (!self.caught_up && !is_synced) {
             return Some(self.unfinished_sync());
         }
         None

@@ -1,11 +1,12 @@
 //! Reduces a raw block to what Sidetree needs, and checks it against its header on the way.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::ControlFlow;
 
 use bitcoin_slices::{Visit, Visitor, bsl};
 use sidelight_protocol::LedgerHash;
 
+use crate::parents::parents_of_possible_anchor;
 use crate::{Error, Evidence, Header, Inclusion, Parent, ScriptOutput, merkle, script};
 
 /// A block's summary: all that Sidetree needs of it, from whichever source.
@@ -22,8 +23,8 @@ pub struct Block {
     pub script_outputs: Vec<ScriptOutput>,
     /// The transactions of those that are, if the source knows that in advance, as an archive does.
     pub locks: Vec<Inclusion>,
-    /// The block's own transactions that the marked ones spend from, if the source does not know
-    /// spent outputs.
+    /// Transactions that the marked ones spend from. A source of whole blocks gives those that are
+    /// in this one.
     pub parents: Vec<Parent>,
 }
 
@@ -46,6 +47,7 @@ impl Block {
         let mut summarizer = Summarizer::new(filter);
         bsl::Block::visit(bytes, &mut summarizer).map_err(|_| bad("is cut short or malformed"))?;
         let transactions = summarizer.txids.len() as u32;
+        let parents = summarizer.own_parents(bytes);
         let indexes: Vec<usize> = summarizer.kept.iter().map(|(index, _)| *index).collect();
         let (_, paths) = merkle::root_and_paths(summarizer.txids, &indexes)
             .filter(|(root, _)| *root == header.merkle_root())
@@ -69,12 +71,12 @@ impl Block {
             marked,
             script_outputs: summarizer.script_outputs,
             locks: Vec::new(),
-            parents: Vec::new(),
+            parents,
         })
     }
 
-    /// The same for a block from a stranger, who cannot be asked for spent outputs.
-    pub(crate) fn read_with_parents(
+    /// The same for a block from a stranger.
+    pub(crate) fn read_untrusted(
         bytes: &[u8],
         hash: LedgerHash,
         filter: &TxFilter,
@@ -85,20 +87,7 @@ impl Block {
             let fault = "does not begin with a coinbase transaction";
             return Err(Error::BadBlock { hash, fault });
         }
-        let mut block = Block::read(bytes, hash, filter)?;
-        let mut finder = ParentFinder {
-            wanted: block
-                .marked
-                .iter()
-                .flat_map(Evidence::needed_parents)
-                .collect(),
-            found: Vec::new(),
-        };
-        if !finder.wanted.is_empty() {
-            _ = bsl::Block::visit(bytes, &mut finder);
-        }
-        block.parents = finder.found;
-        Ok(block)
+        Block::read(bytes, hash, filter)
     }
 }
 
@@ -109,21 +98,28 @@ fn starts_with_coinbase(block: &[u8]) -> bool {
         && bitcoin::Transaction::consensus_decode(&mut rest).is_ok_and(|first| first.is_coinbase())
 }
 
-/// Picks transactions from a block by their ids.
+/// Picks transactions from a block by their places in it.
 struct ParentFinder {
-    wanted: HashSet<LedgerHash>,
+    wanted: BTreeMap<usize, LedgerHash>,
+    place: usize,
     found: Vec<Parent>,
 }
 
 impl Visitor for ParentFinder {
     fn visit_transaction(&mut self, transaction: &bsl::Transaction<'_>) -> ControlFlow<()> {
-        let pieces: [&[u8]; 3] = transaction.txid_preimage().into();
-        let txid = LedgerHash::from_wire(merkle::sha256d(&pieces));
-        if self.wanted.remove(&txid) {
-            let bytes = pieces.concat();
-            self.found.push(Parent { txid, bytes });
+        if let Some(txid) = self.wanted.remove(&self.place) {
+            let pieces: [&[u8]; 3] = transaction.txid_preimage().into();
+            self.found.push(Parent {
+                txid,
+                bytes: pieces.concat(),
+            });
         }
-        ControlFlow::Continue(())
+        self.place += 1;
+        if self.wanted.is_empty() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        }
     }
 }
 
@@ -156,6 +152,34 @@ impl<'a> Summarizer<'a> {
             is_marked: false,
             first_output: None,
         }
+    }
+
+    /// The transactions of this block that the kept ones spend from, and that are not kept
+    /// themselves.
+    fn own_parents(&self, block: &[u8]) -> Vec<Parent> {
+        let kept: HashSet<usize> = self.kept.iter().map(|(place, _)| *place).collect();
+        let spent_from = self
+            .kept
+            .iter()
+            .flat_map(|(_, transaction)| parents_of_possible_anchor(transaction));
+        let spent_from: HashSet<merkle::Node> = spent_from.map(LedgerHash::to_wire).collect();
+        if spent_from.is_empty() {
+            return Vec::new();
+        }
+        let places = self.txids.iter().enumerate();
+        let wanted =
+            places.filter(|(place, txid)| spent_from.contains(*txid) && !kept.contains(place));
+        let mut finder = ParentFinder {
+            wanted: wanted
+                .map(|(place, txid)| (place, LedgerHash::from_wire(*txid)))
+                .collect(),
+            place: 0,
+            found: Vec::new(),
+        };
+        if !finder.wanted.is_empty() {
+            _ = bsl::Block::visit(block, &mut finder);
+        }
+        finder.found
     }
 }
 

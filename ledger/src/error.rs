@@ -64,6 +64,10 @@ pub enum Error {
     TakingHeaders(Height),
     #[error("no Bitcoin peer serves block {height} ({cause})")]
     NoPeerServes { height: Height, cause: String },
+    #[error("no followed node can be used: {0}")]
+    NoNode(String),
+    #[error("the index is being compared with {0}")]
+    Comparing(String),
     #[error("the best chain changed at block {0} during the scan")]
     ChainChanged(Height),
     #[error("the file of headers in the data folder cannot be used: {0}")]
@@ -82,6 +86,7 @@ impl Error {
                 | Error::Cookie { .. }
                 | Error::Garbled(_)
                 | Error::NoPeer(_)
+                | Error::NoNode(_)
         ) || self.code() == Some(RPC_IN_WARMUP)
     }
 

@@ -25,7 +25,7 @@ pub fn block(bytes: &[u8]) {
         return;
     };
     let filter = TxFilter::Prefix("ion:".into());
-    let Ok(block) = Block::read_with_parents(bytes, header.hash(), &filter) else {
+    let Ok(block) = Block::read_untrusted(bytes, header.hash(), &filter) else {
         return;
     };
     for marked in &block.marked {

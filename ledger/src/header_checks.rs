@@ -63,6 +63,24 @@ impl HeaderChain {
         }
     }
 
+    /// Goes on from headers that are known to be sound: the last, and the first of its period.
+    pub fn after(
+        preset: Preset,
+        last: Option<Header>,
+        period_start: Option<Header>,
+    ) -> HeaderChain {
+        HeaderChain {
+            preset,
+            last,
+            period_start,
+        }
+    }
+
+    /// The first block of the difficulty period that `height` is in.
+    pub fn period_start(height: Height) -> Height {
+        height.minus(height.0 % PERIOD)
+    }
+
     /// Appends the next header. The error completes a sentence about the block.
     pub fn push(&mut self, height: Height, header: Header) -> Result<(), &'static str> {
         let is_retarget = height.0.is_multiple_of(PERIOD);

@@ -36,4 +36,4 @@ pub use peers::{
     default_port,
 };
 pub use script::script_hash;
-pub use source::{BestChain, BlockSource, Connections, PeerInfo};
+pub use source::{BestChain, BlockSource, Connections, History, PeerInfo};

@@ -43,7 +43,28 @@ fn parent_ids(transaction: &Transaction) -> Vec<LedgerHash> {
     ids.filter(|id| seen.insert(*id)).collect()
 }
 
+/// The ids of a raw transaction's parents, unless its first input shows that it is no anchor.
+pub(crate) fn parents_of_possible_anchor(raw: &[u8]) -> Vec<LedgerHash> {
+    let transaction = bitcoin::consensus::deserialize(raw).ok();
+    let possible = transaction.filter(|transaction| check_first_input(transaction).is_ok());
+    possible
+        .map(|transaction| parent_ids(&transaction))
+        .unwrap_or_default()
+}
+
 impl Evidence {
+    /// The parents that prove what it is said to spend.
+    pub fn proving_parents(&self) -> Vec<LedgerHash> {
+        let Some(spent) = &self.spent else {
+            return Vec::new();
+        };
+        let mut parents = parents_of_possible_anchor(&self.inclusion.transaction);
+        if script::key_hash(&spent.first_script).is_none() {
+            parents.truncate(1);
+        }
+        parents
+    }
+
     /// The transaction, if it may be an anchor and its spent outputs are not known.
     fn open_transaction(&self) -> Option<Transaction> {
         if self.spent.is_some() {

@@ -18,6 +18,17 @@ pub struct BestChain {
     pub is_syncing: bool,
     /// Why the network may have a better chain than this.
     pub doubt: Option<String>,
+    /// The source has more to check once the index has reached this tip, so that alone is not being
+    /// synced.
+    pub is_provisional: bool,
+}
+
+/// Consecutive summaries that came together.
+#[derive(Clone, Debug)]
+pub struct History {
+    pub blocks: Vec<Block>,
+    /// Only the blocks from here on list every output that could be a lock.
+    pub locks_from: Height,
 }
 
 /// The peers of a source that is the peer-to-peer network.
@@ -86,6 +97,25 @@ pub trait BlockSource: Send + Sync {
     /// Ends when the best chain may have changed. It never does for a source that must be polled.
     async fn changed(&self) {
         std::future::pending().await
+    }
+
+    /// Many summaries from `first` towards `best` at once, if it has them from someone who has
+    /// scanned those blocks. They have their spent outputs, as far as that one knows them.
+    async fn history(&self, _first: Height, _best: &BestChain) -> Result<Option<History>, Error> {
+        Ok(None)
+    }
+
+    /// Adds those parents that it can get of the transaction `spender` to `found`. That is in the
+    /// block with this hash.
+    async fn parents(
+        &self,
+        _block: (Height, LedgerHash),
+        _spender: &Inclusion,
+        txids: &[LedgerHash],
+        found: &mut Vec<Parent>,
+    ) -> Result<(), Error> {
+        self.transactions(txids, found).await;
+        Ok(())
     }
 
     /// How many summaries are worth asking for at once.

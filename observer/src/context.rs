@@ -14,6 +14,7 @@ use sidelight_protocol::AnchorNumber;
 use crate::asked_parents::AskedParents;
 use crate::error::Error;
 use crate::metrics::Stages;
+use crate::scan::mend::Mender;
 
 /// The settings of the same names. `docs/configuration.md` describes them.
 #[derive(Clone, Debug)]
@@ -34,13 +35,14 @@ pub(crate) struct Context {
     pub settings: Settings,
     pub stages: Stages,
     pub commit_thread: OwnThreads,
-    /// Told of each fork, since anchor numbers mean something else after one.
-    pub forks: watch::Sender<()>,
+    pub mender: Mender,
     /// Told of each try that no source answered.
     pub unanswered: Notify,
     pub asked_parents: Mutex<AskedParents>,
     /// The last tip at which every missing parent had been asked for.
     pub parents_tried_at: watch::Sender<Option<Tip>>,
+    /// The last tip at which the parents for archives had been collected.
+    pub parents_collected_at: watch::Sender<Option<Tip>>,
     /// Pending anchors to try at once, whatever their schedule. The fetch takes them out.
     pub woken: watch::Sender<Vec<AnchorNumber>>,
 }

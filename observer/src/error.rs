@@ -22,8 +22,11 @@ pub enum Error {
 impl Error {
     /// Whether it is a step of any sync, and no fault.
     pub(crate) fn is_ordinary(&self) -> bool {
-        use sidelight_ledger::Error::{ChainChanged, TakingHeaders};
-        matches!(self, Error::Ledger(TakingHeaders(_) | ChainChanged(_)))
+        use sidelight_ledger::Error::{ChainChanged, Comparing, TakingHeaders};
+        matches!(
+            self,
+            Error::Ledger(TakingHeaders(_) | ChainChanged(_) | Comparing(_))
+        )
     }
 
     /// What it means for answers when this stops the scan. Nothing if it is ordinary.

@@ -22,5 +22,7 @@ pub use context::Settings;
 pub use error::Error;
 pub use monitor::{isolated_daemons, isolated_ledger};
 pub use observer::Observer;
-pub use scan::decide::decide_at_hand;
+pub use scan::decide::{decide_at_hand, stored_evidence};
+pub use scan::mend::{Correction, Mended, Mender};
+pub use scan::proof::{Unproved, prove_spent, proved_spent};
 pub use scan::{Appender, LockProof, UnprovenLock};

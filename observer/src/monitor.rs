@@ -112,7 +112,7 @@ pub async fn isolated_ledger(ledger: &dyn BlockSource, preset: Preset) -> Option
 /// The same for each IPFS daemon.
 pub async fn isolated_daemons(sources: &Sources) -> Vec<String> {
     let mut warnings = Vec::new();
-    for source in sources.all() {
+    for source in sources.all().iter() {
         if let Some(kubo) = source.daemon()
             && matches!(kubo.peers().await, Ok(Some(0)))
         {

@@ -7,7 +7,7 @@ use prometheus::Registry;
 use sidelight_base::OwnThreads;
 use sidelight_base::{ThrottledLog, now, spawn_blocking};
 use sidelight_cas::{Inbox, Sources};
-use sidelight_index::{Index, Pending};
+use sidelight_index::Pending;
 use sidelight_ledger::BlockSource;
 use sidelight_protocol::AnchorNumber;
 use tokio::sync::{Notify, watch};
@@ -15,6 +15,7 @@ use tokio::sync::{Notify, watch};
 use crate::context::{Context, Settings};
 use crate::error::Error;
 use crate::metrics::Stages;
+use crate::scan::mend::Mender;
 use crate::{fetch, monitor, pin, scan};
 
 const FIRST_REOPEN_PAUSE: Duration = Duration::from_secs(1);
@@ -29,7 +30,7 @@ pub struct Observer(Arc<Context>);
 
 impl Observer {
     pub fn new(
-        index: Index,
+        mender: Mender,
         ledger: Arc<dyn BlockSource>,
         sources: Arc<Sources>,
         inbox: Inbox,
@@ -37,6 +38,7 @@ impl Observer {
         registry: &Registry,
     ) -> Observer {
         _ = registry.register(Box::new(sources.errors()));
+        let index = mender.index.clone();
         index.heartbeat();
         Observer(Arc::new(Context {
             index,
@@ -46,7 +48,8 @@ impl Observer {
             settings,
             commit_thread: OwnThreads::new("commit", 1),
             stages: Stages::new(registry),
-            forks: watch::Sender::new(()),
+            mender,
+            parents_collected_at: watch::Sender::new(None),
             unanswered: Notify::new(),
             asked_parents: Mutex::default(),
             parents_tried_at: watch::Sender::new(None),
@@ -72,6 +75,7 @@ impl Observer {
                 stopped = scan::run(context) => stopped,
                 stopped = scan::decide::run(context) => stopped,
                 stopped = scan::decide::watch_inbox(context) => stopped,
+                stopped = scan::collect::run(context) => stopped,
                 stopped = fetch::run(context) => stopped,
                 stopped = pin::run(context) => stopped,
             };
@@ -101,6 +105,11 @@ impl Observer {
         }
     }
 
+    /// Has these anchors tried at once, if they are pending.
+    pub fn wake(&self, numbers: Vec<AnchorNumber>) {
+        self.0.wake(numbers);
+    }
+
     /// Has a running observer ask for the missing parents, and make every retry that is due. It
     /// waits for them within a bound, and only while a source answers. Returns how many were not
     /// made.
@@ -110,9 +119,11 @@ impl Observer {
         } = &*self.0;
         let timeouts = DUE_RETRIES_TIMEOUTS * self.0.sources.all().len().max(1) as u32;
         let deadline = tokio::time::Instant::now() + settings.ipfs_timeout * timeouts;
-        let mut tried_at = self.0.parents_tried_at.subscribe();
-        let parents_tried = tried_at.wait_for(|tip| *tip == index.totals().tip);
-        _ = tokio::time::timeout_at(deadline, parents_tried).await;
+        for done_at in [&self.0.parents_tried_at, &self.0.parents_collected_at] {
+            let mut done_at = done_at.subscribe();
+            let done = done_at.wait_for(|tip| *tip == index.totals().tip);
+            _ = tokio::time::timeout_at(deadline, done).await;
+        }
         let started = now();
         let mut due: Vec<(AnchorNumber, Pending)> = Vec::new();
         for row in index.view().all_pending(AnchorNumber::FIRST) {

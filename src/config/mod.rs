@@ -14,7 +14,7 @@ use value::{Given, Value};
 use crate::Error;
 
 /// Every setting. `docs/configuration.md` describes them.
-pub const KEYS: [&str; 48] = [
+pub const KEYS: [&str; 52] = [
     "data_dir",
     "listen",
     "max_staleness",
@@ -36,6 +36,10 @@ pub const KEYS: [&str; 48] = [
     "bitcoin.cookie_file",
     "bitcoin.blocks_dir",
     "bitcoin.poll_interval",
+    "follow.nodes",
+    "follow.audit",
+    "follow.consortium",
+    "follow.genesis_file",
     "ipfs.api",
     "ipfs.gateways",
     "ipfs.headers",
@@ -65,7 +69,7 @@ pub const KEYS: [&str; 48] = [
     "log",
 ];
 
-const SECTIONS: [&str; 5] = ["network", "bitcoin", "ipfs", "nats", "writer"];
+const SECTIONS: [&str; 6] = ["network", "bitcoin", "follow", "ipfs", "nats", "writer"];
 const PREFIX: &str = "SIDELIGHT_";
 
 /// A node's settings. With none, it looks for mainnet Bitcoin Core and Kubo at their usual local

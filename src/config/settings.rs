@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use sidelight_consortium::Domain;
 use sidelight_feed::nats;
 use sidelight_ledger::{
     Auth, ElectrumServer, HostPort, PeersSettings, Seeds, default_electrum_servers, default_port,
@@ -34,6 +35,9 @@ pub struct Settings {
     pub bitcoin: sidelight_ledger::CoreSettings,
     /// Present if blocks come from peers, and not from Bitcoin Core.
     pub peers: Option<PeersSettings>,
+    /// False if the followed nodes are the only source of blocks.
+    pub has_bitcoin_source: bool,
+    pub follow: FollowSettings,
     pub poll_interval: Duration,
     pub ipfs_api: Vec<Url>,
     pub gateways: Vec<Url>,
@@ -45,6 +49,28 @@ pub struct Settings {
     pub pin: bool,
     pub nats: Option<nats::Settings>,
     pub writer: Option<WriterSettings>,
+}
+
+#[derive(Clone)]
+pub struct FollowSettings {
+    pub nodes: Vec<Url>,
+    pub audit: bool,
+    pub consortium: Option<Domain>,
+    pub genesis_file: Option<PathBuf>,
+}
+
+impl FollowSettings {
+    /// Whether it names nodes, or a way to find them.
+    pub fn has_nodes(&self) -> bool {
+        !self.nodes.is_empty() || self.consortium.is_some()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum BitcoinSource {
+    Core,
+    Peers,
+    None,
 }
 
 #[derive(Clone)]
@@ -155,10 +181,12 @@ impl Reader<'_> {
             })
         };
         let gateways = bases("ipfs.gateways", "/ipfs")?.unwrap_or_default();
+        let follow = self.follow(bases("follow.nodes", "/archive")?.unwrap_or_default())?;
+        let source = self.bitcoin_source(&follow)?;
         let local_kubo = || {
             Url::parse("http://127.0.0.1:5001")
                 .into_iter()
-                .filter(|_| gateways.is_empty())
+                .filter(|_| gateways.is_empty() && !follow.has_nodes())
                 .collect()
         };
         let ipfs_api: Vec<Url> = bases("ipfs.api", "/api/v0")?.unwrap_or_else(local_kubo);
@@ -171,14 +199,19 @@ impl Reader<'_> {
                 ipfs_api
                     .iter()
                     .chain(&gateways)
+                    .chain(&follow.nodes)
                     .any(|url| url.origin() == header.origin),
-                &format!("ipfs.headers names {origin}, which is not in ipfs.api or ipfs.gateways"),
+                &format!("ipfs.headers names {origin}, which is not in ipfs.api, ipfs.gateways or follow.nodes"),
             )?;
         }
         let (pin, writer) = (
             self.get("ipfs.pin", Given::flag)?.unwrap_or(false),
             self.writer()?,
         );
+        self.require(
+            source == BitcoinSource::Core || writer.is_none(),
+            r#"[writer] needs Bitcoin Core, for its coins and to send its transactions; set bitcoin.source = "core", or leave [writer] out"#,
+        )?;
         self.require(
             !ipfs_api.is_empty() || !(pin || writer.is_some()),
             "ipfs.pin and [writer] need an IPFS daemon in ipfs.api",
@@ -191,11 +224,7 @@ impl Reader<'_> {
             given.read(levels, |text| text.parse::<tracing::Level>().ok())
         })?;
         let proxy = self.get("proxy", Given::proxy)?.flatten();
-        let peers = self.peers(network.preset, proxy.clone())?;
-        self.require(
-            peers.is_none() || writer.is_none(),
-            r#"[writer] needs Bitcoin Core, for its coins and to send its transactions; set bitcoin.source = "core", or leave [writer] out"#,
-        )?;
+        let peers = self.peers(source, network.preset, proxy.clone())?;
         Ok(Settings {
             data_dir: self
                 .get("data_dir", Given::path)?
@@ -214,6 +243,8 @@ impl Reader<'_> {
             max_staleness: self.get("max_staleness", Given::time_limit)?.flatten(),
             bitcoin: self.bitcoin(network.preset)?,
             peers,
+            has_bitcoin_source: source != BitcoinSource::None,
+            follow,
             network,
             poll_interval: time("bitcoin.poll_interval", 250)?,
             ipfs_api,
@@ -321,15 +352,61 @@ impl Reader<'_> {
         })
     }
 
-    fn peers(&self, preset: Preset, proxy: Option<Url>) -> Result<Option<PeersSettings>, Error> {
-        let is_peers = |text: &str| match &*text.to_ascii_lowercase() {
-            "core" => Some(false),
-            "peers" => Some(true),
+    fn follow(&self, nodes: Vec<Url>) -> Result<FollowSettings, Error> {
+        let follow = FollowSettings {
+            nodes,
+            audit: self.get("follow.audit", Given::flag)?.unwrap_or(false),
+            consortium: self.get("follow.consortium", |given| {
+                given.read("a domain, such as consortium.example", Domain::parse)
+            })?,
+            genesis_file: self.get("follow.genesis_file", Given::path)?,
+        };
+        self.require(
+            follow.genesis_file.is_none() || follow.consortium.is_some(),
+            "follow.genesis_file needs follow.consortium",
+        )?;
+        Ok(follow)
+    }
+
+    /// Followed nodes stand in for Bitcoin Core, unless a setting speaks of that.
+    fn bitcoin_source(&self, follow: &FollowSettings) -> Result<BitcoinSource, Error> {
+        let named = |text: &str| match &*text.to_ascii_lowercase() {
+            "core" => Some(BitcoinSource::Core),
+            "peers" => Some(BitcoinSource::Peers),
+            "none" => Some(BitcoinSource::None),
             _ => None,
         };
-        let is_chosen = self.get("bitcoin.source", |given| {
-            given.read("core or peers", is_peers)
-        })?;
+        let keys = ["url", "user", "password", "cookie_file", "blocks_dir"];
+        let speaks_of_core = keys
+            .iter()
+            .any(|key| self.config.given.contains_key(&*format!("bitcoin.{key}")));
+        let implied = if follow.has_nodes() && !speaks_of_core {
+            BitcoinSource::None
+        } else {
+            BitcoinSource::Core
+        };
+        let source = self
+            .get("bitcoin.source", |given| {
+                given.read("core, peers or none", named)
+            })?
+            .unwrap_or(implied);
+        self.require(
+            source != BitcoinSource::None || follow.has_nodes(),
+            r#"bitcoin.source = "none" needs follow.nodes, follow.consortium or --from"#,
+        )?;
+        self.require(
+            source != BitcoinSource::None || !follow.audit,
+            r#"follow.audit needs a source of blocks of your own; set bitcoin.source to "core" or "peers""#,
+        )?;
+        Ok(source)
+    }
+
+    fn peers(
+        &self,
+        source: BitcoinSource,
+        preset: Preset,
+        proxy: Option<Url>,
+    ) -> Result<Option<PeersSettings>, Error> {
         let peers = self.get("bitcoin.peers", |given| {
             let rule = r#"hosts and ports, such as "127.0.0.1:8333""#;
             given.list(rule, |text| HostPort::parse(text, default_port(preset)))
@@ -338,7 +415,7 @@ impl Reader<'_> {
             let rule = r#"servers with ssl:// or tcp://, such as "ssl://electrum.example:50002""#;
             given.list(rule, ElectrumServer::parse)
         })?;
-        if is_chosen != Some(true) {
+        if source != BitcoinSource::Peers {
             return Ok(None);
         }
         let peers = peers.unwrap_or_default();

@@ -1,9 +1,10 @@
 // The explorer in Chromium. With SCREENSHOTS set to a folder, it leaves pictures there.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { chromium } from 'playwright-core';
-import { demo, owner, service, stopAtEnd, stranded, until } from './support.mjs';
+import { demo, freePort, launch, owner, service, stopAtEnd, stranded, until } from './support.mjs';
 
 const node = await demo();
 const executablePath = process.env.CHROMIUM ?? execFileSync('sh', ['-c', 'command -v chromium'], { encoding: 'utf8' }).trim();
@@ -108,4 +109,16 @@ test('it fits a phone, in dark mode', async (t) => {
     assert.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), 'rgb(15, 19, 27)');
     await shoot(page, name);
   }
+});
+
+test('the command that the demo prints follows it, and that node says whose word it takes', async (t) => {
+  const [, printed] = await until('the command', () => /^ +\S+ (run --from .*)$/m.exec(readFileSync(node.child.log, 'utf8')));
+  const listen = `127.0.0.1:${await freePort()}`;
+  const follower = await launch(printed.replace('127.0.0.1:0', listen).split(' '), `http://${listen}`);
+  await until('the follower', async () => (await follower.json('/status')).current);
+  const page = await browser.newPage({ viewport: { width: 1280, height: 900 } });
+  t.after(() => page.close());
+  await page.goto(follower.url);
+  await page.locator('.card', { hasText: 'Taken on trust' }).getByText(node.url).waitFor();
+  await shoot(page, 'follower');
 });

@@ -284,7 +284,7 @@ fn the_ledger_digest_shows_what_an_archive_misstated_while_the_states_agree() {
     honest.cli(&["sync"]).ok();
     honest.cli(&["archive", "create", "archive"]).ok();
     let (archive, [states, ledger]) = (fs::read(honest.path("archive")).unwrap(), digests(&honest));
-    let restored = |at: Option<usize>| {
+    let restored = |archive: &[u8], at: Option<usize>| {
         let (setup, mut body) = (Setup::new(&devnet), archive[..archive.len() - 32].to_vec());
         at.into_iter().for_each(|at| body[at] ^= 1);
         fs::write(
@@ -295,7 +295,7 @@ fn the_ledger_digest_shows_what_an_archive_misstated_while_the_states_agree() {
         setup.cli(&["archive", "restore", "archive"]).ok();
         digests(&setup)
     };
-    assert_eq!(restored(None), [states.clone(), ledger.clone()]);
+    assert_eq!(restored(&archive, None), [states.clone(), ledger.clone()]);
     let find = |bytes: &[u8]| {
         archive
             .windows(bytes.len())
@@ -307,10 +307,22 @@ fn the_ledger_digest_shows_what_an_archive_misstated_while_the_states_agree() {
         find(&[0xff, 0xff, 0x7f, 0x20]) + 8,
         find(&[0x76, 0xa9, 20]) + 3,
     );
-    for at in [script, coinbase, writer] {
-        let [their_states, their_ledger] = restored(Some(at));
+    for at in [script, coinbase] {
+        let [their_states, their_ledger] = restored(&archive, Some(at));
         assert!(their_states == states && their_ledger != ledger, "{at}");
     }
+    // A false writer is put right by the parents, and shows in the digest if they are left out.
+    assert_eq!(
+        restored(&archive, Some(writer)),
+        [states.clone(), ledger.clone()]
+    );
+    let unproven = forged(&archive, false, |height, block| {
+        if height == 3 {
+            block.marked[0].spent.as_mut().unwrap().first_script[3] ^= 1;
+        }
+    });
+    let [their_states, their_ledger] = restored(&unproven, None);
+    assert!(their_states == states && their_ledger != ledger);
 }
 
 #[test]

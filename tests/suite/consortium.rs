@@ -643,3 +643,55 @@ fn the_http_api_does_not_resolve_through_a_domain_that_a_request_names() {
     }
     assert!(listener.accept().is_err());
 }
+
+#[test]
+fn a_node_follows_the_members_that_endorse_and_keeps_up_with_the_list() {
+    let devnet = devnet();
+    let owner = created(&devnet, "found through a consortium");
+    let setups = [(); 4].map(|()| Setup::new(&devnet));
+    let nodes = setups.each_ref().map(|setup| setup.synced(&devnet));
+    let all = Consortium::new();
+    for (at, node) in nodes.iter().enumerate() {
+        all.point(at, &node.url());
+    }
+    all.members[2].site.go_down();
+    all.rewrite(&all.site, &[0, 1, 2], |list| {
+        list["policy"] = json!({"numQueries": 2, "cache": {"maxAge": 1}});
+    });
+    let setup = Setup::new(&devnet)
+        .following(&[])
+        .with("follow.consortium", &all.site.domain);
+    let node = setup.synced(&devnet);
+    let follows = |members: &[usize]| {
+        let followed = node.status()["following"].clone();
+        let names = followed
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|one| one["node"].as_str().unwrap());
+        names.eq(members.iter().map(|at| nodes[*at].url()))
+    };
+    assert_eq!(node.resolve(&owner.did()).status, 200);
+    until("the two members that answer", || follows(&[0, 1]));
+    assert_has(setup.cli(&["doctor"]).out, "is endorsed by 2 members");
+
+    let parameters = devnet
+        .network
+        .settings()
+        .map(|(name, value)| format!("--set network.{name}={value}"));
+    let previous = file_of(&all.site);
+    let flags = format!("--previous {} {}", previous.display(), parameters.join(" "));
+    all.draft(&[1, 3], &[0, 1, 3], &flags);
+    all.publish().ok();
+    until("the new list", || follows(&[1, 3]));
+    anchor(&devnet, &[owner.deactivate()]);
+    until("the deactivation", || {
+        node.resolve(&owner.did()).status == 410
+    });
+
+    node.stop();
+    all.members[3].site.go_down();
+    let node = setup.start();
+    node.waits_because(&all.members[3].site.domain);
+    assert_eq!(node.stale(&owner.did()), "ledger_unreachable");
+}

@@ -1,5 +1,5 @@
-//! What format 1 stored must open, whole, in every later release. Never regenerate
-//! `tests/fixtures/format-1`; a new format gets a folder of its own from `make_a_fixture`.
+//! What a released format stored must open, whole, in every later release. Never regenerate its
+//! folder in `tests/fixtures`; a new format gets a folder of its own from `make_a_fixture`.
 
 use std::fs;
 use std::path::Path;
@@ -122,7 +122,16 @@ fn offline(devnet: &Devnet) -> Setup {
 
 #[test]
 fn format_1_opens_whole() {
-    let (fixture, devnet) = (repository().join("tests/fixtures/format-1"), devnet());
+    assert_opens_whole("format-1");
+}
+
+#[test]
+fn format_2_opens_whole() {
+    assert_opens_whole("format-2");
+}
+
+fn assert_opens_whole(name: &str) {
+    let (fixture, devnet) = (repository().join("tests/fixtures").join(name), devnet());
     let expected: Value =
         serde_json::from_slice(&fs::read(fixture.join("expected.json")).unwrap()).unwrap();
     let setup = offline(&devnet);
@@ -133,6 +142,8 @@ fn format_1_opens_whole() {
         &expected,
     );
     assert_has(setup.cli(&["verify"]).ok(), "No difference");
+    let label = fs::read_to_string(setup.path("data/sidelight.json")).unwrap();
+    assert_has(label, r#""format": 2"#);
     assert_has(
         setup.cli(&["verify-proof", "data/proof.json"]).ok(),
         "The proof holds",
@@ -152,13 +163,14 @@ fn format_1_opens_whole() {
 #[test]
 fn a_newer_format_is_refused_untouched() {
     let devnet = devnet();
-    for (label, newer, untouched) in [
+    for (label, newer, untouched, format) in [
         (
             "sidelight.json",
-            r#"{"format": 2, "something": "new"}"#,
+            r#"{"format": 3, "something": "new"}"#,
             "data",
+            3,
         ),
-        ("writer/format", "2", "data/writer"),
+        ("writer/format", "2", "data/writer", 2),
     ] {
         let setup = offline(&devnet);
         copy_folder(
@@ -169,7 +181,7 @@ fn a_newer_format_is_refused_untouched() {
         let before = contents(&setup.path(untouched));
         assert_has(
             setup.cli(&["run"]).failure(),
-            "format 2, from a newer sidelight",
+            format!("format {format}, from a newer sidelight"),
         );
         assert!(contents(&setup.path(untouched)) == before);
     }

@@ -9,6 +9,7 @@ mod explanations;
 mod faults;
 mod feed;
 mod fetching;
+mod following;
 mod formats;
 mod hostile;
 mod http_limits;

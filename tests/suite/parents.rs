@@ -26,6 +26,7 @@ impl Network {
     fn new() -> Network {
         let devnet = devnet();
         devnet.chain().funds_from_afar = true;
+        devnet.core().txindex = true;
         let server = devnet.electrum().unwrap();
         let setup = Setup::new(&devnet).on_peers(&[&devnet.peer().unwrap()], &[&server]);
         Network {

@@ -63,9 +63,11 @@ fn discovery(
     genesis_file: Option<PathBuf>,
     settings: &Settings,
 ) -> sidelight_consortium::Settings {
+    let is_followed = settings.follow.consortium.as_ref() == Some(&domain);
+    let configured = settings.follow.genesis_file.clone().filter(|_| is_followed);
     sidelight_consortium::Settings {
         domain,
-        genesis_file,
+        genesis_file: genesis_file.or(configured),
         cache_dir: settings.data_dir.clone(),
         network: network(settings),
         proxy: settings.proxy.clone(),

@@ -77,6 +77,15 @@ pub async fn run(listen: SocketAddr) -> Result<()> {
         );
         say!("  {program} explain {did} --data-dir {data}");
         say!("  {program} status --data-dir {data}");
+        let network = devnet
+            .network
+            .settings()
+            .map(|(name, value)| format!("--set network.{name}={value}"));
+        say!("Follow it with a second node, which needs no Bitcoin and no IPFS:");
+        say!(
+            "  {program} run --from {url} --data-dir {data}-follower --listen 127.0.0.1:0 {}",
+            network.join(" ")
+        );
         say!("Your own operations go to POST {url}/operations, and resolve a few seconds later.");
         say!();
         loop {

@@ -1,6 +1,7 @@
 //! `doctor`: tries everything that a node depends on, and says how to mend what fails.
 
 mod core;
+mod follow;
 mod peers;
 mod report;
 
@@ -46,12 +47,15 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
             let mut isolated = Vec::new();
             if let Some(own) = &settings.peers {
                 peers::check(&mut report, &settings.network, own, next).await?;
-            } else {
+            } else if settings.has_bitcoin_source {
                 let ledger = ledger(&settings, &http);
                 core::check(&mut report, &settings, &ledger, next).await;
                 isolated.extend(isolated_ledger(&*ledger, settings.network.preset).await);
             }
-            files(&mut report, &sources).await;
+            if !(sources.all().is_empty() && settings.follow.has_nodes()) {
+                files(&mut report, &sources).await;
+            }
+            follow::check(&mut report, &settings, &sources, next).await?;
             isolated.extend(isolated_daemons(&sources).await);
             for warning in isolated {
                 report.warn("peers", warning);
@@ -110,6 +114,7 @@ fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Hei
     );
     match index.status().stale {
         None => report.ok("answers", "the running node is current"),
+        Some(stale) if stale.reason == StaleReason::NodesDisagree => {}
         Some(stale) if stale.reason == StaleReason::NodeStopped => {
             report.note("answers", format!("stale: {stale}"))
         }
@@ -136,6 +141,7 @@ fn inspect(report: &mut Report, index: &Index, path: &Path) -> Result<Option<Hei
         Some(failing) => report.warn("batches", failing.to_string()),
         None => {}
     }
+    follow::trust(report, &index.view().trust()?);
     if let Some(warning) = index.view().missing_parent_warning()? {
         report.warn("parents", warning);
     }
@@ -150,7 +156,7 @@ async fn files(report: &mut Report, sources: &Sources) {
             "set ipfs.api to an IPFS daemon, or ipfs.gateways to a gateway or another sidelight",
         );
     }
-    for source in sources.all() {
+    for source in sources.all().iter() {
         let name = source.endpoint();
         if let Some(kubo) = source.daemon() {
             match kubo.version().await {

@@ -40,9 +40,10 @@ impl Committer<'_> {
                 None => &anchor.verdict,
             };
             let is_pending = verdict.outcome() == Outcome::Pending;
+            let is_revised = self.is_revised(number)?;
             self.replace_pending(number, is_pending.then_some(settlement.pending))?;
             if let Some((batch, blocks)) = settlement.read {
-                self.store_batch(anchor, batch, blocks)?;
+                self.store_batch(anchor, batch, blocks, is_revised)?;
                 self.clear_doubts(number)?;
             }
         }
@@ -54,6 +55,7 @@ impl Committer<'_> {
         anchor: &Anchor,
         mut batch: Batch,
         blocks: BTreeSet<Vec<u8>>,
+        is_revised: bool,
     ) -> Result<()> {
         let number = anchor.number();
         // In key order, each read of a state finds the last one's part of the table still at hand.
@@ -95,7 +97,7 @@ impl Committer<'_> {
                 stamp: anchor.stamp,
                 operation,
             };
-            self.store_operation(suffix, anchored, is_replacement)?;
+            self.store_operation(suffix, anchored, is_replacement, is_revised)?;
         }
         Ok(())
     }

@@ -102,12 +102,18 @@ impl Committer<'_> {
             self.view.put_bytes(Table::Evidence, key, evidence);
         }
         self.put_candidates(height, &new.lock_candidates);
-        let expired = height.minus(network.lock_duration.saturating_add(LOCK_MARGIN));
-        if expired >= network.genesis_height && expired < height {
+        if let Some(expired) = self.expired_at(height) {
             self.view.delete(Table::Locks, height_key(expired));
             self.totals.locks_from = self.totals.locks_from.max(expired.plus(1));
         }
         Ok(())
+    }
+
+    /// The block whose lock candidates are no longer kept once the chain has reached `height`.
+    pub(super) fn expired_at(&self, height: Height) -> Option<Height> {
+        let network = self.index.network();
+        let expired = height.minus(network.lock_duration.saturating_add(LOCK_MARGIN));
+        (expired >= network.genesis_height && expired < height).then_some(expired)
     }
 
     pub(super) fn add_anchor(&mut self, new: NewAnchor) -> Result<()> {
@@ -135,7 +141,7 @@ impl Committer<'_> {
         Ok(())
     }
 
-    fn put_candidates(&mut self, height: Height, candidates: &[LockCandidate]) {
+    pub(super) fn put_candidates(&mut self, height: Height, candidates: &[LockCandidate]) {
         if !candidates.is_empty() {
             let row = candidates.iter().flat_map(LockCandidate::pack).collect();
             self.view.put_bytes(Table::Locks, height_key(height), row);
@@ -184,6 +190,7 @@ impl Committer<'_> {
             None
         };
         self.totals.locks_from = self.totals.locks_from.min(lowest);
+        self.edit_trust(|trust| trust.cut(lowest))?;
         let depth = top.0 - lowest.0 + 1;
         self.events.insert(0, Event::Fork { height, depth });
         for suffix in touched {

@@ -4,6 +4,7 @@
 mod batches;
 mod blocks;
 mod files;
+mod revise;
 mod states;
 mod undecided;
 
@@ -11,6 +12,7 @@ use std::sync::MutexGuard;
 
 pub use batches::Settlement;
 pub use blocks::{Judgement, NewAnchor, NewBlock};
+pub use revise::Revision;
 use rocksdb::WriteBatch;
 use sidelight_protocol::{AnchorNumber, Kind, Operation, Outcome, Suffix};
 
@@ -130,10 +132,22 @@ impl<'a> Committer<'a> {
         add_signed(&mut self.totals.untried, untried(new) - untried(old));
         match (old, new) {
             (_, Some(pending)) => self.view.put(Table::Pending, number_key(number), &pending),
-            (Some(_), None) => self.view.delete(Table::Pending, number_key(number)),
+            (Some(_), None) => {
+                self.view.delete(Table::Pending, number_key(number));
+                if self.is_revised(number)? {
+                    self.view.delete(Table::Meta, revise::revised_key(number));
+                }
+            }
             (None, None) => {}
         }
         Ok(())
+    }
+
+    fn is_revised(&self, number: AnchorNumber) -> Result<bool> {
+        let mark = self
+            .view
+            .read(Table::Meta, &revise::revised_key(number), |_| Ok(()))?;
+        Ok(mark.is_some())
     }
 
     /// Adds the counters, events and totals to the changes, and writes them all in one batch.

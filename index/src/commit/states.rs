@@ -30,12 +30,14 @@ impl OldState {
 
 impl Committer<'_> {
     /// Stores an operation, and brings its DID's state up to date. `is_replacement` says that the
-    /// same anchor gave this DID an operation before, from fewer files.
+    /// same anchor gave this DID an operation before, from fewer files, and `is_revised` that the
+    /// anchor should have been there all along.
     pub(super) fn store_operation(
         &mut self,
         suffix: Suffix,
         anchored: Anchored,
         is_replacement: bool,
+        is_revised: bool,
     ) -> Result<()> {
         let number = anchored.stamp.number;
         let kind = anchored.operation.kind();
@@ -71,7 +73,7 @@ impl Committer<'_> {
         }
 
         let is_late = old.as_ref().is_some_and(|old| number < old.updated.number);
-        let change = if replaces_usable || is_late {
+        let change = if replaces_usable || is_late || is_revised {
             Change::Revised
         } else if state.as_ref().is_some_and(State::is_deactivated) {
             Change::Deactivated

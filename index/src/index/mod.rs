@@ -106,11 +106,16 @@ impl Index {
             Some(report) => report,
             None => progress::legacy_report(&store)?,
         };
-        let progress = Progress {
+        let mut progress = Progress {
             totals: store.totals()?,
             report: last_report.after_restart(),
             outdated: None,
         };
+        let store = Arc::new(store);
+        let trust = View::latest(store.clone(), &network)
+            .trust()
+            .unwrap_or_default();
+        progress.report.dispute = trust.disputes.first().map(ToString::to_string);
         let role = Role::Primary {
             commit_lock: Mutex::default(),
             report_lock: Mutex::default(),
@@ -124,12 +129,18 @@ impl Index {
         let role = Role::Reader {
             catch_up_lock: RwLock::new(Instant::now()),
         };
-        Index::new(store, path, network, Progress::default(), role)
+        Index::new(Arc::new(store), path, network, Progress::default(), role)
     }
 
-    fn new(store: Store, path: PathBuf, network: Network, progress: Progress, role: Role) -> Index {
+    fn new(
+        store: Arc<Store>,
+        path: PathBuf,
+        network: Network,
+        progress: Progress,
+        role: Role,
+    ) -> Index {
         Index(Arc::new(Shared {
-            store: RwLock::new(Arc::new(store)),
+            store: RwLock::new(store),
             path,
             network,
             progress: watch::Sender::new(progress),

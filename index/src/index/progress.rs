@@ -153,6 +153,14 @@ impl Index {
             warnings.push(failing.to_string());
         }
         warnings.extend(self.view().missing_parent_warning()?);
+        warnings.extend(self.0.progress.borrow().report.follow_warnings.clone());
+        warnings.extend(
+            self.view()
+                .trust()?
+                .findings
+                .iter()
+                .map(ToString::to_string),
+        );
         Ok(warnings)
     }
 }

@@ -3,10 +3,11 @@
 //! `client.rs` gets each block by the fastest way that the node offers: its files
 //! (`block_files.rs`), or REST or RPC (`rpc.rs`). `spent.rs` then finds the outputs that the
 //! block's anchors spend, and `source.rs` offers all that as a [`crate::BlockSource`].
-//! `spending.rs` is for the writer alone.
+//! `parents.rs` gets the transactions that prove them, and `spending.rs` is for the writer alone.
 
 pub(crate) mod block_files;
 mod client;
+mod parents;
 mod rpc;
 mod source;
 mod spending;

@@ -7,7 +7,7 @@ use sidelight_protocol::{Height, LedgerHash, Preset};
 
 use super::client::{BitcoinCore, HexHash};
 use crate::block::TxFilter;
-use crate::{BestChain, Block, BlockSource, Error, Inclusion, genesis_hash};
+use crate::{BestChain, Block, BlockSource, Error, Inclusion, Parent, genesis_hash};
 
 /// An entry of `getchaintips`.
 #[derive(Deserialize)]
@@ -46,6 +46,7 @@ impl BlockSource for BitcoinCore {
             headers: info.headers,
             is_syncing: info.is_syncing,
             doubt: None,
+            is_provisional: false,
         })
     }
 
@@ -80,6 +81,16 @@ impl BlockSource for BitcoinCore {
     ) -> Result<Option<Inclusion>, Error> {
         let mut block = self.block(height, hash, TxFilter::Txid(txid)).await?;
         Ok(block.marked.pop().map(|found| found.inclusion))
+    }
+
+    async fn parents(
+        &self,
+        block: (Height, LedgerHash),
+        spender: &Inclusion,
+        txids: &[LedgerHash],
+        found: &mut Vec<Parent>,
+    ) -> Result<(), Error> {
+        self.find_parents(block, spender, txids, found).await
     }
 
     async fn invalid_branches(

@@ -242,7 +242,7 @@ impl Connection {
             ));
         };
         let (summary, filter) =
-            spawn_cpu(move || (Block::read_with_parents(&bytes, hash, &filter), filter)).await;
+            spawn_cpu(move || (Block::read_untrusted(&bytes, hash, &filter), filter)).await;
         let summary = summary.map_err(|error| {
             let fault = if let Error::BadBlock { fault, .. } = error {
                 fault

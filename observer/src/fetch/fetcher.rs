@@ -32,10 +32,10 @@ const CHECK_INBOX_EVERY: Duration = Duration::from_millis(500);
 /// How often the queue's commit barrier is looked at while it holds something back.
 const CHECK_BARRIER_EVERY: Duration = Duration::from_millis(25);
 
-/// Fetches until the index fails. After a fork it starts over, since anchor numbers then mean
-/// something else.
+/// Fetches until the index fails. After a fork or a mending it starts over, since anchor numbers
+/// then mean something else.
 pub(crate) async fn run(context: &Arc<Context>) -> Result<Infallible, Error> {
-    let mut forks = context.forks.subscribe();
+    let mut forks = context.mender.rewrites.subscribe();
     loop {
         tokio::select! {
             stopped = Fetcher::new(context).run() => return stopped,

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use sidelight_index::{Index, NewBlock};
 use sidelight_ledger::{Block, Inclusion, Stored, script_hash};
-use sidelight_protocol::{Height, LedgerHash, Lock};
+use sidelight_protocol::{Height, LedgerHash, Lock, multihash};
 
 use super::assemble::Assembler;
 use super::judge::{find_locks, large_anchors};
@@ -84,6 +84,10 @@ impl Appender {
             ready.push(block);
         }
         while let Some(summary) = self.summaries.pop_front() {
+            for parent in &summary.parents {
+                self.index
+                    .put_file_block(&multihash::of_txid(parent.txid), &parent.bytes)?;
+            }
             let mut block = self.assembler.assemble(summary)?;
             let large = large_anchors(&mut block.anchors);
             if !large.is_empty() {

@@ -35,6 +35,7 @@ struct Waiting {
 pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
     let mut waiting: BTreeMap<Height, Waiting> = BTreeMap::new();
     let mut listed_at: Option<Option<Tip>> = None;
+    let mut rewrites = context.mender.rewrites.subscribe();
     let mut log = ThrottledLog::default();
     loop {
         // Taken before the list is made, so that a parent which the scan stores meanwhile is not
@@ -43,8 +44,9 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
             .into_iter()
             .collect();
         let tip = context.index.totals().tip;
-        if listed_at != Some(tip) {
+        if listed_at != Some(tip) || rewrites.has_changed().unwrap_or(false) {
             listed_at = Some(tip);
+            rewrites.mark_unchanged();
             waiting = relisted(&context.index.view(), waiting)?;
         }
         for block in waiting.values_mut() {
@@ -171,6 +173,7 @@ async fn judge_again(
             Err(error) => tracing::debug!("block {height} cannot be read again: {error}"),
         }
     }
+    let _judging = context.mender.judging.read().await;
     let (index, inbox) = (index.clone(), context.inbox.clone());
     let mut outcome = spawn_blocking(move || decide(&index, &inbox, height, told)).await?;
     context.wake(std::mem::take(&mut outcome.changed));
@@ -241,7 +244,7 @@ fn decide(
     })
 }
 
-fn stored_evidence(view: &View<'_>, height: Height) -> Result<Vec<Evidence>, Error> {
+pub fn stored_evidence(view: &View<'_>, height: Height) -> Result<Vec<Evidence>, Error> {
     let mut marked = Vec::new();
     for row in view.evidence_from(AnchorNumber::new(height, 0)) {
         let (number, bytes) = row?;

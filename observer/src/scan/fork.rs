@@ -37,11 +37,12 @@ pub(super) async fn unwind_stale_blocks(context: &Context, best: &BestChain) -> 
         "the chain forked: unwinding blocks {first_stale} to {}",
         tip.height
     );
+    let _judging = context.mender.judging.read().await;
     loop {
         let is_done = context
             .commit(move |committer| committer.unwind(first_stale))
             .await?;
-        context.forks.send_replace(());
+        context.mender.rewrites.send_replace(());
         if is_done {
             return Ok(());
         }

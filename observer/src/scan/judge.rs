@@ -172,43 +172,65 @@ pub(crate) fn large_anchors(anchors: &mut [NewAnchor]) -> Vec<&mut Anchor> {
 /// must hold every block before this one, and `unstored` is the block's own candidates if it does
 /// not hold those.
 pub(crate) fn find_locks(
-    mut anchors: Vec<&mut Anchor>,
+    anchors: Vec<&mut Anchor>,
     (own_height, own_block): (Height, &Block),
     unstored: &[LockCandidate],
     view: &View<'_>,
 ) -> Result<(), Error> {
-    let duration = view.network().lock_duration;
-    let mut scripts: HashMap<[u8; 20], (Writer, Vec<u8>)> = HashMap::new();
-    for anchor in &anchors {
-        for script in lock_script_spellings(anchor.writer, duration) {
-            scripts.insert(script_hash(&script), (anchor.writer, script));
-        }
-    }
-    let hashes: HashSet<[u8; 20]> = scripts.keys().copied().collect();
-    let mut candidates =
-        view.locks_paying(&hashes, own_height.plus(1).minus(duration)..=own_height)?;
+    let scripts = LockScripts::of(&anchors, view.network());
+    let in_force = own_height.plus(1).minus(view.network().lock_duration)..=own_height;
+    let mut candidates = view.locks_paying(&scripts.hashes(), in_force)?;
     candidates.extend(unstored.iter().map(|candidate| (own_height, *candidate)));
+    scripts.give(anchors, candidates, |height| {
+        if height == own_height {
+            return Ok(own_block.normalized_fee);
+        }
+        Ok(view.existing_block(height)?.normalized_fee)
+    })
+}
 
-    for (height, candidate) in candidates {
-        let Some((writer, script)) = scripts.get(&candidate.script_hash) else {
-            continue;
-        };
-        let normalized_fee = if height == own_height {
-            own_block.normalized_fee
-        } else {
-            view.existing_block(height)?.normalized_fee
-        };
-        for anchor in anchors.iter_mut().filter(|anchor| anchor.writer == *writer) {
-            anchor.locks.push(Lock {
+/// Each script that a lock of some writers can have, by its hash.
+pub(crate) struct LockScripts(HashMap<[u8; 20], (Writer, Vec<u8>)>);
+
+impl LockScripts {
+    pub fn of(anchors: &[&mut Anchor], network: &Network) -> LockScripts {
+        let mut scripts = HashMap::new();
+        for anchor in anchors {
+            for script in lock_script_spellings(anchor.writer, network.lock_duration) {
+                scripts.insert(script_hash(&script), (anchor.writer, script));
+            }
+        }
+        LockScripts(scripts)
+    }
+
+    pub fn hashes(&self) -> HashSet<[u8; 20]> {
+        self.0.keys().copied().collect()
+    }
+
+    /// Adds each candidate that pays one of the scripts to the locks of its writer's anchors.
+    pub fn give(
+        &self,
+        mut anchors: Vec<&mut Anchor>,
+        candidates: impl IntoIterator<Item = (Height, LockCandidate)>,
+        normalized_fee: impl Fn(Height) -> Result<f64, Error>,
+    ) -> Result<(), Error> {
+        for (height, candidate) in candidates {
+            let Some((writer, script)) = self.0.get(&candidate.script_hash) else {
+                continue;
+            };
+            let lock = Lock {
                 id: LockId {
                     txid: candidate.txid,
                     script: script.clone(),
                 },
                 height,
                 amount: candidate.amount,
-                normalized_fee: normalized_fee as u64,
-            });
+                normalized_fee: normalized_fee(height)? as u64,
+            };
+            for anchor in anchors.iter_mut().filter(|anchor| anchor.writer == *writer) {
+                anchor.locks.push(lock.clone());
+            }
         }
+        Ok(())
     }
-    Ok(())
 }

@@ -9,11 +9,12 @@ use std::time::Duration;
 use sidelight_base::{lock, spawn_blocking};
 use sidelight_cas::Inbox;
 use sidelight_index::Index;
-use sidelight_ledger::{Block, Evidence, Stored};
+use sidelight_ledger::{Block, Evidence};
 use sidelight_protocol::{LedgerHash, multihash};
 use tokio::time::{Instant, sleep_until};
 
 use super::judge::MAX_LISTED_PARENTS;
+use super::proof::stored_transaction;
 use crate::context::Context;
 use crate::error::Error;
 
@@ -93,14 +94,10 @@ pub(super) fn fill_in_at_hand(
         if let Some(bytes) = uncommitted.get(&txid) {
             return Ok::<_, Error>(Some(bytes.clone()));
         }
-        if let Some(number) = view.number_of(txid)? {
-            let stored = Evidence::from_bytes(&view.evidence(number)?);
-            return Ok(stored.map(|stored| stored.inclusion.transaction));
-        }
-        let key = multihash::of_txid(txid);
-        if let Some(bytes) = view.file_block(&key)? {
+        if let Some(bytes) = stored_transaction(&view, txid)? {
             return Ok(Some(bytes));
         }
+        let key = multihash::of_txid(txid);
         let supplied = inbox.get(&key);
         if let Some(bytes) = &supplied {
             index.put_file_block(&key, bytes)?;

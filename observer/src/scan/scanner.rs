@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use futures::{Stream, StreamExt, stream};
 use sidelight_base::{ThrottledLog, spawn_blocking, task_output};
 use sidelight_index::{LedgerTip, StaleReason, Status};
-use sidelight_ledger::{BestChain, Block, Error as LedgerError, WITHOUT_CORE};
+use sidelight_ledger::{BestChain, Block, Error as LedgerError, History, WITHOUT_CORE};
 use sidelight_protocol::{Height, LedgerHash};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -21,6 +21,7 @@ use crate::error::Error;
 const BLOCKS_PER_ROUND: u32 = 500;
 /// The most blocks in one commit.
 const BLOCKS_PER_COMMIT: usize = 32;
+const HISTORY_PER_COMMIT: usize = 2000;
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
@@ -94,9 +95,16 @@ impl Scanner<'_> {
             .map_or(index.network().genesis_height, |tip| tip.height.plus(1));
         let has_new_blocks = first <= best.height;
         if has_new_blocks {
-            self.complete_locks(first).await?;
-            self.scan(first, best.height.min(first.plus(BLOCKS_PER_ROUND - 1)))
-                .await?;
+            let history = ledger.history(first, &best).await?;
+            let _judging = self.context.mender.judging.read().await;
+            match history {
+                Some(history) => self.append_history(first, history).await?,
+                None => {
+                    self.complete_locks(first).await?;
+                    self.scan(first, best.height.min(first.plus(BLOCKS_PER_ROUND - 1)))
+                        .await?;
+                }
+            }
         }
         index.report(|report| report.scan_fault = None);
         Ok(has_new_blocks)
@@ -128,6 +136,7 @@ impl Scanner<'_> {
                 hash: best.hash,
                 headers: best.headers,
             };
+            report.is_tip_provisional = best.is_provisional;
             report.ledger_doubt.clone_from(&best.doubt);
             report.record_ledger_tip(tip, self.context.settings.poll_interval);
         });
@@ -151,6 +160,27 @@ impl Scanner<'_> {
             tracing::info!("scanned block {} of {height}{received}", tip.height);
             self.progress_logged = Instant::now();
         }
+    }
+
+    async fn append_history(&self, first: Height, history: History) -> Result<(), Error> {
+        let index = &self.context.index;
+        let locks_from = history
+            .locks_from
+            .min(first.plus(history.blocks.len() as u32));
+        if locks_from > first.max(index.totals().locks_from) {
+            self.context
+                .commit(move |committer| committer.complete_locks(locks_from, &[]))
+                .await?;
+        }
+        let mut appender = Appender::new(index)?;
+        let mut blocks = history.blocks.into_iter().peekable();
+        while blocks.peek().is_some() {
+            for block in blocks.by_ref().take(HISTORY_PER_COMMIT) {
+                appender.push(block);
+            }
+            appender = self.commit(appender).await?;
+        }
+        Ok(())
     }
 
     async fn scan(&self, first: Height, last: Height) -> Result<(), Error> {
@@ -231,7 +261,7 @@ impl Scanner<'_> {
             .minus(index.network().lock_duration)
             .max(index.network().genesis_height);
         while index.totals().locks_from > needed_from {
-            let end = index.totals().locks_from;
+            let end = index.totals().locks_from.min(next);
             let first = end.minus(BLOCKS_PER_ROUND).max(needed_from);
             let mut blocks = Vec::new();
             for height in (first.0..end.0).map(Height) {

@@ -1,3 +1,4 @@
+mod forgery;
 mod graphs;
 mod http;
 mod node;
@@ -8,6 +9,7 @@ mod world;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use forgery::{StatedBlock, forged, spoiled_archives};
 pub use graphs::{graph_node, gzip};
 pub use http::{Client, Response};
 pub use node::{Output, Running, Setup, sidelight};

@@ -104,6 +104,21 @@ impl Setup {
             .with("bitcoin.electrum", servers.join(","))
     }
 
+    /// With these nodes in place of Bitcoin Core and IPFS, and the default waits between tries.
+    pub fn following(self, urls: &[&str]) -> Setup {
+        let own = [
+            "bitcoin.url",
+            "bitcoin.user",
+            "bitcoin.password",
+            "ipfs.api",
+            "ipfs.retry_after",
+            "ipfs.max_retry_after",
+        ];
+        own.into_iter()
+            .fold(self, Setup::without)
+            .with("follow.nodes", urls.join(","))
+    }
+
     /// With a funded key.
     pub fn with_writer(self, devnet: &Devnet) -> Setup {
         let key = Devnet::key("the node's writer");
@@ -184,6 +199,10 @@ impl Running {
         });
         running.client = Client::new(&url);
         running
+    }
+
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address())
     }
 
     /// All that it has printed.

@@ -1,5 +1,7 @@
 //! `archive create` and `archive restore`.
 
+mod origin;
+
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read};
 use std::os::unix::fs::PermissionsExt;
@@ -7,9 +9,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use sidelight::internal::{Settings, open_checked};
-use sidelight_archive::Summary;
-use sidelight_protocol::Preset;
+use sidelight_archive::{Created, Extent, Summary};
+use sidelight_protocol::{LedgerHash, Preset};
 
+use self::origin::Origin;
 use crate::terminal::{and_undecided, block_progress, count, say};
 
 #[derive(clap::Subcommand)]
@@ -21,18 +24,31 @@ pub enum Command {
     },
     /// Build an empty data folder from an archive, checking it by the rules
     Restore {
-        /// The archive, or - for standard input
+        /// The archive, the URL of one or of a node, or - for standard input
         file: PathBuf,
+        /// Refuse it unless the whole file has this SHA-256, or this is its checksum
+        #[arg(long, value_name = "HEX")]
+        sha256: Option<String>,
     },
 }
 
-pub fn run(command: Command, settings: &Settings) -> Result<()> {
+pub async fn run(command: Command, settings: &Settings) -> Result<()> {
     match command {
         Command::Create { file } => {
             create(&file, settings).with_context(|| format!("writing {}", file.display()))
         }
-        Command::Restore { file } => {
-            restore(&file, settings).with_context(|| format!("restoring {}", file.display()))
+        Command::Restore { file, sha256 } => {
+            let origin = Origin::of(&file)?;
+            let restored = async {
+                restore(
+                    origin.open(sha256.as_deref(), settings).await?,
+                    &origin,
+                    settings,
+                )
+            };
+            restored
+                .await
+                .with_context(|| format!("restoring {origin}"))
         }
     }
 }
@@ -47,10 +63,13 @@ fn create(file: &Path, settings: &Settings) -> Result<()> {
         } else {
             Box::new(File::create(file)?)
         };
-        return Ok(
-            sidelight_archive::create(&index.view(), BufWriter::new(out), &mut progress)
-                .map(drop)?,
-        );
+        return Ok(sidelight_archive::create(
+            &index.view(),
+            &Extent::ALL,
+            BufWriter::new(out),
+            &mut progress,
+        )
+        .map(drop)?);
     }
     let folder = file
         .parent()
@@ -60,8 +79,12 @@ fn create(file: &Path, settings: &Settings) -> Result<()> {
         .prefix(".archive.")
         .permissions(PermissionsExt::from_mode(0o666))
         .tempfile_in(folder)?;
-    let checksum = sidelight_archive::create(
+    let Created {
+        checksum,
+        unproven_anchors,
+    } = sidelight_archive::create(
         &index.view(),
+        &Extent::ALL,
         BufWriter::new(draft.as_file()),
         &mut progress,
     )?;
@@ -82,19 +105,35 @@ fn create(file: &Path, settings: &Settings) -> Result<()> {
         totals.pending.saturating_sub(undecided),
         and_undecided(undecided)
     );
+    say_unproven(&unproven_anchors)?;
     say!("checksum {}", hex::encode(checksum));
     Ok(())
 }
 
-fn restore(file: &Path, settings: &Settings) -> Result<()> {
-    let source: Box<dyn Read> = if file == "-" {
-        Box::new(io::stdin().lock())
-    } else {
-        Box::new(File::open(file)?)
-    };
+/// Lists the anchors that come without their parent transactions.
+fn say_unproven(txids: &[LedgerHash]) -> Result<()> {
+    const LISTED: usize = 20;
+    if txids.is_empty() {
+        return Ok(());
+    }
+    say!(
+        "Unproven: the fees and writers of {} rest on the archive's word, for lack of parent transactions.",
+        count(txids.len() as u64, "anchor")
+    );
+    for txid in txids.iter().take(LISTED) {
+        say!("  {txid}");
+    }
+    if txids.len() > LISTED {
+        say!("  and {} more", txids.len() - LISTED);
+    }
+    Ok(())
+}
+
+fn restore(source: impl Read, origin: &Origin, settings: &Settings) -> Result<()> {
     let (data_dir, network) = (&settings.data_dir, &settings.network);
     let summary = sidelight_archive::restore(
         BufReader::new(source),
+        &origin.as_source(),
         data_dir,
         network,
         &mut block_progress(network.genesis_height)?,
@@ -108,6 +147,12 @@ fn restore(file: &Path, settings: &Settings) -> Result<()> {
         say!(
             "Work on {} is cheap, so until then the headers prove nothing.",
             network.preset
+        );
+    }
+    say_unproven(&summary.unproven_anchors)?;
+    for txid in &summary.misstated_anchors {
+        say!(
+            "The archive misstates what transaction {txid} spends. Its parent transactions count instead."
         );
     }
     if summary.unproven_locks > 0 {
