@@ -32,7 +32,7 @@ struct Lacking {
 pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
     let index = &context.index;
     let mut progress = index.watch();
-    let mut done: Option<(Height, LedgerHash)> = index.bookmark(BOOKMARK)?;
+    let mut done: Option<BlockId> = index.bookmark(BOOKMARK)?;
     loop {
         let tip = progress.borrow_and_update().totals.tip;
         if done == tip.map(|tip| (tip.height, tip.hash)) || tip.is_none() {
@@ -57,11 +57,13 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
     }
 }
 
+type BlockId = (Height, LedgerHash);
+
 /// What the blocks after `done` lack, and the last of them that was looked at.
 fn next_step(
     index: &Index,
-    done: Option<(Height, LedgerHash)>,
-) -> Result<(Vec<Lacking>, Option<(Height, LedgerHash)>), Error> {
+    done: Option<BlockId>,
+) -> Result<(Vec<Lacking>, Option<BlockId>), Error> {
     /// After a fork, so many blocks are looked at again.
     const AFTER_FORK: u32 = 1000;
     let view = index.view();
