@@ -57,10 +57,14 @@ pub(crate) async fn keep_list(settings: &Settings, follower: &Follower) -> Error
                     for (member, cause) in endorsed.report.faults() {
                         let message =
                             format!("the member {member} is not followed: {}", one_line(&cause));
-                        log.warn_on(&member.to_string(), message);
+                        log.warn_on(&member.to_string(), &message);
+                        fault.get_or_insert(message);
                     }
                     members = endorsed_nodes(&endorsed);
                     (pause, retry) = (endorsed.max_age, FIRST_RETRY);
+                }
+                Err(error @ sidelight_consortium::Error::File(..)) if members.is_empty() => {
+                    return Error::config(error);
                 }
                 // The last members stay. They prove what they give, so they are better than none.
                 Err(error) => {

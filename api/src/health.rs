@@ -62,6 +62,8 @@ pub fn node_status(index: &Index) -> Value {
         "bytesReceived": peers.as_ref().map(|peers| peers.bytes_received),
         "missingParents": missing_parents,
         "following": report.followed,
+        "hops": report.hops,
+        "mends": trust.mends,
         "trusted": trust.ranges,
         "audit": {
             "running": report.is_auditing,

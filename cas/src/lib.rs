@@ -13,6 +13,7 @@ mod batch;
 mod body;
 mod car;
 mod failure;
+mod hang;
 mod http;
 mod import;
 mod inbox;

@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::address::Cid;
 use crate::body::{Download, Receiver};
 use crate::failure::Failure;
+use crate::hang::{ANSWER_TIMEOUT, Hangs};
 use crate::http::{Endpoint, Http, Protocol, cause};
 use crate::kubo::Kubo;
 use crate::pace::{Pace, Priority};
@@ -47,6 +48,8 @@ struct Record {
     distrusted_until: Option<Instant>,
     /// When it last gave a block, and which.
     last_served: Option<(Instant, Cid)>,
+    /// Present for a source that never searches.
+    hangs: Option<Hangs>,
     log: ThrottledLog,
 }
 
@@ -112,6 +115,25 @@ impl Source {
         self.http.get(path)
     }
 
+    /// Says that it serves only what it holds, so a slow answer is a fault and no search.
+    pub fn never_searches(&self) {
+        lock(&self.record).hangs.get_or_insert_default();
+    }
+
+    fn max_search(&self) -> Duration {
+        let record = lock(&self.record);
+        record
+            .hangs
+            .as_ref()
+            .map_or(Duration::MAX, |_| ANSWER_TIMEOUT)
+    }
+
+    /// Whether it is left alone for now, because it hangs.
+    pub fn is_hanging(&self) -> bool {
+        let record = lock(&self.record);
+        record.hangs.as_ref().is_some_and(Hangs::is_resting)
+    }
+
     pub(crate) fn is_distrusted(&self) -> bool {
         lock(&self.record)
             .distrusted_until
@@ -136,11 +158,19 @@ impl Source {
             let Some(slot) = self.pace.admit(want.priority, wait_for_rest).await else {
                 return Err(Failure::Limited);
             };
+            if self.is_hanging() {
+                break Err(Failure::Down(
+                    "its answers for files do not come in time".into(),
+                ));
+            }
             // A refusal of one CID must count, or a stranger's anchor could keep the node unsynced.
             // An outage must not.
             let is_last_chance = self.is_singled_out(&mut refusals).await;
             let sent = self.pace.sending();
             let answer = self.request(want, sent).await;
+            if let Some(hangs) = &mut lock(&self.record).hangs {
+                hangs.note(answer.as_ref().err());
+            }
             if crowded < MAX_CROWDED && self.was_crowded_out(&answer, sent, want.timeout) {
                 crowded += 1;
                 continue;
@@ -201,7 +231,7 @@ impl Source {
     ) -> bool {
         let was_arriving = match answer {
             Err(Failure::Unfinished) => true,
-            Err(Failure::Slow) if sent.at.elapsed() >= timeout => false,
+            Err(Failure::Slow) if sent.at.elapsed() >= timeout.min(self.max_search()) => false,
             _ => return false,
         };
         // A source that has never given a block gets no more time than any other.
@@ -296,7 +326,8 @@ impl Source {
         // A little longer than Kubo is told to search, so that its own answer arrives and the
         // connection is kept.
         let patience = want.timeout + want.timeout / 8;
-        let mut head = std::pin::pin!(timeout_at(sent.at + patience, self.send(&command, &cid)));
+        let search = patience.min(self.max_search());
+        let mut head = std::pin::pin!(timeout_at(sent.at + search, self.send(&command, &cid)));
         let (head, is_quick) = match timeout(TAKEN_AFTER, &mut head).await {
             Ok(head) => (head, true),
             Err(_) => {

@@ -164,7 +164,8 @@ fn decide(
     }
 }
 
-/// The first current answer of any of a member's endpoints.
+/// The first current answer of any of a member's endpoints. A "not found" yields to any other, and
+/// a bare 404 even to a failure, since it may come from an endpoint that is no node.
 async fn ask_member(
     web: &Web,
     member: &Domain,
@@ -179,15 +180,18 @@ async fn ask_member(
             answer.map_err(|cause| format!("{endpoint}: {cause}"))
         });
     }
-    let mut causes = Vec::new();
+    let (mut causes, mut absences) = (Vec::new(), Vec::new());
     while let Some(answer) = asked.next().await {
         match answer {
+            Ok(answer) if answer.finding == Finding::NotFound => absences.push(answer),
             Ok(answer) => return Ok(answer),
             Err(cause) => causes.push(cause),
         }
     }
     causes.sort();
-    Err(causes.join(", and "))
+    let counts = |answer: &Answer| answer.is_json || causes.is_empty();
+    let absence = absences.into_iter().find(counts);
+    absence.ok_or_else(|| causes.join(", and "))
 }
 
 /// A node of ION knows the DID under the network's method, and one of TrustBloc as it is.

@@ -22,6 +22,8 @@ pub(crate) enum Finding {
 pub(crate) struct Answer {
     pub finding: Finding,
     pub metadata: Value,
+    /// Any web server answers 404, but not in JSON.
+    pub is_json: bool,
     /// Why the endpoint says that it is not current.
     pub stale: Option<String>,
 }
@@ -71,6 +73,7 @@ pub(crate) async fn ask(
     Ok(Answer {
         finding,
         metadata,
+        is_json: body.is_object(),
         stale: stale.map(|cause| cause.chars().take(MAX_STALE_CHARACTERS).collect()),
     })
 }

@@ -64,8 +64,15 @@ impl Trusted {
 /// Gets the current list, and checks that it follows from what is trusted already. `keep` says
 /// whether the cache may be written.
 pub(crate) async fn current(web: &Web, settings: &Settings, keep: bool) -> Result<Trusted, Error> {
-    let (domain, start) = (&settings.domain, starting_point(settings)?);
-    let bytes = match web.file(domain, &domain.file()).await {
+    let (domain, start) = (&settings.domain, starting_point(web, settings).await?);
+    let served = web.file(domain, &domain.file()).await;
+    // A server that is down may still answer 200, with a page that says so.
+    let is_page = |bytes: &[u8]| start.is_some() && bytes.trim_ascii_start().starts_with(b"<");
+    let served = served.and_then(|bytes| match is_page(&bytes) {
+        true => Err("it serves a web page in its place".to_owned()),
+        false => Ok(bytes),
+    });
+    let bytes = match served {
         Ok(bytes) => bytes,
         Err(cause) => {
             return match start.filter(|trusted| !trusted.time_left().is_zero()) {
@@ -114,17 +121,25 @@ async fn update(web: &Web, trusted: &mut Trusted, current: List) -> Result<(), S
 }
 
 /// The remembered list, unless there is a genesis file that it does not descend from.
-fn starting_point(settings: &Settings) -> Result<Option<Trusted>, Error> {
+async fn starting_point(web: &Web, settings: &Settings) -> Result<Option<Trusted>, Error> {
     let Some(path) = &settings.genesis_file else {
         return cache::load(settings);
     };
-    let genesis = Trusted::new(read_genesis(path, &settings.domain)?, Basis::Genesis);
+    let mut genesis = Trusted::new(read_genesis(path, &settings.domain)?, Basis::Genesis);
     Ok(Some(match cache::load(settings)? {
         Some(remembered) if remembered.genesis == genesis.genesis => Trusted {
             basis: Basis::Genesis,
             ..remembered
         },
-        _ => genesis,
+        // It was trusted on other grounds. As far as it follows from the genesis file, it is kept,
+        // so that the server cannot go back to an older list.
+        Some(remembered) => {
+            if update(web, &mut genesis, remembered.list).await.is_ok() {
+                genesis.seen = remembered.seen;
+            }
+            genesis
+        }
+        None => genesis,
     }))
 }
 

@@ -7,16 +7,14 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use sidelight_archive::Part;
 use sidelight_base::spawn_blocking;
-use sidelight_index::{Index, View};
-use sidelight_ledger::{Block, BlockSource, Error as LedgerError, ScriptOutput};
-use sidelight_observer::{Correction, UnprovenLock, prove_spent};
-use sidelight_protocol::{FREE_OPERATIONS, Height, multihash, operations_bought};
+use sidelight_ledger::{Block, BlockSource, Error as LedgerError};
+use sidelight_observer::{Correction, UnprovenLock};
+use sidelight_protocol::{Height, multihash};
 use tokio::time::sleep;
 
-use crate::compare::accounts;
-use crate::differences::Differences;
 use crate::error::Error;
 use crate::follower::Follower;
+use crate::scanned::{Scanned, faults};
 
 /// The blocks of one step. The audit's place is saved after each.
 const STEP: u32 = 200;
@@ -25,6 +23,19 @@ const STEP: u32 = 200;
 const SHARE: usize = 4;
 const IDLE: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(2);
+const MAX_PAUSE: Duration = Duration::from_secs(600);
+const NO_PARENT: &str = "no source gives the parent transaction that proves an anchor's fee";
+/// A block is asked for this often, so that one lost request does not undo a step.
+const TRIES: u32 = 5;
+
+/// How far a pass over the disputes and the trusted blocks has come. What it cannot prove is left
+/// for the next.
+#[derive(Default)]
+struct Pass {
+    disputes_from: Height,
+    blocks_from: Height,
+    fault: Option<String>,
+}
 
 impl Follower {
     /// Decides old disputes, and audits if that is asked for. It works only while the scan is at
@@ -33,77 +44,110 @@ impl Follower {
         if self.own.is_none() {
             return std::future::pending().await;
         }
+        let (mut pass, mut pause) = (Pass::default(), PAUSE_AFTER_FAULT);
+        let mut has_begun = false;
         loop {
-            let pause = match self.audit_step().await {
-                Ok(true) => continue,
-                Ok(false) => IDLE,
-                Err(error) => {
-                    self.warn("audit", format_args!("the audit cannot go on: {error}"));
-                    *sidelight_base::lock(&self.audit_fault) =
-                        Some(format!("the audit cannot go on: {error}"));
-                    PAUSE_AFTER_FAULT
+            let is_wanted = self.settings.audit
+                && (self.index.view().trust()).is_ok_and(|trust| !trust.ranges.is_empty());
+            self.index.report(|report| report.is_auditing = is_wanted);
+            // A mend starts the fetch over, so the first files go before it.
+            let status = self.index.status();
+            has_begun |= status.synced;
+            if !(has_begun && status.scanned) {
+                sleep(IDLE).await;
+                continue;
+            }
+            match self.audit_step(&mut pass).await {
+                Ok(true) => self.report_audit_fault(pass.fault.clone()),
+                Ok(false) => {
+                    let fault = std::mem::take(&mut pass).fault;
+                    let is_stuck = fault.is_some();
+                    self.report_audit_fault(fault);
+                    sleep(if is_stuck { pause } else { IDLE }).await;
+                    pause = match is_stuck {
+                        true => MAX_PAUSE.min(pause * 2),
+                        false => PAUSE_AFTER_FAULT,
+                    };
                 }
-            };
-            sleep(pause).await;
+                Err(error) => {
+                    let fault = format!("the audit cannot go on: {}", explain(&error));
+                    self.report_audit_fault(Some(fault));
+                    sleep(PAUSE_AFTER_FAULT).await;
+                }
+            }
         }
     }
 
-    /// Returns whether it did anything.
-    async fn audit_step(&self) -> Result<bool, Error> {
+    fn report_audit_fault(&self, fault: Option<String>) {
+        fault.iter().for_each(|fault| self.warn("audit", fault));
+        *sidelight_base::lock(&self.audit_fault) = fault;
+    }
+
+    /// Returns false when the pass has nothing left.
+    async fn audit_step(&self, pass: &mut Pass) -> Result<bool, Error> {
         let trust = self.index.view().trust()?;
-        let next = trust.ranges.first().filter(|_| self.settings.audit);
-        self.index
-            .report(|report| report.is_auditing = next.is_some());
-        if !self.index.status().scanned {
-            return Ok(false);
+        let disputed = trust.disputes.iter().map(|dispute| dispute.height);
+        if let Some(height) = disputed.filter(|at| *at >= pass.disputes_from).min() {
+            pass.disputes_from = height.plus(1);
+            if let Some(cause) = self.decide(height).await? {
+                let fault = format!("the dispute on block {height} cannot be decided: {cause}");
+                pass.fault = Some(fault);
+            }
+            return Ok(true);
         }
-        if let Some(dispute) = trust.disputes.first().cloned() {
-            self.scan_again(&[dispute.height], None).await?;
-            // The list may have been cut short, so that node is compared again.
-            self.change_trust(move |trust| {
-                trust
-                    .disputes
-                    .retain(|other| other.height != dispute.height || other.other != dispute.other);
-                if let Some(compared) = trust.compared.get_mut(&dispute.other) {
-                    *compared = dispute.height.minus(1).min(*compared);
-                }
-            })
-            .await?;
-        } else if let Some(range) = next {
-            let last = range.to.min(range.from.plus(STEP - 1));
-            let hash = self.our_hash(last)?;
-            let heights: Vec<Height> = (range.from.0..=last.0).map(Height).collect();
-            self.scan_again(&heights, None).await?;
-            let index = self.index.clone();
-            self.change_trust(move |trust| {
-                if index
-                    .view()
-                    .block(last)
-                    .is_ok_and(|block| block.map(|block| block.hash) == hash)
-                {
-                    trust.audited_to(last);
-                }
-                if trust.ranges.is_empty() {
-                    tracing::info!("the audit is done: no block rests on anyone's word");
-                }
-            })
-            .await?;
-        } else {
+        let next = trust.next_range(pass.blocks_from);
+        let Some(range) = next.filter(|_| self.settings.audit) else {
             return Ok(false);
+        };
+        let last = range.to.min(range.from.plus(STEP - 1));
+        let hash = self.our_hash(last)?;
+        let heights: Vec<Height> = (range.from.0..=last.0).map(Height).collect();
+        let unproven = self.scan_again(&heights, None).await?;
+        if let Some(height) = unproven.first() {
+            pass.fault = Some(format!("block {height} cannot be audited yet: {NO_PARENT}"));
         }
-        *sidelight_base::lock(&self.audit_fault) = None;
+        pass.blocks_from = last.plus(1);
+        let index = self.index.clone();
+        self.change_trust(move |trust| {
+            let block = index.view().block(last);
+            if block.is_ok_and(|block| block.map(|block| block.hash) == hash) {
+                trust.audited(range.from..=last, &unproven);
+            }
+            if trust.ranges.is_empty() {
+                tracing::info!("the audit is done: no block rests on anyone's word");
+            }
+        })
+        .await?;
         Ok(true)
     }
 
+    /// Ends the disputes on a block, or says why the own source cannot.
+    async fn decide(&self, height: Height) -> Result<Option<String>, Error> {
+        match self.scan_again(&[height], None).await {
+            Ok(unproven) if unproven.is_empty() => {}
+            Ok(_) => return Ok(Some(NO_PARENT.to_owned())),
+            Err(error @ Error::Ledger(_)) => return Ok(Some(explain(&error))),
+            Err(other) => return Err(other),
+        }
+        // The list may have been cut short, so the nodes are compared again.
+        self.change_trust(move |trust| {
+            trust.disputes.retain(|dispute| dispute.height != height);
+            trust.compare_again_from(height);
+        })
+        .await?;
+        Ok(None)
+    }
+
     /// Takes these blocks, in ascending order, as the own source has them, and names whoever had
-    /// them otherwise. `other` is a node that has stated them too.
+    /// them otherwise. `other` is a node that has stated them too. Returns those that hold an
+    /// anchor whose fee is still only stated.
     pub(crate) async fn scan_again(
         &self,
         heights: &[Height],
         other: Option<(&str, &Part)>,
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<Height>, Error> {
         let Some(own) = self.own.as_deref() else {
-            return Ok(());
+            return Ok(heights.to_vec());
         };
         let at_once = (own.blocks_at_once() / SHARE).max(1);
         let summaries = stream::iter(heights.to_vec()).map(|height| self.true_block(own, height));
@@ -119,7 +163,11 @@ impl Follower {
             );
         }
         let index = self.index.clone();
-        let (corrections, our_faults) = spawn_blocking(move || corrections(&index, truths)).await?;
+        let Scanned {
+            corrections,
+            our_faults,
+            unproven,
+        } = spawn_blocking(move || Scanned::of(&index, truths)).await?;
         let trust = self.index.view().trust()?;
         let source = |height| {
             trust
@@ -160,7 +208,7 @@ impl Follower {
             proof.locks.extend(lock);
         }
         self.mender.mend(proofs).await?;
-        Ok(())
+        Ok(unproven)
     }
 
     /// A block from the own source, with the parents that it takes to tell what its anchors spend.
@@ -172,9 +220,17 @@ impl Follower {
         let hash = self
             .our_hash(height)?
             .ok_or(LedgerError::ChainChanged(height))?;
-        let block = own
-            .summary(height, hash, &self.index.network().prefix)
-            .await?;
+        let mut tries = 1;
+        let block = loop {
+            match own
+                .summary(height, hash, &self.index.network().prefix)
+                .await
+            {
+                Err(error) if error.is_outage() && tries < TRIES => tries += 1,
+                answer => break answer?,
+            }
+            sleep(IDLE).await;
+        };
         let mut wanted = Vec::new();
         for txid in block
             .marked
@@ -201,76 +257,13 @@ impl Follower {
     }
 }
 
-/// The blocks in which a part departs from the truth, and how.
-fn faults(
-    view: &View<'_>,
-    part: &Part,
-    truths: &[(Height, Block)],
-) -> Result<Vec<(Height, String)>, Error> {
-    let mut faults = Vec::new();
-    for (height, account) in accounts(part) {
-        let Ok(place) = truths.binary_search_by_key(&height, |(height, _)| *height) else {
-            continue;
-        };
-        let fee = view
-            .block(height)?
-            .map_or(0.0, |block| block.normalized_fee);
-        // The margin leaves out an output that another normalized fee would have made too small to
-        // list.
-        let could_be_lock = |output: &ScriptOutput| {
-            operations_bought(output.amount, fee as u64) > 2 * u64::from(FREE_OPERATIONS)
-        };
-        let truth = &truths[place].1;
-        if account.block.header == truth.header {
-            faults.extend(
-                Differences::fault_of(account, truth, could_be_lock).map(|fault| (height, fault)),
-            );
-        }
+/// The advice that comes with a pruned block is for a scan, and no archive can help an audit.
+fn explain(error: &Error) -> String {
+    match error {
+        Error::Ledger(LedgerError::Pruned(height)) => format!(
+            "the Bitcoin node has pruned block {height}; use one that has it, or set \
+             bitcoin.source to peers"
+        ),
+        other => other.to_string(),
     }
-    Ok(faults)
-}
-
-type Faults = Vec<(Height, String)>;
-
-/// What makes the index's blocks the true ones, and where they were not.
-fn corrections(
-    index: &Index,
-    mut truths: Vec<(Height, Block)>,
-) -> Result<(BTreeMap<Height, Correction>, Faults), Error> {
-    let (Some((first, _)), Some((last, _))) = (truths.first(), truths.last()) else {
-        return Ok(Default::default());
-    };
-    let ours = Part::of(&index.view(), *first..=*last)?;
-    for (_, truth) in &mut truths {
-        prove_spent(index, std::slice::from_mut(truth))?;
-    }
-    let our_faults = faults(&index.view(), &ours, &truths)?;
-    let mut corrections = BTreeMap::new();
-    for (height, mut truth) in truths {
-        let stated = ours
-            .blocks
-            .get((height.0 - ours.first.0) as usize)
-            .map(|block| &block.marked[..])
-            .unwrap_or_default();
-        // Peers do not tell what is spent, so without its parents an anchor stays as it was stated.
-        for evidence in truth
-            .marked
-            .iter_mut()
-            .filter(|evidence| evidence.spent.is_none())
-        {
-            let same = stated
-                .iter()
-                .find(|own| own.inclusion == evidence.inclusion);
-            evidence.spent = same.and_then(|own| own.spent.clone());
-        }
-        let correction = Correction {
-            hash: truth.header.hash(),
-            totals: Some((truth.coinbase_value, truth.transactions)),
-            marked: Some(truth.marked),
-            script_outputs: Some(truth.script_outputs),
-            locks: Vec::new(),
-        };
-        corrections.insert(height, correction);
-    }
-    Ok((corrections, our_faults))
 }

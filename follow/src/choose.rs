@@ -5,101 +5,42 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sidelight_archive::Part;
-use sidelight_base::{lock, now, spawn_blocking};
+use sidelight_base::{lock, now};
 use sidelight_index::{MAX_LAG, Tip};
-use sidelight_ledger::{BestChain, Error as LedgerError, Header, HeaderChain};
+use sidelight_ledger::{BestChain, Error as LedgerError};
 use sidelight_protocol::{Height, LedgerHash, Preset};
+use tokio::time::{Instant, timeout};
 
 use crate::error::Error;
-use crate::follower::{Choice, Follower, PART_BLOCKS};
+use crate::follower::{Choice, Follower};
 use crate::node::Node;
+use crate::weigh::{Errand, Offer};
 
-/// How long a node has to show where its chain leaves ours, and that it has more work.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// A node has this long alone before the next is asked too: for a few blocks, and for many.
+const HEAD_START: (Duration, Duration) = (Duration::from_millis(300), Duration::from_secs(2));
+/// The scan waits this long for an offer before it reports, and asks again.
+const MAX_WAIT: Duration = Duration::from_secs(3);
+/// A node that is so far from a Bitcoin source vouches for nothing. Nodes that only follow each
+/// other count up to here, and then know that they are cut off.
+const MAX_HOPS: u8 = 8;
 /// A tip that is older than this, in seconds, means that the nodes may be cut off, or follow each
 /// other.
 const MAX_TIP_AGE: u64 = 3 * 3600;
 
-/// How a node's chain stands to ours.
-enum Relation {
-    Extends(Part),
-    /// Its hashes from the first block that differs, as far as it takes to have more work.
-    Heavier(Height, Vec<LedgerHash>),
-    NoBetter,
-}
-
 impl Follower {
     pub(crate) async fn choose_chain(&self) -> Result<BestChain, Error> {
-        let tip = self.index.totals().tip;
-        for node in self.nodes_by_preference() {
-            let Some(theirs) = self.news_of(&node)? else {
-                continue;
-            };
-            let relation =
-                match tokio::time::timeout(PATIENCE, self.relate(&node, theirs.0, tip)).await {
-                    Ok(Ok(relation)) => relation,
-                    Ok(Err(error)) => {
-                        self.blame(&node, error)?;
-                        continue;
-                    }
-                    Err(_) => {
-                        self.blame(
-                            &node,
-                            Error::Node("takes too long to show its chain".to_owned()),
-                        )?;
-                        continue;
-                    }
-                };
-            let leader = Some(node.clone());
-            let (end, choice) = match relation {
-                Relation::Extends(part) => {
-                    let hash = part.blocks.last().map(|block| block.header.hash());
-                    (
-                        (part.end().minus(1), hash),
-                        Choice {
-                            leader,
-                            next: Some(part),
-                            branch: None,
-                        },
-                    )
-                }
-                Relation::Heavier(first, hashes) => {
-                    let end = (
-                        first.plus(hashes.len() as u32).minus(1),
-                        hashes.last().copied(),
-                    );
-                    (
-                        end,
-                        Choice {
-                            leader,
-                            next: None,
-                            branch: Some((first, hashes)),
-                        },
-                    )
-                }
-                Relation::NoBetter => {
-                    node.record().lighter_tip = Some(theirs.1);
-                    continue;
-                }
-            };
-            *lock(&self.choice) = choice;
-            let (height, hash) = (end.0, end.1.unwrap_or_default());
-            // The last blocks are not known to be the last, or to be all, until the next look.
-            let doubt = self.doubt(height, Some(&node))?;
-            let mut headers = height.max(theirs.0);
-            for other in self.nodes() {
-                headers = headers.max(self.news_of(&other)?.map_or(height, |(claimed, _)| claimed));
+        let (tip, began) = (self.index.totals().tip, Instant::now());
+        let claimed = loop {
+            if let Some((node, offer)) = self.take_offer(tip) {
+                return self.choose(node, offer);
             }
-            return Ok(BestChain {
-                height,
-                hash,
-                headers,
-                is_syncing: false,
-                is_provisional: false,
-                doubt,
-            });
-        }
+            self.ask_next(tip)?;
+            let claimed = self.highest_claim()?;
+            if claimed.is_none() || began.elapsed() > MAX_WAIT {
+                break claimed;
+            }
+            _ = timeout(HEAD_START.0 / 4, self.changed.notified()).await;
+        };
         lock(&self.choice).branch = None;
         self.require_a_node()?;
         let before_first = (
@@ -110,11 +51,109 @@ impl Follower {
         Ok(BestChain {
             height,
             hash,
-            headers: height,
+            headers: claimed.unwrap_or(height).max(height),
             is_syncing: false,
-            is_provisional: false,
+            is_provisional: claimed.is_some(),
             doubt: self.doubt(height, None)?.or(self.old_tip(tip)),
         })
+    }
+
+    /// Asks the best node that has news and has not been asked, once the others have had their head
+    /// start.
+    fn ask_next(&self, ours: Option<Tip>) -> Result<(), Error> {
+        let mut next = None;
+        for node in self.nodes_by_preference() {
+            let asked = match *node.errand.borrow() {
+                Errand::Asked {
+                    ours: tip,
+                    theirs,
+                    at,
+                } if tip == ours => Some((theirs.0, at)),
+                Errand::Done { ours: tip, .. } if tip == ours => return Ok(()),
+                _ => None,
+            };
+            match asked {
+                Some((height, at)) => {
+                    let is_far = height > ours.map_or(Height(0), |tip| tip.height.plus(MAX_LAG));
+                    let head_start = if is_far { HEAD_START.1 } else { HEAD_START.0 };
+                    if at.elapsed() < head_start && !node.record().is_discredited {
+                        return Ok(());
+                    }
+                }
+                None if next.is_none() => next = self.news_of(&node)?.map(|tip| (node, tip)),
+                None => {}
+            }
+        }
+        if let Some((node, theirs)) = next {
+            let at = Instant::now();
+            node.errand.send_replace(Errand::Asked { ours, theirs, at });
+        }
+        Ok(())
+    }
+
+    /// The first offer that is ready. Every other errand then ends.
+    fn take_offer(&self, tip: Option<Tip>) -> Option<(Arc<Node>, Offer)> {
+        let nodes = self.nodes_by_preference();
+        let is_ready = |node: &&Arc<Node>| matches!(*node.errand.borrow(), Errand::Done { ours, .. } if ours == tip);
+        let winner = nodes.iter().find(is_ready)?;
+        let Errand::Done {
+            offer, asked_at, ..
+        } = winner.errand.send_replace(Errand::None)
+        else {
+            return None;
+        };
+        for node in &nodes {
+            let errand = node.errand.send_replace(Errand::None);
+            if matches!(errand, Errand::Asked { at, .. } if at < asked_at) {
+                node.record().lost_races += 1;
+            }
+        }
+        let mut record = winner.record();
+        (record.lost_races, record.is_discredited) = (0, false);
+        Some((winner.clone(), offer))
+    }
+
+    fn choose(&self, node: Arc<Node>, offer: Offer) -> Result<BestChain, Error> {
+        let mut choice = Choice {
+            leader: Some(node.clone()),
+            ..Choice::default()
+        };
+        let (height, hash) = match offer {
+            Offer::Extends(part) => {
+                let hash = part.blocks.last().map(|block| block.header.hash());
+                (choice.next.insert(part).end().minus(1), hash)
+            }
+            Offer::Heavier(first, hashes) => {
+                let end = (
+                    first.plus(hashes.len() as u32).minus(1),
+                    hashes.last().copied(),
+                );
+                choice.branch = Some((first, hashes));
+                end
+            }
+        };
+        *lock(&self.choice) = choice;
+        // The last blocks are not known to be the last, or to be all, until the next look.
+        Ok(BestChain {
+            height,
+            hash: hash.unwrap_or_default(),
+            headers: self.highest_claim()?.unwrap_or(height).max(height),
+            is_syncing: false,
+            is_provisional: false,
+            doubt: self.doubt(height, Some(&node))?,
+        })
+    }
+
+    /// The highest tip that we lack, of those that a node in good standing claims.
+    fn highest_claim(&self) -> Result<Option<Height>, Error> {
+        let mut highest = None;
+        for node in self.nodes() {
+            let claim = self
+                .news_of(&node)?
+                .filter(|_| !node.record().is_discredited);
+            highest = highest.max(claim.map(|(height, _)| height));
+        }
+        Ok(highest)
     }
 
     /// A usable node's tip, unless that is on our chain or known to be no better.
@@ -156,6 +195,7 @@ impl Follower {
     /// Nothing if a node that has our chain up to about `height` says that it is current. `leader`
     /// is known to have that chain.
     fn doubt(&self, height: Height, leader: Option<&Arc<Node>>) -> Result<Option<String>, Error> {
+        let mut hops = MAX_HOPS;
         for node in self.nodes() {
             let Some(status) = node.status().filter(|status| status.is_current) else {
                 continue;
@@ -168,12 +208,12 @@ impl Follower {
                 None => height < self.index.network().genesis_height,
             };
             if vouches {
-                return Ok(None);
+                hops = hops.min(status.hops.saturating_add(1));
             }
         }
-        Ok(Some(
-            "no followed node that has our chain is current itself".to_owned(),
-        ))
+        self.index.report(|report| report.hops = hops);
+        let doubt = "no followed node that has our chain is current itself, by a Bitcoin source";
+        Ok((hops == MAX_HOPS).then(|| doubt.to_owned()))
     }
 
     fn old_tip(&self, tip: Option<Tip>) -> Option<String> {
@@ -184,102 +224,5 @@ impl Follower {
                 age / 3600
             )
         })
-    }
-
-    async fn relate(
-        &self,
-        node: &Node,
-        their_height: Height,
-        tip: Option<Tip>,
-    ) -> Result<Relation, Error> {
-        let network = self.index.network();
-        let next = tip.map_or(network.genesis_height, |tip| tip.height.plus(1));
-        if their_height >= next {
-            let heights = next..=their_height.min(next.plus(PART_BLOCKS - 1));
-            match node
-                .part(network, heights, self.headers_before(next)?)
-                .await
-            {
-                Ok(part) => return Ok(Relation::Extends(part)),
-                // Its block may follow another than our tip.
-                Err(error) if tip.is_none() || self.shares(node, next.minus(1)).await? => {
-                    return Err(error);
-                }
-                Err(_) => {}
-            }
-        }
-        let first = self
-            .first_difference(node, their_height.min(next.minus(1)))
-            .await?;
-        self.weigh(node, first..=their_height).await
-    }
-
-    async fn shares(&self, node: &Node, height: Height) -> Result<bool, Error> {
-        let part = self.loose_part(node, height..=height).await?;
-        Ok(part.blocks.first().map(|block| block.header.hash()) == self.our_hash(height)?)
-    }
-
-    /// The lowest height at which the node has another block, if it has one at `top`.
-    async fn first_difference(&self, node: &Node, top: Height) -> Result<Height, Error> {
-        let (mut low, mut high) = (self.index.network().genesis_height, top);
-        // Most forks are shallow, so it looks near the top first.
-        let mut step = 1u32;
-        while low < high {
-            let middle = high.minus(step).max(low.plus((high.0 - low.0) / 2));
-            if self.shares(node, middle).await? {
-                low = middle.plus(1);
-            } else {
-                high = middle;
-                step = step.saturating_mul(4);
-            }
-        }
-        Ok(low)
-    }
-
-    async fn weigh(
-        &self,
-        node: &Node,
-        heights: std::ops::RangeInclusive<Height>,
-    ) -> Result<Relation, Error> {
-        let (first, last) = heights.into_inner();
-        let index = self.index.clone();
-        let our_work = spawn_blocking(move || {
-            let view = index.view();
-            let work = |block: sidelight_index::Block| {
-                block
-                    .header
-                    .try_into()
-                    .map_or(0.0, |header| Header(header).work())
-            };
-            view.blocks(first)
-                .map(|row| row.map(|(_, block)| work(block)))
-                .sum::<Result<f64, _>>()
-        })
-        .await?;
-        let mut before = self.headers_before(first)?;
-        let (mut hashes, mut work) = (Vec::new(), 0.0);
-        while first.plus(hashes.len() as u32) <= last {
-            let from = first.plus(hashes.len() as u32);
-            let part = node
-                .part(
-                    self.index.network(),
-                    from..=last.min(from.plus(PART_BLOCKS - 1)),
-                    before,
-                )
-                .await?;
-            for (height, block) in (from.0..).map(Height).zip(&part.blocks) {
-                hashes.push(block.header.hash());
-                work += block.header.work();
-                before.0 = Some(block.header);
-                if HeaderChain::period_start(height) == height {
-                    before.1 = Some(block.header);
-                }
-                // The margin is for rounding.
-                if work > our_work * (1.0 + 1e-9) {
-                    return Ok(Relation::Heavier(first, hashes));
-                }
-            }
-        }
-        Ok(Relation::NoBetter)
     }
 }

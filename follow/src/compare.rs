@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use sidelight_archive::Part;
@@ -11,13 +12,26 @@ use sidelight_observer::proved_spent;
 use sidelight_protocol::Height;
 use tokio::time::Instant;
 
-use crate::differences::{Account, Differences};
+use crate::differences::{Account, Differences, Standing};
 use crate::error::Error;
 use crate::follower::{Follower, PART_BLOCKS};
 use crate::node::Node;
+use crate::record::Record;
 
-/// How long a node that has reached the tip waits for a comparison before it calls itself synced.
-pub(crate) const AWAITED_FOR: Duration = Duration::from_secs(120);
+/// How long a node that has reached the tip waits for a comparison before it calls itself synced:
+/// with a node that works, and with one that is busy or drops connections.
+const AWAITED_FOR: (Duration, Duration) = (Duration::from_secs(120), Duration::from_secs(20));
+
+/// Whether a comparison that is still to be made is worth waiting for.
+pub(crate) fn is_awaited(record: &Record) -> bool {
+    let patience = match record.fault {
+        _ if record.trickles() => Duration::ZERO,
+        None => AWAITED_FOR.0,
+        Some(_) if record.is_fault_passing => AWAITED_FOR.1,
+        Some(_) => Duration::ZERO,
+    };
+    (record.awaited_since).is_some_and(|since| since.elapsed() < patience)
+}
 
 pub(crate) fn accounts(part: &Part) -> impl Iterator<Item = (Height, Account<'_>)> {
     let heights = (part.first.0..).map(Height);
@@ -36,8 +50,7 @@ pub(crate) fn accounts(part: &Part) -> impl Iterator<Item = (Height, Account<'_>
 impl Follower {
     /// The first trusted blocks that the node has, and that it has not been compared on.
     pub(crate) fn uncompared(&self, node: &Node) -> Result<Option<TrustedRange>, Error> {
-        let Some((their_height, their_hash)) = node.usable_status().and_then(|status| status.tip)
-        else {
+        let Some((their_height, their_hash)) = node.status().and_then(|status| status.tip) else {
             return Ok(None);
         };
         let trust = self.index.view().trust()?;
@@ -71,13 +84,10 @@ impl Follower {
             let mut record = node.record();
             if !is_unheard && !is_behind {
                 record.awaited_since = None;
-            } else if record.fault.is_none()
-                && record
-                    .awaited_since
-                    .get_or_insert_with(Instant::now)
-                    .elapsed()
-                    < AWAITED_FOR
-            {
+                continue;
+            }
+            record.awaited_since.get_or_insert_with(Instant::now);
+            if is_awaited(&record) {
                 awaited = Some(node.name.clone());
             }
         }
@@ -97,9 +107,10 @@ impl Follower {
 
     /// Compares the next part. Returns whether there was one.
     pub(crate) async fn compare_next(&self, node: &Node) -> Result<bool, Error> {
-        if self.is_catching_up() {
+        if self.is_catching_up() || node.record().is_resting() {
             return Ok(false);
         }
+        let words_replaced = self.words_replaced.load(Ordering::SeqCst);
         let their_tip = node
             .status()
             .and_then(|status| status.tip)
@@ -114,7 +125,10 @@ impl Follower {
             node.record().compared_tip = their_tip;
             return Ok(false);
         };
-        node.served();
+        node.record().served();
+        if self.words_replaced.load(Ordering::SeqCst) != words_replaced {
+            return Ok(true);
+        }
         let (name, index) = (node.name.clone(), self.index.clone());
         self.change_trust(move |trust| {
             if index
@@ -142,7 +156,12 @@ impl Follower {
         let theirs = self
             .prove(node, self.loose_part(node, heights).await?)
             .await?;
-        let (index, is_alone) = (self.index.clone(), self.nodes().len() == 1);
+        let standing = match self.nodes().len() {
+            _ if source == node.name && self.own.is_none() => Standing::Source,
+            1 => Standing::Alone,
+            _ => Standing::Equal,
+        };
+        let index = self.index.clone();
         let their_tip = node
             .status()
             .and_then(|status| status.tip)
@@ -163,7 +182,7 @@ impl Follower {
                 if our.block != their.block {
                     found.push((
                         height,
-                        Differences::between(our, their, is_alone, |evidence| {
+                        Differences::between(our, their, standing, |evidence| {
                             proved_spent(&view, evidence)
                         })?,
                     ));
@@ -177,6 +196,8 @@ impl Follower {
 
         let (mut corrections, mut findings, mut disputed) =
             (BTreeMap::new(), Vec::new(), Vec::new());
+        let replaced = found.iter().find(|(_, found)| found.replaces_word);
+        let first_replaced = replaced.map(|(height, _)| *height);
         for (height, differences) in found {
             corrections.extend(
                 differences
@@ -205,9 +226,23 @@ impl Follower {
         if !disputed.is_empty() && self.own.is_none() {
             self.record_disputes(disputed.clone()).await?;
         }
+        if let Some(first) = first_replaced {
+            self.words_replaced.fetch_add(1, Ordering::SeqCst);
+            self.change_trust(move |trust| trust.compare_again_from(first))
+                .await?;
+        }
         self.mender.mend(corrections).await?;
         if self.own.is_some() {
             self.settle(&disputed, &theirs).await?;
+        }
+        let (name, compared) = (node.name.clone(), theirs.first..theirs.end());
+        let is_over = move |old: &Dispute| {
+            let stands = disputed.iter().any(|new| new.height == old.height);
+            old.other == name && compared.contains(&old.height) && !stands
+        };
+        if self.index.view().trust()?.disputes.iter().any(&is_over) {
+            self.change_trust(move |trust| trust.disputes.retain(|old| !is_over(old)))
+                .await?;
         }
         Ok(theirs
             .blocks
@@ -219,10 +254,15 @@ impl Follower {
         if let Some(first) = disputes.first() {
             self.warn("dispute", first);
         }
-        self.change_trust(|trust| {
-            disputes
-                .into_iter()
-                .for_each(|dispute| trust.add_dispute(dispute))
+        let followed: Vec<String> = self.nodes().iter().map(|node| node.name.clone()).collect();
+        self.change_trust(move |trust| {
+            for dispute in disputes {
+                // This marks it as followed, so that dropping it later ends the dispute.
+                if followed.contains(&dispute.source) {
+                    trust.compared.entry(dispute.source.clone()).or_default();
+                }
+                trust.add_dispute(dispute);
+            }
         })
         .await
     }
@@ -236,7 +276,10 @@ impl Follower {
                 .scan_again(&heights, Some((&some[0].other, theirs)))
                 .await
             {
-                Ok(()) => {}
+                Ok(unproven) => {
+                    let open = some.iter().filter(|one| unproven.contains(&one.height));
+                    self.record_disputes(open.cloned().collect()).await?;
+                }
                 Err(Error::Ledger(error)) => {
                     self.warn(
                         "settling",

@@ -17,6 +17,17 @@ pub(crate) struct Account<'a> {
     pub may_lack_locks: bool,
 }
 
+/// What the other node's word is worth, where nothing is proved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// As much as that which the index holds.
+    Equal,
+    /// It is the only node, so its word counts where the index has none.
+    Alone,
+    /// The index holds its own earlier word, which the new one replaces.
+    Source,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Differences {
     /// What the index should take from the other account.
@@ -27,6 +38,8 @@ pub(crate) struct Differences {
     pub their_fault: Option<String>,
     /// The first thing on which they differ, and that neither proves.
     pub disputed: Option<String>,
+    /// The correction holds something that is not proved.
+    pub replaces_word: bool,
 }
 
 type Output = (LedgerHash, [u8; 20], u64);
@@ -60,18 +73,22 @@ impl Differences {
     }
 
     /// Between the index's account and another node's. `proved` tells what a transaction's parents
-    /// show, if they are at hand. If the other node is `the_only_one`, its word counts where the
-    /// index has none.
+    /// show, if they are at hand.
     pub fn between<E>(
         ours: Account<'_>,
         theirs: Account<'_>,
-        the_only_one: bool,
+        standing: Standing,
         mut proved: impl FnMut(&Evidence) -> Result<Option<Spent>, E>,
     ) -> Result<Differences, E> {
         let mut found = Differences::default();
         let totals = |block: &Block| (block.coinbase_value, block.transactions);
         if totals(ours.block) != totals(theirs.block) {
-            found.dispute("the fee total");
+            if standing == Standing::Source {
+                found.replaces_word = true;
+                found.correct(ours.block).totals = Some(totals(theirs.block));
+            } else {
+                found.dispute("the fee total");
+            }
         }
         let mut marked: BTreeMap<u32, Evidence> = ours
             .block
@@ -125,7 +142,13 @@ impl Differences {
                     }
                     own.spent = Some(truth);
                 }
-                None if own.spent.is_none() => own.spent = stated.filter(|_| the_only_one),
+                None if own.spent.is_none() => {
+                    own.spent = stated.filter(|_| standing != Standing::Equal)
+                }
+                None if standing == Standing::Source => {
+                    found.replaces_word |= stated.is_some();
+                    own.spent = stated.or(own.spent.take());
+                }
                 None => found.dispute(format_args!("the fee or the writer of transaction {txid}")),
             }
         }
@@ -133,7 +156,22 @@ impl Differences {
             found.correct(ours.block).marked = Some(marked.into_values().collect());
         }
         found.compare_locks(ours, theirs);
+        if standing == Standing::Source && found.disputed.take().is_some() {
+            found.replace_locks(ours, theirs);
+        }
         Ok(found)
+    }
+
+    /// Takes their list of possible locks, with those of ours that are proved, or that it lacks by
+    /// right.
+    fn replace_locks(&mut self, ours: Account<'_>, theirs: Account<'_>) {
+        let mut outputs = theirs.block.script_outputs.clone();
+        let proved = ours.block.locks.iter().chain(&theirs.block.locks);
+        outputs.extend(proved.filter_map(Inclusion::script_output));
+        if ours.lists_all_locks && !theirs.lists_all_locks {
+            outputs.extend(&ours.block.script_outputs);
+        }
+        self.correct(ours.block).script_outputs = Some(outputs);
     }
 
     fn compare_locks(&mut self, ours: Account<'_>, theirs: Account<'_>) {

@@ -5,6 +5,9 @@ pub enum Error {
     /// It completes a sentence about the node.
     #[error("{0}")]
     Node(String),
+    /// The same, for what an honest node does now and then: it was busy, or a connection broke.
+    #[error("{0}")]
+    Passing(String),
     #[error(transparent)]
     Ledger(#[from] sidelight_ledger::Error),
     #[error(transparent)]

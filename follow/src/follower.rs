@@ -1,8 +1,9 @@
 //! The followed nodes, and what all the work with them shares.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use sidelight_protocol::{Height, LedgerHash};
 use tokio::sync::{Notify, watch};
 
 use crate::error::Error;
+use crate::files::Shortfall;
 use crate::node::Node;
 
 /// The most blocks that are asked for at once.
@@ -56,6 +58,9 @@ pub struct Follower {
     pub(crate) choice: Mutex<Choice>,
     /// The index has reached the tip of the own source, which from then on gives every block.
     pub(crate) has_caught_up: AtomicBool,
+    /// How often a node's word has changed. A comparison that overlaps that is made again.
+    pub(crate) words_replaced: AtomicU64,
+    pub(crate) shortfall: Mutex<Option<Shortfall>>,
     /// Told when the best chain may have changed.
     pub(crate) changed: Notify,
     pub(crate) log: Mutex<ThrottledLog>,
@@ -81,6 +86,8 @@ impl Follower {
             audit_fault: Mutex::default(),
             choice: Mutex::default(),
             has_caught_up: AtomicBool::new(false),
+            words_replaced: AtomicU64::new(0),
+            shortfall: Mutex::default(),
             changed: Notify::new(),
             log: Mutex::default(),
         }
@@ -128,17 +135,16 @@ impl Follower {
         self.nodes.borrow().clone().unwrap_or_default()
     }
 
-    /// The leader first, and then those that have failed least.
+    /// Those that have behaved best come first, then those that claim the most blocks, and then the
+    /// leader.
     pub(crate) fn nodes_by_preference(&self) -> Vec<Arc<Node>> {
         let leader = lock(&self.choice).leader.clone();
         let mut nodes = self.nodes();
         nodes.sort_by_cached_key(|node| {
-            (
-                node.failures(),
-                !leader
-                    .as_ref()
-                    .is_some_and(|leader| Arc::ptr_eq(leader, node)),
-            )
+            let record = node.record();
+            let height = record.status().and_then(|status| Some(status.tip?.0));
+            let leads = leader.as_ref().is_some_and(|one| Arc::ptr_eq(one, node));
+            (record.demerits(), Reverse(height), !leads)
         });
         nodes
     }
@@ -149,14 +155,16 @@ impl Follower {
 
     /// Rests a node for a fault of its own, and passes any other error on.
     pub(crate) fn blame(&self, node: &Node, error: Error) -> Result<(), Error> {
-        let Error::Node(fault) = error else {
-            return Err(error);
+        let (fault, is_passing) = match error {
+            Error::Node(fault) => (fault, false),
+            Error::Passing(fault) => (fault, true),
+            other => return Err(other),
         };
         self.warn(
             &node.name,
             format_args!("the followed node {} {fault}", node.name),
         );
-        node.failed(fault);
+        node.record().failed(fault, is_passing);
         Ok(())
     }
 

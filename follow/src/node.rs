@@ -1,4 +1,4 @@
-//! One followed node: the requests to it, each bounded in size and time, and what is known of it.
+//! One followed node: the requests to it, each bounded in size and time.
 
 use std::ops::RangeInclusive;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -11,9 +11,12 @@ use sidelight_base::{lock, spawn_blocking};
 use sidelight_cas::{Source, cause};
 use sidelight_ledger::{Header, HeaderChain};
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Network, sha256};
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::error::{Error, printable};
+use crate::record::{NodeStatus, Record};
+use crate::weigh::Errand;
 
 /// For a short answer, and for a long one to begin. A node's line for archives is five seconds
 /// long.
@@ -22,42 +25,11 @@ const MAX_SHORT_ANSWER: usize = 4 << 20;
 /// An archive is taken in parts of about this size, unless its first block needs more.
 const PART_BYTES: usize = 2 << 20;
 const MAX_PART_BYTES: usize = 32 << 20;
-/// A part ends after [`ANSWER_TIMEOUT`], and a second more for each so many bytes. One that came
-/// more slowly than that is a fault of its node.
+/// A part ends after [`ANSWER_TIMEOUT`], and a second more for each so many bytes. The blocks
+/// that have come by then are kept.
 const MIN_RATE: f64 = 32_000.0;
-/// A node that failed is left alone for this long, and twice as long with each further failure.
-const FIRST_REST: Duration = Duration::from_secs(1);
-const MAX_REST: Duration = Duration::from_secs(600);
-/// A status counts for this long.
-const STATUS_LASTS: Duration = Duration::from_secs(10);
 /// The most events that are read at once.
 const EVENTS_AT_ONCE: usize = 1000;
-
-/// What a node says of itself.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct NodeStatus {
-    pub tip: Option<(Height, LedgerHash)>,
-    pub is_current: bool,
-    /// Its index, and the last event of that one's feed.
-    pub(crate) feed: (String, u64),
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Record {
-    /// Its last status, unless asking for that has failed since.
-    status: Option<(NodeStatus, Instant)>,
-    pub has_been_asked: bool,
-    /// Why it last failed, until it has done what it failed at.
-    pub fault: Option<String>,
-    failures: u32,
-    resting_until: Option<Instant>,
-    /// A tip of its own that is known to have no more work than ours.
-    pub lighter_tip: Option<LedgerHash>,
-    /// A tip of its own that it has been compared up to, as far as its chain is ours.
-    pub compared_tip: Option<LedgerHash>,
-    /// Since when the node has waited for that comparison.
-    pub awaited_since: Option<Instant>,
-}
 
 /// Another sidelight node.
 #[derive(Debug)]
@@ -66,6 +38,7 @@ pub struct Node {
     pub name: String,
     pub(crate) source: Arc<Source>,
     record: Mutex<Record>,
+    pub(crate) errand: watch::Sender<Errand>,
 }
 
 impl Node {
@@ -75,10 +48,12 @@ impl Node {
             "" => endpoint.to_string(),
             path => format!("{endpoint} (path {})", hex::encode(&sha256(path)[..3])),
         };
+        source.never_searches();
         Node {
             name,
             source,
             record: Mutex::default(),
+            errand: watch::Sender::default(),
         }
     }
 
@@ -88,36 +63,13 @@ impl Node {
 
     /// Its status, if that is recent.
     pub(crate) fn status(&self) -> Option<NodeStatus> {
-        let (status, at) = self.record().status.clone()?;
-        (at.elapsed() < STATUS_LASTS).then_some(status)
+        self.record().status()
     }
 
     /// The same, unless it is resting after a failure.
     pub(crate) fn usable_status(&self) -> Option<NodeStatus> {
-        let is_resting = self
-            .record()
-            .resting_until
-            .is_some_and(|until| Instant::now() < until);
-        self.status().filter(|_| !is_resting)
-    }
-
-    pub(crate) fn failures(&self) -> u32 {
-        self.record().failures
-    }
-
-    pub(crate) fn failed(&self, fault: String) {
-        let mut record = self.record();
-        let rest = FIRST_REST.saturating_mul(1 << record.failures.min(16));
-        record.resting_until = Some(Instant::now() + rest.min(MAX_REST));
-        record.failures += 1;
-        record.fault = Some(fault);
-    }
-
-    /// It has given blocks that were sound. That makes up for one failure.
-    pub(crate) fn served(&self) {
-        let mut record = self.record();
-        record.failures = record.failures.saturating_sub(1);
-        record.fault = None;
+        let record = self.record();
+        record.status().filter(|_| !record.is_resting())
     }
 
     /// Asks for its status, and notes the answer or the failure.
@@ -126,18 +78,7 @@ impl Node {
             .ask_status(network)
             .await
             .map_err(|error| error.to_string());
-        let mut record = self.record();
-        record.has_been_asked = true;
-        match &answer {
-            // A node that is back from an outage starts afresh.
-            Ok(_) if record.status.is_none() && record.failures <= 2 => {
-                record.fault = None;
-                record.resting_until = None;
-            }
-            Ok(_) => {}
-            Err(fault) => record.fault = Some(fault.clone()),
-        }
-        record.status = answer.clone().ok().map(|status| (status, Instant::now()));
+        self.record().polled(&answer);
         answer
     }
 
@@ -148,6 +89,13 @@ impl Node {
             tip: Option<Tip>,
             #[serde(default)]
             current: bool,
+            #[serde(default)]
+            hops: u8,
+            #[serde(default)]
+            mends: u64,
+            pending: Option<u64>,
+            #[serde(default)]
+            operations: u64,
             index_id: String,
             seq: u64,
             network: String,
@@ -183,7 +131,11 @@ impl Node {
         Ok(NodeStatus {
             tip,
             is_current: answer.current,
-            feed: (answer.index_id, answer.seq),
+            hops: answer.hops,
+            feed: (printable(&answer.index_id), answer.seq),
+            mends: answer.mends,
+            pending: answer.pending.unwrap_or(u64::MAX),
+            operations: answer.operations,
         })
     }
 
@@ -226,20 +178,20 @@ impl Node {
             .map_err(|_| too_slow())??;
         let (mut bytes, mut limit) = (Vec::new(), PART_BYTES);
         loop {
-            let mut has_ended = false;
+            // What came before a break or the deadline may be of use.
+            let (mut has_ended, mut cut_by) = (false, None);
             while bytes.len() < limit && !has_ended {
                 let deadline = started
                     + ANSWER_TIMEOUT
                     + Duration::from_secs_f64(bytes.len() as f64 / MIN_RATE);
-                match timeout_at(deadline, response.chunk())
-                    .await
-                    .map_err(|_| too_slow())?
-                {
-                    Ok(Some(chunk)) => bytes.extend_from_slice(&chunk),
-                    // What came before a break may be of use.
-                    Ok(None) | Err(_) => has_ended = true,
+                match timeout_at(deadline, response.chunk()).await {
+                    Ok(Ok(Some(chunk))) => bytes.extend_from_slice(&chunk),
+                    Ok(Ok(None)) => has_ended = true,
+                    Ok(Err(error)) => (has_ended, cut_by) = (true, Some(unreachable(error))),
+                    Err(_) => (has_ended, cut_by) = (true, Some(too_slow())),
                 }
             }
+            let last = *heights.end();
             let (network, heights) = (network.clone(), heights.clone());
             let part;
             (part, bytes) = spawn_blocking(move || {
@@ -247,10 +199,19 @@ impl Node {
                 (Part::read(&bytes, &network, heights, headers), bytes)
             })
             .await;
-            let part = part?;
-            if !part.blocks.is_empty() {
-                return Ok(part);
-            }
+            let part = match (part, cut_by) {
+                (Ok(part), _) if !part.blocks.is_empty() => {
+                    let mut record = self.record();
+                    let is_short = part.end() <= last && bytes.len() < PART_BYTES;
+                    record.short_parts = match is_short {
+                        true => record.short_parts + 1,
+                        false => record.short_parts.saturating_sub(1).min(1),
+                    };
+                    return Ok(part);
+                }
+                (_, Some(error)) => return Err(error),
+                (part, None) => part?,
+            };
             if has_ended || part.is_whole || limit >= MAX_PART_BYTES {
                 return Err(Error::Node(format!("does not give block {}", part.first)));
             }
@@ -264,7 +225,11 @@ impl Node {
             200 => Ok(response),
             status => {
                 let route = path.split('?').next().unwrap_or_default();
-                Err(Error::Node(format!("answers /{route} with HTTP {status}")))
+                let fault = format!("answers /{route} with HTTP {status}");
+                Err(match status {
+                    429 | 502..=504 => Error::Passing(fault),
+                    _ => Error::Node(fault),
+                })
             }
         }
     }
@@ -292,5 +257,5 @@ fn too_slow() -> Error {
 }
 
 fn unreachable(error: reqwest::Error) -> Error {
-    Error::Node(format!("cannot be reached: {}", cause(error)))
+    Error::Passing(format!("cannot be reached: {}", cause(error)))
 }

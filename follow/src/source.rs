@@ -55,7 +55,7 @@ impl Follower {
         let (name, first, last) = (node.name.clone(), part.first, part.end().minus(1));
         self.change_trust(move |trust| trust.rest_on(first, last, &name))
             .await?;
-        node.served();
+        node.record().served();
         lock(&self.choice).leader = Some(node);
         Ok(History {
             blocks: part.blocks,
@@ -134,6 +134,9 @@ impl Follower {
                         "has another block {first} than our Bitcoin source"
                     )));
                 }
+                if node.record().trickles() && part.blocks.len() < WORTH_SPARING as usize {
+                    return Err(Error::Node("gives only a few blocks at a time".to_owned()));
+                }
                 self.accept(node.clone(), part).await
             };
             match take.await {
@@ -173,14 +176,17 @@ impl BlockSource for Follower {
             if let Some(node) = self.awaited_node(best.height).map_err(for_scan)? {
                 return Err(LedgerError::Comparing(node));
             }
-            return Ok(best);
+            return Ok(BestChain {
+                is_provisional: best.is_provisional || self.awaits_files(),
+                ..best
+            });
         }
         // Blocks that are about to come must not count as the last until the others have had their
-        // say.
+        // say, and their files have come.
         let is_long_way =
             best.height > tip.map_or(Height(0), |tip| tip.height.plus(sidelight_index::MAX_LAG));
         let takes_history = self.own.is_none() || !self.has_caught_up.load(Ordering::Relaxed);
-        let is_open = is_long_way && takes_history && self.nodes().len() > 1;
+        let is_open = is_long_way && takes_history && !self.nodes().is_empty();
         Ok(BestChain {
             is_provisional: is_open,
             ..best

@@ -2,36 +2,38 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures::future::join_all;
 use sidelight_base::lock;
 use sidelight_index::{FollowedReport, Progress};
 use sidelight_observer::Observer;
-use sidelight_protocol::{AnchorNumber, Height};
+use sidelight_protocol::Height;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::sleep;
 
-use crate::compare::AWAITED_FOR;
+use crate::compare::is_awaited;
 use crate::error::Error;
 use crate::follower::Follower;
-use crate::node::{Node, NodeStatus};
+use crate::node::Node;
 
 /// A node's status is asked for no more often than this, whatever the setting, and no more seldom
 /// than that.
 const POLL_INTERVALS: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(5));
 const PAUSE_AFTER_FAULT: Duration = Duration::from_secs(1);
 const REPORT_EVERY: Duration = Duration::from_millis(250);
-/// A node's feed sets off tries no more often than this, and tries of every pending anchor no more
-/// often than that.
-const WAKE_EVERY: Duration = Duration::from_millis(100);
-const WAKE_ALL_EVERY: Duration = Duration::from_secs(30);
+/// A node that has mended blocks is compared anew. It is so again after this long at the earliest,
+/// and after twice as long each time, up to that.
+const RECOMPARE_PAUSES: (Duration, Duration) =
+    (Duration::from_millis(250), Duration::from_secs(600));
 
 impl Follower {
     /// Polls, compares and audits, until it is dropped.
     pub async fn watch(&self, observer: &Observer) -> Infallible {
         tokio::select! {
             never = self.watch_nodes(observer) => never,
+            never = self.make_up_shortfalls(observer) => never,
             never = self.audit() => never,
             never = self.report() => never,
         }
@@ -50,6 +52,8 @@ impl Follower {
                 let news = watch::Sender::new(());
                 tokio::select! {
                     never = self.poll(node, &news) => never,
+                    never = self.run_errands(node) => never,
+                    never = self.notice_mends(node, news.subscribe()) => never,
                     never = self.keep_comparing(node, news.subscribe()) => never,
                     never = self.pass_on_late_files(node, observer, news.subscribe()) => never,
                 }
@@ -65,19 +69,42 @@ impl Follower {
         }
     }
 
-    /// A node that is no longer followed disputes nothing, and is compared anew if it comes back.
+    /// A list with a fault may lack a node that is still to be followed, so its disputes stand.
     async fn forget_others(&self, nodes: &[Arc<Node>]) -> Result<(), Error> {
         if lock(&self.list_fault).is_some() {
             return Ok(());
         }
         let names: Vec<String> = nodes.iter().map(|node| node.name.clone()).collect();
-        self.change_trust(move |trust| {
-            trust.compared.retain(|name, _| names.contains(name));
-            trust
-                .disputes
-                .retain(|dispute| names.contains(&dispute.other));
-        })
-        .await
+        self.change_trust(move |trust| trust.keep_nodes(&names))
+            .await
+    }
+
+    /// A node's word on old blocks changes when it mends them, or gets another index.
+    async fn notice_mends(&self, node: &Node, mut news: watch::Receiver<()>) -> Infallible {
+        let (mut known, mut pause) = (None, RECOMPARE_PAUSES.0);
+        loop {
+            let edition = node.status().map(|status| (status.feed.0, status.mends));
+            let Some(edition) = edition.filter(|now| known.as_ref() != Some(now)) else {
+                _ = news.changed().await;
+                continue;
+            };
+            let (name, new) = (node.name.clone(), edition.clone());
+            let noted = self.change_trust(move |trust| {
+                let old = trust.editions.insert(name.clone(), new.clone());
+                if old.is_some_and(|old| old != new) {
+                    trust.compared.insert(name, Height(0));
+                }
+            });
+            match noted.await {
+                Ok(()) => known = Some(edition),
+                Err(error) => self.warn("store", error),
+            }
+            self.words_replaced.fetch_add(1, Ordering::SeqCst);
+            node.record().compared_tip = None;
+            self.changed.notify_one();
+            sleep(pause).await;
+            pause = RECOMPARE_PAUSES.1.min(pause * 2);
+        }
     }
 
     async fn poll(&self, node: &Node, news: &watch::Sender<()>) -> Infallible {
@@ -131,82 +158,6 @@ impl Follower {
         }
     }
 
-    /// A node's feed tells when it has got a file or a parent that we lack, which spares us the
-    /// back-off.
-    async fn pass_on_late_files(
-        &self,
-        node: &Node,
-        observer: &Observer,
-        mut news: watch::Receiver<()>,
-    ) -> Infallible {
-        let mut seen: Option<(String, u64)> = None;
-        let mut woke_all = None;
-        loop {
-            let feed = node.status().map(|NodeStatus { feed, .. }| feed);
-            let Some(feed) = feed.filter(|feed| seen.as_ref() != Some(feed)) else {
-                _ = news.changed().await;
-                continue;
-            };
-            let numbers = match seen.replace(feed.clone()) {
-                Some((index, seq)) if index == feed.0 && seq < feed.1 => {
-                    node.anchors_after(seq).await.ok().flatten()
-                }
-                _ => None,
-            };
-            if numbers.is_none()
-                && let Some(last) = woke_all.replace(Instant::now())
-            {
-                sleep_until(last + WAKE_ALL_EVERY).await;
-                woke_all = Some(Instant::now());
-            }
-            if let Err(error) = self.wake(node, observer, numbers).await {
-                self.warn(
-                    "late files",
-                    format_args!("the followed node {} {error}", node.name),
-                );
-            }
-            sleep(WAKE_EVERY).await;
-        }
-    }
-
-    /// Has these anchors tried again, or all that are pending.
-    async fn wake(
-        &self,
-        node: &Node,
-        observer: &Observer,
-        numbers: Option<Vec<AnchorNumber>>,
-    ) -> Result<(), Error> {
-        let (mut pending, mut undecided) = (Vec::new(), Vec::<Height>::new());
-        {
-            let view = self.index.view();
-            let numbers = match numbers {
-                Some(numbers) => numbers,
-                None => view
-                    .all_pending(AnchorNumber::FIRST)
-                    .map(|row| Ok(row?.0))
-                    .collect::<Result<_, Error>>()?,
-            };
-            for number in numbers {
-                pending.extend(view.pending(number)?.map(|_| number));
-                undecided.extend(view.undecided(number)?.map(|_| number.height()));
-            }
-        }
-        observer.wake(pending);
-        undecided.dedup();
-        for height in undecided {
-            let source = self
-                .index
-                .view()
-                .trust()?
-                .next_range(height)
-                .filter(|range| range.from == height);
-            if let Some(range) = source.filter(|_| !self.is_catching_up()) {
-                self.compare(node, height..=height, &range.source).await?;
-            }
-        }
-        Ok(())
-    }
-
     async fn report(&self) -> Infallible {
         loop {
             let mut warnings: Vec<String> = lock(&self.list_fault).iter().cloned().collect();
@@ -221,10 +172,13 @@ impl Follower {
                         .iter()
                         .map(|fault| format!("the followed node {} {fault}", node.name)),
                 );
-                if record
-                    .awaited_since
-                    .is_some_and(|since| since.elapsed() >= AWAITED_FOR)
-                {
+                if node.source.is_hanging() {
+                    warnings.push(format!(
+                        "the followed node {} is too slow with files",
+                        node.name
+                    ));
+                }
+                if record.awaited_since.is_some() && !is_awaited(&record) {
                     warnings.push(format!(
                         "the index has not been compared with {} yet",
                         node.name

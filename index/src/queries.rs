@@ -50,8 +50,8 @@ impl std::fmt::Display for FailingTries {
         write!(
             f,
             "{} of the last {} batches that were tried lack a file, so DIDs may be missing or out \
-             of date; check that ipfs.api or ipfs.gateways names a source that has this network's \
-             files",
+             of date; check that ipfs.api, ipfs.gateways or follow.nodes names a source that has \
+             this network's files",
             self.lacking, self.tried
         )
     }

@@ -86,6 +86,8 @@ pub struct Report {
     /// The first thing that two sources differ on, and that nothing has decided.
     pub dispute: Option<String>,
     pub is_auditing: bool,
+    /// How many sidelight nodes stand between this one and a Bitcoin source.
+    pub hops: u8,
     /// Blocks are being put right.
     pub is_mending: bool,
     /// Why the scan cannot go on.

@@ -4,6 +4,7 @@
 //! fee total. So its blocks count as trusted until an audit has scanned them.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::Height;
@@ -30,6 +31,10 @@ pub struct Trust {
     pub disputes: Vec<Dispute>,
     /// For each followed node, the height up to which its word has been compared with the index.
     pub compared: BTreeMap<String, Height>,
+    /// For each followed node, the index and the count of mends that it had then.
+    pub editions: BTreeMap<String, (String, u64)>,
+    /// It grows whenever blocks are mended, which tells this node's followers to compare anew.
+    pub mends: u64,
 }
 
 /// Blocks that came from one source.
@@ -80,8 +85,9 @@ impl std::fmt::Display for Dispute {
         } = self;
         write!(
             f,
-            "{source} and {other} differ on {subject} of block {height}, which neither can prove; set \
-             bitcoin.source to core or peers, which then decides"
+            "{source} and {other} differ on {subject} of block {height}, which neither can \
+             prove; set bitcoin.source to peers, or to a Bitcoin Core that has that block, which \
+             then decides"
         )
     }
 }
@@ -107,7 +113,11 @@ impl Trust {
                 source: source.to_owned(),
             }),
         }
-        if self.ranges.len() > MAX_RANGES {
+        self.limit_ranges();
+    }
+
+    fn limit_ranges(&mut self) {
+        while self.ranges.len() > MAX_RANGES {
             let second = self.ranges.remove(1);
             let first = &mut self.ranges[0];
             first.to = second.to;
@@ -124,9 +134,7 @@ impl Trust {
         for range in &mut self.ranges {
             range.to = range.to.min(last);
         }
-        for compared in self.compared.values_mut() {
-            *compared = last.min(*compared);
-        }
+        self.compare_again_from(first_gone);
         self.disputes.retain(|dispute| dispute.height < first_gone);
     }
 
@@ -139,15 +147,78 @@ impl Trust {
         })
     }
 
-    /// Notes that the audit has scanned the lowest trusted blocks, up to `last`.
-    pub fn audited_to(&mut self, last: Height) {
+    /// Notes that the audit has scanned these blocks, and proved all but the `unproven`, which are
+    /// in order.
+    pub fn audited(&mut self, heights: RangeInclusive<Height>, unproven: &[Height]) {
+        let (first, last) = (*heights.start(), *heights.end());
         let before = self.trusted_blocks();
-        self.ranges.retain(|range| range.to > last);
-        for range in &mut self.ranges {
-            range.from = range.from.max(last.plus(1));
+        for range in std::mem::take(&mut self.ranges) {
+            let below = (range.from < first).then(|| (range.from, first.minus(1)));
+            let singles = unproven.iter().map(|height| (*height, *height));
+            let above = (last.plus(1), range.to);
+            for (from, to) in below.into_iter().chain(singles).chain([above]) {
+                let (from, to) = (from.max(range.from), to.min(range.to));
+                let source = range.source.clone();
+                self.ranges
+                    .extend((from <= to).then_some(TrustedRange { from, to, source }));
+            }
         }
-        self.audited += before - self.trusted_blocks();
-        self.disputes.retain(|dispute| dispute.height > last);
+        self.limit_ranges();
+        self.audited += before.saturating_sub(self.trusted_blocks());
+        self.disputes.retain(|dispute| {
+            !heights.contains(&dispute.height) || unproven.contains(&dispute.height)
+        });
+    }
+
+    /// Notes that these blocks were judged by a fee that came from the word given at `cause`, so
+    /// they rest on that word too, and must be compared or audited again.
+    pub fn taint(&mut self, heights: RangeInclusive<Height>, cause: Height) {
+        let earlier = self.ranges.iter().rfind(|range| range.from <= cause);
+        let source = earlier.map_or("an earlier source".to_owned(), |range| range.source.clone());
+        let (mut from, last) = heights.into_inner();
+        self.compare_again_from(from);
+        while from <= last {
+            let next = self.next_range(from);
+            match next {
+                Some(range) if range.from == from => from = range.to.plus(1),
+                _ => {
+                    let to = next.map_or(last, |range| range.from.minus(1).min(last));
+                    let place = self.ranges.partition_point(|range| range.from < from);
+                    let source = source.clone();
+                    self.ranges.insert(place, TrustedRange { from, to, source });
+                    from = to.plus(1);
+                }
+            }
+        }
+        self.limit_ranges();
+    }
+
+    /// Has every followed node compared again, from this block on.
+    pub fn compare_again_from(&mut self, first: Height) {
+        for compared in self.compared.values_mut() {
+            *compared = first.minus(1).min(*compared);
+        }
+    }
+
+    /// Forgets the nodes that are not among these. One that comes back is compared anew. Where the
+    /// index holds a dropped node's word in a dispute, its opponent's is to take its place.
+    pub fn keep_nodes(&mut self, names: &[String]) {
+        self.disputes
+            .retain(|dispute| names.contains(&dispute.other));
+        for place in 0..self.disputes.len() {
+            let Dispute { source, other, .. } = self.disputes[place].clone();
+            if names.contains(&source) || !self.compared.contains_key(&source) {
+                continue;
+            }
+            let ranges = self.ranges.iter_mut().map(|range| &mut range.source);
+            let disputes = self.disputes.iter_mut().map(|dispute| &mut dispute.source);
+            for name in ranges.chain(disputes).filter(|name| **name == source) {
+                name.clone_from(&other);
+            }
+            self.compared.remove(&other);
+        }
+        self.compared.retain(|name, _| names.contains(name));
+        self.editions.retain(|name, _| names.contains(name));
     }
 
     pub fn trusted_blocks(&self) -> u64 {
@@ -242,10 +313,21 @@ mod tests {
             trust.rest_on(Height(from), Height(to), source);
             assert_eq!(outline(&trust), expected);
         }
-        trust.audited_to(Height(9));
+        trust.audited(Height(1)..=Height(9), &[]);
         assert_eq!(
             (outline(&trust).as_str(), trust.audited),
             ("10-12b 13-14a a=7", 9)
         );
+    }
+
+    #[test]
+    fn blocks_stay_trusted_while_unproven_and_become_so_after_a_false_fee() {
+        let mut trust = Trust::default();
+        trust.rest_on(Height(1), Height(20), "a");
+        trust.audited(Height(3)..=Height(10), &[Height(5), Height(10)]);
+        assert_eq!(outline(&trust), "1-2a 5-5a 10-10a 11-20a a=20");
+        assert_eq!(trust.audited, 6);
+        trust.taint(Height(7)..=Height(25), Height(5));
+        assert_eq!(outline(&trust), "1-2a 5-5a 7-9a 10-10a 11-20a 21-25a a=6");
     }
 }

@@ -1,7 +1,9 @@
 //! Nodes that follow other nodes: honest ones, and ones that omit, lie, drip or never end.
 
+use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use sidelight_protocol::sha256;
@@ -378,10 +380,196 @@ fn nodes_that_drip_never_end_or_forge_do_not_stall_it() {
         "Merkle path",
         "cannot be reached",
     ] {
-        assert_has(node.log(), fault);
+        until(fault, || node.log().contains(fault));
     }
     let late = created(&net.devnet, "at the tip");
     until("a new block", || node.resolve(&late.did()).status == 200);
+}
+
+#[test]
+fn a_mend_reaches_the_follower_of_a_follower() {
+    for lie in [Lie::OmitsAnchor, Lie::FalseFeeTotal] {
+        let net = Network::new();
+        let setup = net.misled(lie).with("listen", free_address());
+        let misled = setup.synced(&net.devnet);
+        let below = Setup::new(&net.devnet).following(&[&misled.url()]);
+        let follower = below.synced(&net.devnet);
+        assert_eq!(digest(&follower), digest(&misled));
+        misled.stop();
+        let setup = setup.with("follow.audit", true);
+        let _audited = setup.start();
+        until("the mend", || digest(&follower) == digest(&net.honest));
+        net.assert_mended(&follower);
+    }
+}
+
+#[test]
+fn nodes_that_follow_only_each_other_are_stale() {
+    let net = Network::new();
+    let addresses = [free_address(), free_address()];
+    let setups = [0, 1].map(|own| {
+        Setup::new(&net.devnet)
+            .following(&[&net.honest.url(), &addresses[1 - own]])
+            .with("listen", &addresses[own])
+    });
+    let ring = [setups[0].start(), setups[1].start()];
+    ring.iter().for_each(|node| net.assert_mended(node));
+    net.devnet.core().down = true;
+    let are_all = |code: &str| {
+        ring.iter()
+            .all(|node| node.stale(&net.locked.did()) == code)
+    };
+    until("staleness", || are_all("ledger_behind"));
+    net.devnet.core().down = false;
+    until("its end", || are_all(""));
+}
+
+#[test]
+fn dropping_the_liar_ends_a_dispute_with_the_truth() {
+    let net = Network::new();
+    let (liar, _folder) = net.liar(Lie::FalseFeeTotal);
+    let setup = Setup::new(&net.devnet).following(&[&liar.url(), &net.honest.url()]);
+    let node = setup.start();
+    until("the dispute", || {
+        node.stale(&net.locked.did()) == "nodes_disagree"
+    });
+    node.stop();
+    let setup = setup.following(&[&net.honest.url()]);
+    let node = setup.start();
+    net.assert_mended(&node);
+    assert_eq!(node.status()["trusted"][0]["source"], net.honest.url());
+}
+
+#[test]
+fn a_node_that_gives_one_block_at_a_time_is_passed_over() {
+    let net = Network::new();
+    let trickling = relayed(&net.honest, |path| {
+        let Some((_, rest)) = path.split_once("archive?from=") else {
+            return Some(path.to_owned());
+        };
+        let from = rest.split('&').next()?;
+        Some(format!("/archive?from={from}&to={from}&files=false"))
+    });
+    let urls = [&*trickling, &net.honest.url()];
+    for setup in [
+        Setup::new(&net.devnet).following(&urls),
+        Setup::new(&net.devnet).with("follow.nodes", urls.join(",")),
+    ] {
+        let node = setup.start();
+        net.assert_mended(&node);
+        let rest = node.status()["trusted"][1].take();
+        assert_eq!(
+            (&rest["from"], &rest["source"]),
+            (&json!(2), &json!(urls[1]))
+        );
+    }
+}
+
+#[test]
+fn lost_requests_let_neither_a_lie_nor_a_missing_file_pass_as_current() {
+    let net = Network::new();
+    let (liar, _folder) = net.liar(Lie::OmitsAnchor);
+    let seen = Mutex::new(HashMap::new());
+    let lossy = relayed(&net.honest, move |path| {
+        let mut seen = seen.lock().unwrap();
+        let times = seen.entry(path.to_owned()).or_insert(0);
+        *times += 1;
+        let is_lost = path.starts_with("/archive") || path.starts_with("/ipfs/Qm");
+        (*times > 2 || !is_lost).then(|| path.to_owned())
+    });
+    let setup = Setup::new(&net.devnet)
+        .following(&[&liar.url(), &lossy])
+        .with("ipfs.retry_after", "1h");
+    let node = setup.start();
+    until("being current", || node.status()["current"] == true);
+    assert_eq!(node.everything(), net.honest.everything());
+}
+
+#[test]
+fn a_stated_fee_stays_trusted_until_its_parents_come_and_is_then_mended() {
+    let devnet = devnet();
+    devnet.chain().funds_from_afar = true;
+    let revoked = created(&devnet, "revoked");
+    anchor(&devnet, &[revoked.deactivate()]);
+    devnet.core().txindex = true;
+    let own = Setup::new(&devnet);
+    let honest = own.synced(&devnet);
+    let archive = Lie::FalseFee.tell(&honest.get("/archive").bytes);
+    let (peer, electrum) = (devnet.peer().unwrap(), devnet.electrum().unwrap());
+    let restored = || {
+        let setup = Setup::new(&devnet);
+        fs::write(setup.path("forged"), &archive).unwrap();
+        setup.cli(&["archive", "restore", "forged"]).ok();
+        setup
+    };
+    let without = restored()
+        .on_peers(&[&peer], &[&electrum])
+        .with("bitcoin.electrum", format!("tcp://{}", free_address()))
+        .with("follow.audit", true);
+    let node = without.start();
+    until("the audit to stick", || {
+        node.status()["warnings"]
+            .to_string()
+            .contains("cannot be audited yet")
+    });
+    let is_last = |range: &Value| range["to"] == DEACTIVATION;
+    assert!(
+        node.status()["trusted"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(is_last)
+    );
+    node.stop();
+    for setup in [without.on_peers(&[&peer], &[&electrum]), restored()] {
+        let node = setup.start();
+        until("the mend", || node.resolve(&revoked.did()).status == 410);
+        assert_named(&node, "the archive forged", Lie::FalseFee);
+    }
+}
+
+#[test]
+fn the_audit_finds_a_lock_that_a_false_fee_total_made_look_too_small() {
+    let devnet = devnet();
+    (0..30).for_each(|_| devnet.mine());
+    let own = Setup::new(&devnet);
+    let honest = own.synced(&devnet);
+    let setup = Setup::new(&devnet);
+    let inflated = forged(&honest.get("/archive").bytes, true, |_, block| {
+        block.coinbase_value += 100_000_000;
+    });
+    fs::write(setup.path("forged"), inflated).unwrap();
+    setup.cli(&["archive", "restore", "forged"]).ok();
+
+    let locked = Controller::new("locked");
+    anchor(&devnet, &[Controller::new("for its fee").create()]);
+    honest.catch_up(&devnet);
+    let fee = honest.list("/anchors?")[0]["normalizedFee"]
+        .as_u64()
+        .unwrap();
+    let lock = devnet
+        .chain()
+        .lock(&Devnet::key("locker"), 20, 102 * 60 * fee);
+    devnet.mine();
+    let batch = devnet.store(&[locked.create()], Some(&lock));
+    let by_locker = Anchoring {
+        writer: Some("locker"),
+        ..Anchoring::default()
+    };
+    devnet.write(
+        &format!("101.{}", batch.uri(FileKind::CoreIndex)),
+        &by_locker,
+    );
+    devnet.mine();
+    honest.catch_up(&devnet);
+    assert_eq!(honest.resolve(&locked.did()).status, 200);
+    assert_eq!(setup.synced(&devnet).resolve(&locked.did()).status, 404);
+
+    let setup = setup.with("follow.audit", true);
+    let node = setup.start();
+    until("the audit", || node.status()["trusted"] == json!([]));
+    until("the lock", || node.resolve(&locked.did()).status == 200);
+    assert_eq!(digest(&node), digest(&honest));
 }
 
 #[test]

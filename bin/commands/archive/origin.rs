@@ -35,7 +35,7 @@ impl fmt::Display for Origin {
 }
 
 impl Origin {
-    /// A URL with no path is a node's.
+    /// A URL that ends in a slash, or has no path, is a node's.
     pub fn of(given: &Path) -> Result<Origin> {
         let text = typed::pasted(given.to_str().unwrap_or_default());
         if !["http://", "https://"]
@@ -49,8 +49,8 @@ impl Origin {
             });
         }
         let mut url = Url::parse(text).context("the archive's URL is malformed")?;
-        if url.path() == "/" {
-            url.set_path("/archive");
+        if url.path().ends_with('/') {
+            url.set_path(&format!("{}archive", url.path()));
         }
         Ok(Origin::Url(url))
     }

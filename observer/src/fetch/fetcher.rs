@@ -1,6 +1,6 @@
 //! Starts the tries that the queue names, and commits what they give in groups.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -36,9 +36,10 @@ const CHECK_BARRIER_EVERY: Duration = Duration::from_millis(25);
 /// then mean something else.
 pub(crate) async fn run(context: &Arc<Context>) -> Result<Infallible, Error> {
     let mut forks = context.mender.rewrites.subscribe();
+    let mut woken = HashMap::new();
     loop {
         tokio::select! {
-            stopped = Fetcher::new(context).run() => return stopped,
+            stopped = Fetcher::new(context, &mut woken).run() => return stopped,
             // A commit that is under way still ends, and drops the tries whose anchors have gone.
             _ = forks.changed() => {}
         }
@@ -69,13 +70,16 @@ struct Fetcher<'a> {
     /// The anchors whose only tries went to sources that serve nothing. The node is not current
     /// while there are any.
     missed: HashSet<AnchorNumber>,
+    /// The anchors that were woken, and whether a try has started since. One stays until that try
+    /// is committed, so a fork does not lose the news of a late file.
+    woken: &'a mut HashMap<AnchorNumber, bool>,
     inbox_notified: Option<SystemTime>,
     /// Looks for the anchors that want the inbox's blocks.
     inbox_search: JoinSet<Result<Vec<AnchorNumber>, Error>>,
 }
 
 impl<'a> Fetcher<'a> {
-    fn new(context: &'a Arc<Context>) -> Fetcher<'a> {
+    fn new(context: &'a Arc<Context>, woken: &'a mut HashMap<AnchorNumber, bool>) -> Fetcher<'a> {
         Fetcher {
             context,
             queue: Queue::default(),
@@ -85,6 +89,7 @@ impl<'a> Fetcher<'a> {
             tries: JoinSet::new(),
             uncommitted: BTreeMap::new(),
             missed: HashSet::new(),
+            woken,
             inbox_notified: None,
             inbox_search: JoinSet::new(),
         }
@@ -103,6 +108,11 @@ impl<'a> Fetcher<'a> {
         )?;
         self.queue_new_anchors()?;
         self.recall_missed()?;
+        let mut unfinished = self.context.take_woken();
+        for number in std::mem::take(self.woken).into_keys() {
+            unfinished.extend(index.view().pending(number)?.map(|_| number));
+        }
+        self.wake(&unfinished);
         loop {
             while self.uncommitted.len() < MAX_UNCOMMITTED
                 && let Some((number, priority)) = self.queue.start_next(now())
@@ -189,6 +199,7 @@ impl<'a> Fetcher<'a> {
 
     fn wake(&mut self, numbers: &[AnchorNumber]) {
         for number in numbers {
+            self.woken.insert(*number, false);
             self.queue.wake(*number);
         }
     }
@@ -200,6 +211,9 @@ impl<'a> Fetcher<'a> {
             return Ok(());
         };
         let anchor = view.pending_anchor(number)?;
+        self.woken
+            .entry(number)
+            .and_modify(|started| *started = true);
         let (context, budget) = (self.context.clone(), self.budget.clone());
         let timeout = context.settings.ipfs_timeout * timeout_factor(pending.attempts);
         let downloader =
@@ -290,6 +304,9 @@ impl<'a> Fetcher<'a> {
         let view = self.context.index.view();
         for number in numbers {
             let pending = view.pending(number)?;
+            if pending.is_none() || self.woken.get(&number) == Some(&true) {
+                self.woken.remove(&number);
+            }
             if pending.is_none_or(|pending| pending.attempts > 1) {
                 self.missed.remove(&number);
             }

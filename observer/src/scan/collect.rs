@@ -1,5 +1,5 @@
 //! Collects the parents of anchors whose spent outputs a source has only told, so that an archive
-//! can prove them.
+//! can prove them, and mends what they disprove.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -10,8 +10,10 @@ use sidelight_ledger::{Evidence, Inclusion, Stored};
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, multihash};
 use tokio::time::sleep;
 
+use super::decide::stored_evidence;
+use super::mend::Correction;
 use super::parents::ASKED_TOGETHER;
-use super::proof::stored_transaction;
+use super::proof::{proved_spent, stored_transaction};
 use crate::context::Context;
 use crate::error::Error;
 
@@ -33,8 +35,14 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
     let index = &context.index;
     let mut progress = index.watch();
     let mut done: Option<BlockId> = index.bookmark(BOOKMARK)?;
+    let mut mends = index.view().trust()?.mends;
     loop {
         let tip = progress.borrow_and_update().totals.tip;
+        // A mend may have added an anchor to a block that has been passed.
+        let mends_now = index.view().trust()?.mends;
+        if mends_now != mends {
+            (mends, done) = (mends_now, None);
+        }
         if done == tip.map(|tip| (tip.height, tip.hash)) || tip.is_none() {
             context.parents_collected_at.send_replace(tip);
             _ = progress.changed().await;
@@ -132,6 +140,46 @@ async fn collect(context: &Context, lacking: &[Lacking]) -> Result<(), Error> {
                 break;
             }
         }
+        mend_misstated(context, *block).await?;
+    }
+    Ok(())
+}
+
+/// Goes by the parents where a trusted block's source has said something else, and names it.
+async fn mend_misstated(context: &Context, (height, hash): BlockId) -> Result<(), Error> {
+    let index = context.index.clone();
+    let check = move || {
+        let view = index.view();
+        let trusted = view.trust()?.next_range(height);
+        let Some(range) = trusted.filter(|range| range.from == height) else {
+            return Ok(None);
+        };
+        let (mut marked, mut misstated) = (stored_evidence(&view, height)?, None);
+        for evidence in marked.iter_mut().filter(|one| one.spent.is_some()) {
+            let proved = proved_spent(&view, evidence)?;
+            if proved.is_some() && proved != evidence.clone().normalized().spent {
+                evidence.spent = proved;
+                misstated = Some(evidence.inclusion.txid());
+            }
+        }
+        let Some(txid) = misstated else {
+            return Ok(None);
+        };
+        let fault = format!("misstated what transaction {txid} spends");
+        index.committer()?.change_trust(|trust| {
+            if let Some(first) = trust.add_finding(&range.source, height, &fault) {
+                tracing::warn!("{first}");
+            }
+        })?;
+        Ok::<_, Error>(Some(marked))
+    };
+    if let marked @ Some(_) = spawn_blocking(check).await? {
+        let correction = Correction {
+            hash,
+            marked,
+            ..Correction::default()
+        };
+        context.mender.mend([(height, correction)].into()).await?;
     }
     Ok(())
 }

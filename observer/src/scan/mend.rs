@@ -70,12 +70,10 @@ impl Mender {
         let (index, rewrites) = (self.index.clone(), self.rewrites.clone());
         spawn_blocking(move || {
             let _guard = guard;
-            let plan = Plan::make(&index.view(), corrections)?;
+            let mut plan = Plan::make(&index.view(), corrections)?;
             // Answers are stale from here until the anchors that it brings have been tried.
             index.report(|report| report.is_mending = plan.changes_verdicts);
-            let revised = index
-                .committer()
-                .and_then(|committer| committer.revise(plan.revisions));
+            let revised = plan.commit(&index);
             index.report(|report| report.is_mending = false);
             if revised? {
                 rewrites.send_replace(());
@@ -92,6 +90,9 @@ struct Plan {
     revisions: Vec<Revision>,
     mended: Mended,
     changes_verdicts: bool,
+    /// The first and the last block whose normalized fee falls. An output of theirs may have been
+    /// passed over as too small for a lock.
+    cheaper: Option<(Height, Height)>,
     /// What differs from the view so far.
     fees: BTreeMap<Height, f64>,
     candidates: BTreeMap<Height, Vec<LockCandidate>>,
@@ -101,6 +102,25 @@ struct Plan {
 }
 
 impl Plan {
+    /// Returns whether the pending anchors may be others now.
+    fn commit(&mut self, index: &Index) -> Result<bool, sidelight_index::Error> {
+        let revisions = std::mem::take(&mut self.revisions);
+        if !self.changes_verdicts && self.fees.is_empty() {
+            return index.committer()?.revise(revisions);
+        }
+        // The mend is counted before it in case of a crash, and after it for a follower that has
+        // compared in between.
+        index.committer()?.change_trust(|trust| {
+            trust.mends += 1;
+            if let (Some((first, last)), Some(cause)) = (self.cheaper, self.fees.keys().next()) {
+                trust.taint(first..=last, *cause);
+            }
+        })?;
+        let revised = index.committer()?.revise(revisions)?;
+        index.committer()?.change_trust(|trust| trust.mends += 1)?;
+        Ok(revised)
+    }
+
     fn make(view: &View<'_>, mut corrections: BTreeMap<Height, Correction>) -> Result<Plan, Error> {
         let network = view.network();
         let mut plan = Plan::default();
@@ -138,6 +158,9 @@ impl Plan {
                 fees_until = height.plus(network.fee_window);
                 locks_until = height.plus(network.lock_duration);
                 plan.fees.insert(height, block.normalized_fee);
+            }
+            if (block.normalized_fee as u64) < old.normalized_fee as u64 {
+                plan.cheaper = Some((plan.cheaper.map_or(height, |(first, _)| first), height));
             }
             let has_locks = script_outputs.is_some() || !locks.is_empty();
             if has_locks {

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
 use std::thread;
 
 use serde::{Deserialize, Serialize};
@@ -72,16 +73,33 @@ pub fn spoiled_archives(
     node: &Client,
     send: fn(&mut TcpStream, Vec<u8>) -> io::Result<()>,
 ) -> String {
+    stand_in(node, |path| Some(path.to_owned()), send)
+}
+
+/// The same with true archives, for the path that `rewrite` gives. With none, it hangs up.
+pub fn relayed(
+    node: &Client,
+    rewrite: impl Fn(&str) -> Option<String> + Send + Sync + 'static,
+) -> String {
+    stand_in(node, rewrite, |out, archive| out.write_all(&archive))
+}
+
+fn stand_in(
+    node: &Client,
+    rewrite: impl Fn(&str) -> Option<String> + Send + Sync + 'static,
+    send: fn(&mut TcpStream, Vec<u8>) -> io::Result<()>,
+) -> String {
+    let rewrite = Arc::new(rewrite);
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
     let upstream = format!("http://{}", node.address());
     thread::spawn(move || {
         for mut client in listener.incoming().flatten() {
-            let node = Client::new(&upstream);
+            let (node, rewrite) = (Client::new(&upstream), rewrite.clone());
             thread::spawn(move || {
                 let lines = BufReader::new(&client).lines().map_while(Result::ok);
                 let head: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
-                let path = head.first()?.split(' ').nth(1)?;
+                let path = &rewrite(head.first()?.split(' ').nth(1)?)?;
                 let answer = node.try_send("GET", path, &[], "").ok()?;
                 write!(
                     client,

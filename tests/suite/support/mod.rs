@@ -9,7 +9,7 @@ mod world;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-pub use forgery::{StatedBlock, forged, spoiled_archives};
+pub use forgery::{StatedBlock, forged, relayed, spoiled_archives};
 pub use graphs::{graph_node, gzip};
 pub use http::{Client, Response};
 pub use node::{Output, Running, Setup, sidelight};
