@@ -69,7 +69,7 @@ pub(crate) async fn current(web: &Web, settings: &Settings, keep: bool) -> Resul
     // A server that is down may still answer 200, with a page that says so.
     let is_page = |bytes: &[u8]| start.is_some() && bytes.trim_ascii_start().starts_with(b"<");
     let served = served.and_then(|bytes| match is_page(&bytes) {
-        true => Err("it serves a web page in its place".to_owned()),
+        true => Err(format!("{}, which is a web page", domain.file())),
         false => Ok(bytes),
     });
     let bytes = match served {

@@ -21,7 +21,7 @@ use crate::files::Shortfall;
 use crate::node::Node;
 
 /// The most blocks that are asked for at once.
-pub(crate) const PART_BLOCKS: u32 = 10_000;
+pub(crate) const PART_BLOCKS: u32 = 5000;
 
 /// The settings of the same names. `docs/configuration.md` describes them.
 #[derive(Clone, Debug)]

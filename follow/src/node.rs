@@ -7,7 +7,7 @@ use std::time::Duration;
 use reqwest::Response;
 use serde::Deserialize;
 use sidelight_archive::Part;
-use sidelight_base::{lock, spawn_blocking};
+use sidelight_base::{lock, spawn_cpu};
 use sidelight_cas::{Source, cause};
 use sidelight_ledger::{Header, HeaderChain};
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Network, sha256};
@@ -194,7 +194,7 @@ impl Node {
             let last = *heights.end();
             let (network, heights) = (network.clone(), heights.clone());
             let part;
-            (part, bytes) = spawn_blocking(move || {
+            (part, bytes) = spawn_cpu(move || {
                 let headers = HeaderChain::after(network.preset, before.0, before.1);
                 (Part::read(&bytes, &network, heights, headers), bytes)
             })

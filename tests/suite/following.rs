@@ -457,11 +457,11 @@ fn a_node_that_gives_one_block_at_a_time_is_passed_over() {
     ] {
         let node = setup.start();
         net.assert_mended(&node);
-        let rest = node.status()["trusted"][1].take();
-        assert_eq!(
-            (&rest["from"], &rest["source"]),
-            (&json!(2), &json!(urls[1]))
-        );
+        // The first block may come from either, as the nodes' first answers race.
+        let status = node.status();
+        let rest = status["trusted"].as_array().unwrap().last().unwrap();
+        assert_eq!(rest["source"], urls[1]);
+        assert!(rest["from"].as_u64().unwrap() <= 2, "{rest}");
     }
 }
 

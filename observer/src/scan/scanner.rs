@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
 use futures::{Stream, StreamExt, stream};
-use sidelight_base::{ThrottledLog, spawn_blocking, task_output};
+use sidelight_base::{ThrottledLog, task_output};
 use sidelight_index::{LedgerTip, StaleReason, Status};
 use sidelight_ledger::{BestChain, Block, Error as LedgerError, History, WITHOUT_CORE};
 use sidelight_protocol::{Height, LedgerHash};
@@ -21,7 +21,7 @@ use crate::error::Error;
 const BLOCKS_PER_ROUND: u32 = 500;
 /// The most blocks in one commit.
 const BLOCKS_PER_COMMIT: usize = 32;
-const HISTORY_PER_COMMIT: usize = 2000;
+const HISTORY_PER_COMMIT: usize = 1000;
 const MAX_PAUSE: Duration = Duration::from_secs(2);
 const LOG_PROGRESS_EVERY: Duration = Duration::from_secs(10);
 
@@ -209,7 +209,8 @@ impl Scanner<'_> {
         loop {
             let timer = self.context.stages.commit.start_timer();
             let unproven;
-            (unproven, appender) = spawn_blocking(move || (appender.commit(), appender)).await;
+            let commit = move || (appender.commit(), appender);
+            (unproven, appender) = self.context.commit_thread.spawn(commit).await;
             drop(timer);
             let unproven = unproven?;
             if unproven.is_empty() {
