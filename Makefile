@@ -65,7 +65,7 @@ nats: tools python
 	$(SUITE) --ignored nats:: --test-threads=2
 
 endurance: tools
-	KILLS=200 SEEDS=25 FLOOD=100000 $(SUITE) --test-threads=4 --nocapture --include-ignored faults:: properties:: hostile:: http_limits::
+	KILLS=200 SEEDS=25 FLOOD=100000 $(SUITE) --test-threads=4 --nocapture --include-ignored faults:: properties:: writer::property:: hostile:: http_limits::
 
 soak: build
 	TESTED_BINARY=$(RELEASE) $(SUITE) --nocapture --ignored soak::

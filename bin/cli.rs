@@ -61,7 +61,7 @@ enum Command {
     /// Catch up with the network, then exit
     Sync,
     /// Try it out on a simulated network, with nothing else installed
-    Demo,
+    Demo(demo::Args),
     /// Print a DID's document
     Resolve(resolve::Args),
     /// Say what became of a DID's operations, or of a transaction, and why
@@ -158,7 +158,7 @@ impl Cli {
         }
         let settings = &Settings::of(&config)?;
         // The demo tells its own story, and a line for every block would drown it.
-        terminal::start_log(if matches!(command, Command::Demo) {
+        terminal::start_log(if matches!(command, Command::Demo(_)) {
             tracing::Level::WARN
         } else {
             settings.log
@@ -166,9 +166,9 @@ impl Cli {
         match command {
             Command::Run => run::run(config, settings).await,
             Command::Sync => run::sync(config).await,
-            Command::Demo => demo::run(settings.listen).await,
+            Command::Demo(args) => demo::run(args, settings.listen).await,
             Command::Resolve(args) => resolve::run(args, settings).await,
-            Command::Explain(args) => explain::run(args, settings),
+            Command::Explain(args) => explain::run(args, settings).await,
             Command::Status(args) => status::run(args, settings),
             Command::Tail(args) => tail::run(args, settings),
             Command::Export(args) => export::run(args, settings),

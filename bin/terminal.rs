@@ -53,6 +53,19 @@ pub fn warn_if_stale(stale: Option<&Stale>) {
     }
 }
 
+/// On a terminal, fails unless the user agrees. A script is not asked.
+pub fn confirm(question: &str) -> anyhow::Result<()> {
+    if !io::stdin().is_terminal() {
+        return Ok(());
+    }
+    write!(io::stderr(), "{} [y/N] ", plain(question))?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    let is_yes = ["y", "yes"].contains(&&*answer.trim().to_lowercase());
+    anyhow::ensure!(is_yes, "nothing was sent");
+    Ok(())
+}
+
 /// Such as `1,234 anchors`.
 pub fn count(number: u64, noun: &str) -> String {
     let ending = match noun.chars().last() {

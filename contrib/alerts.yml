@@ -46,6 +46,16 @@ groups:
         for: 30m
         labels: { severity: warning }
         annotations: { summary: "The writer cannot anchor; `sidelight writer status` says why" }
+      - alert: SidelightWriterLowBalance
+        expr: sidelight_writer_balance_satoshis < sidelight_writer_daily_budget_satoshis
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "The writer holds less than one day's budget; send coins to its address" }
+      - alert: SidelightWriterLockEnding
+        expr: sidelight_writer_lock_blocks_left < 144
+        for: 1h
+        labels: { severity: warning }
+        annotations: { summary: "The writer's lock ends within a day, or is not in force; `sidelight writer lock` makes another" }
       - alert: SidelightNatsBehind
         expr: min_over_time(sidelight_nats_lag_events[15m]) > 0
         labels: { severity: warning }

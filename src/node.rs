@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use prometheus::Registry;
-use sidelight_api::{NodeApi, Service};
+use sidelight_api::{Guard, NodeApi, Service};
 use sidelight_cas::Inbox;
 use sidelight_feed::nats::Publisher;
 use sidelight_follow::Follower;
@@ -187,7 +187,12 @@ impl Node {
     /// Starts to serve HTTP at the setting `listen`, and returns the address, which tells the port
     /// if that was 0.
     pub async fn serve(&self) -> Result<SocketAddr, Error> {
-        let token = wiring::token(&self.settings)?;
+        let own = self.settings.writer.as_ref();
+        let guard = Guard {
+            token: wiring::token(&self.settings)?,
+            allow_anonymous: own.is_some_and(|own| own.allow_anonymous),
+            allowed_origins: own.map_or(Vec::new(), |own| own.allowed_origins.clone()),
+        };
         let listener = wiring::bind(self.settings.listen)?;
         let address = listener.local_addr().map_err(Error::config)?;
         let (index, registry) = (self.index.clone(), self.registry.clone());
@@ -196,7 +201,7 @@ impl Node {
             index,
             registry,
             writer,
-            token,
+            guard,
             publisher,
             max_staleness: self.settings.max_staleness,
         };

@@ -16,6 +16,7 @@ use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use crate::freshness::dated;
+use crate::guard::Guard;
 use crate::limits::Lane;
 use crate::reply::{Problem, Reply};
 
@@ -23,8 +24,7 @@ pub struct NodeApi {
     pub index: Index,
     pub registry: Registry,
     pub writer: Option<Arc<Writer>>,
-    /// The bearer token that `POST /operations` needs, if any.
-    pub token: Option<String>,
+    pub guard: Guard,
     pub publisher: Option<Arc<Publisher>>,
     pub max_staleness: Option<Duration>,
 }

@@ -95,12 +95,12 @@ pub(crate) async fn status(State(node): State<Arc<Node>>) -> Reply {
             .for_each(|(name, follower)| status["nats"][name] = json!(follower));
     }
     if let Some(writer) = node.api.writer.clone() {
-        status["writer"] = json!(
-            node.writes
-                .run_patiently(move || writer.status())
-                .await?
-                .map_err(Problem::internal)?
-        );
+        let writer = node.writes.run_patiently(move || writer.status()).await?;
+        let writer = writer.map_err(Problem::internal)?;
+        if let Some(warnings) = status["warnings"].as_array_mut() {
+            warnings.extend(writer.warnings.iter().map(|warning| json!(warning)));
+        }
+        status["writer"] = json!(writer);
     }
     json(&status)
 }

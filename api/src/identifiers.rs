@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::header::ACCEPT;
+use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method};
 use axum::response::{IntoResponse, Response};
@@ -87,7 +87,12 @@ pub(crate) async fn ion<S: States>(State(states): State<Arc<S>>, request: Parts)
         )))
     };
     let resolved = resolve.await;
-    resolved.unwrap_or_else(|error| reading.refuse(|stale| ion_error(&error, stale)))
+    let mut response =
+        resolved.unwrap_or_else(|error| reading.refuse(|stale| ion_error(&error, stale)));
+    // JSON needs no charset, but without one the Universal Resolver reads it as Latin-1.
+    let with_charset = HeaderValue::from_static("application/json; charset=utf-8");
+    response.headers_mut().insert(CONTENT_TYPE, with_charset);
+    response
 }
 
 /// The `did-ion` crate leaves the slash out after `/identifiers`, and takes the body for a bare

@@ -249,6 +249,19 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
             "Fees that count against the daily budget",
             status.spent_today as f64,
         );
+        if let Some(balance) = status.balance {
+            let help = "The writer's coins that are confirmed and not locked";
+            gauges.set("writer_balance_satoshis", help, balance as f64);
+        }
+        gauges.set(
+            "writer_daily_budget_satoshis",
+            "The most that the writer may spend in 24 hours",
+            status.daily_budget as f64,
+        );
+        if let Some(blocks) = status.lock_blocks_left {
+            let help = "How many of the coming blocks the writer's lock covers";
+            gauges.set("writer_lock_blocks_left", help, blocks.into());
+        }
     }
     Ok(gauges)
 }

@@ -3,17 +3,20 @@
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::http::header::WWW_AUTHENTICATE;
+use axum::http::{HeaderName, StatusCode, Uri};
 use axum::response::IntoResponse;
 use serde_json::json;
-use sidelight_protocol::{Did, sha256};
+use sidelight_protocol::{Did, typed};
 use sidelight_resolver::{Resolved, ion_result};
-use sidelight_writer::{Accepted, Error, Writer};
+use sidelight_writer::{Error, OperationId, Writer};
 
 use crate::context::Node;
 use crate::params::{body, segment, suffix};
 use crate::reply::{Problem, Reply, answer, json};
+
+const OPERATION: HeaderName = HeaderName::from_static("sidelight-operation");
+const WARNING: HeaderName = HeaderName::from_static("sidelight-warning");
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
@@ -45,63 +48,73 @@ async fn ask<T: Send + 'static>(
     Ok(node.writes.run(move || ask(&writer)).await??)
 }
 
-/// Hashes are compared, so that the time taken says nothing of the token.
-fn bears(headers: &HeaderMap, token: &str) -> bool {
-    let given = headers
-        .get(AUTHORIZATION)
-        .and_then(|value| value.to_str().ok()?.split_once(' '));
-    given.is_some_and(|(scheme, given)| {
-        scheme.eq_ignore_ascii_case("bearer") && sha256(given.trim()) == sha256(token)
-    })
-}
-
 pub(crate) async fn submit(State(node): State<Arc<Node>>, request: Request) -> Reply {
-    writer(&node)?;
-    if node
-        .api
-        .token
-        .as_ref()
-        .is_some_and(|token| !bears(request.headers(), token))
-    {
-        let problem = Problem::new(
-            StatusCode::UNAUTHORIZED,
-            "unauthorized",
-            "this writer needs the header Authorization: Bearer TOKEN",
-        );
-        return Ok(([(WWW_AUTHENTICATE, "Bearer")], problem).into_response());
+    let (writer, guard) = (writer(&node)?, &node.api.guard);
+    if guard.is_exposed_by(request.headers()) {
+        writer.note_exposed();
+    }
+    match guard.check(request.headers()) {
+        Err(problem) if problem.status == StatusCode::UNAUTHORIZED => {
+            return Ok(([(WWW_AUTHENTICATE, "Bearer")], problem).into_response());
+        }
+        checked => checked?,
     }
     let body = body(request.into_body()).await?;
-    let Accepted {
-        suffix,
-        unpublished: Some(state),
-    } = ask(&node, move |writer| writer.submit(&body)).await?
-    else {
-        return Ok(StatusCode::OK.into_response());
+    let accepted = ask(&node, move |writer| writer.submit(&body)).await?;
+    let id = accepted.id.to_string();
+    // ION answers a create with its document, and anything else with no body.
+    let mut response = match (accepted.unpublished, &accepted.warning) {
+        (Some(state), _) => {
+            let network = node.api.index.network();
+            let text = network.did(accepted.suffix);
+            let resolved = Resolved {
+                did: Did::parse(&text, &network.method).map_err(Problem::internal)?,
+                state,
+                digest: None,
+                next: None,
+            };
+            answer(ion_result(&resolved, None))
+        }
+        (None, Some(warning)) => json(&json!({"id": id, "warning": warning}))?,
+        (None, None) => StatusCode::OK.into_response(),
     };
-    let (network, text) = (
-        node.api.index.network(),
-        node.api.index.network().did(suffix),
-    );
-    let did = Did::parse(&text, &network.method).map_err(Problem::internal)?;
-    Ok(answer(ion_result(
-        &Resolved {
-            did,
-            state,
-            digest: None,
-            next: None,
-        },
-        None,
-    )))
+    for (name, value) in [(OPERATION, Some(id)), (WARNING, accepted.warning)] {
+        let value = value.and_then(|value| value.try_into().ok());
+        response
+            .headers_mut()
+            .extend(value.map(|value| (name, value)));
+    }
+    Ok(response)
+}
+
+/// The proof of work that `ion-tools` asks for before it submits. Any answer meets it, and none is
+/// checked.
+pub(crate) async fn challenge(State(node): State<Arc<Node>>) -> Reply {
+    writer(&node)?;
+    json(&json!({
+        "challengeNonce": "0".repeat(32),
+        "largestAllowedHash": "f".repeat(64),
+        "validDurationInMinutes": 10,
+    }))
 }
 
 pub(crate) async fn report(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
-    let suffix = suffix(&segment(&uri, 1), node.api.index.network())?;
-    let gone = "the writer holds no operation for this DID: none was sent, or it is six blocks deep; /dids/{did}/operations lists those anchored";
-    json(
-        &ask(&node, move |writer| writer.report(suffix))
-            .await?
-            .ok_or_else(|| Problem::not_found(gone))?,
-    )
+    let subject = segment(&uri, 1);
+    let (report, unknown) = match OperationId::parse(typed::pasted(&subject)) {
+        Some(id) => (
+            ask(&node, move |writer| writer.report_on(id)).await?,
+            "neither the writer nor the index holds an operation with this id",
+        ),
+        None => {
+            let suffix = suffix(&subject, node.api.index.network())?;
+            (
+                ask(&node, move |writer| writer.report(suffix)).await?,
+                "the writer holds no operation for this DID: none was sent, or it is six blocks \
+                 deep; ask by the operation's id, or see /dids/{did}/operations",
+            )
+        }
+    };
+    json(&report.ok_or_else(|| Problem::not_found(unknown))?)
 }
 
 pub(crate) async fn queue_size(State(node): State<Arc<Node>>) -> Reply {

@@ -77,7 +77,7 @@ fn retry_if_busy(mut response: Response) -> Response {
 #[derive(Debug, Serialize)]
 pub(crate) struct Problem {
     #[serde(skip)]
-    status: StatusCode,
+    pub status: StatusCode,
     code: &'static str,
     pub message: String,
 }

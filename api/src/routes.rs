@@ -56,6 +56,11 @@ pub(crate) fn of_node() -> Routes<Node> {
         ("/archive/digest", get(archive::digest)),
         ("/ipfs/{cid}", get(gateway::block)),
         ("/operations", post(operations::submit)),
+        ("/api/v1.0/operations", post(operations::submit)),
+        (
+            "/api/v1.0/proof-of-work-challenge",
+            get(operations::challenge),
+        ),
         ("/operations/{did}", get(operations::report)),
         ("/monitor/operation-queue-size", get(operations::queue_size)),
         (

@@ -22,9 +22,9 @@ use tower_http::cors::{Any, CorsLayer};
 
 use sidelight_base::ThrottledLog;
 
-use crate::Service;
 use crate::limits::{CONNECTIONS, HEAD_BYTES, IDLE, URL_BYTES};
 use crate::reply::Problem;
+use crate::{Service, slashes};
 
 /// How long requests under way may take to finish once the node is stopping.
 const GRACE: Duration = Duration::from_secs(2);
@@ -112,7 +112,10 @@ async fn converse(stream: TcpStream, service: Service) {
     }
 }
 
-async fn handle(service: &Service, request: Request<Incoming>) -> Result<Response, Infallible> {
+async fn handle(service: &Service, mut request: Request<Incoming>) -> Result<Response, Infallible> {
+    if let Some(tidy) = slashes::tidied(request.uri()) {
+        *request.uri_mut() = tidy;
+    }
     let (started, latency) = (Instant::now(), service.latency.of(request.uri().path()));
     let known = request
         .headers()
@@ -161,7 +164,8 @@ fn matches(known: &HeaderValue, tag: &HeaderValue) -> bool {
     tags.any(|one| one == "*" || one.as_bytes() == tag.as_bytes())
 }
 
-/// Any page may call every route. No answer depends on the page's origin, so none varies by it.
+/// Any page may call every route. Only a POST of an operation depends on the page's origin, and no
+/// cache keeps that.
 fn cors() -> CorsLayer {
     CorsLayer::new()
         .allow_origin(Any)
@@ -172,6 +176,8 @@ fn cors() -> CorsLayer {
             CONTENT_TYPE,
             IF_NONE_MATCH,
             HeaderName::from_static("last-event-id"),
+            HeaderName::from_static("challenge-nonce"),
+            HeaderName::from_static("answer-nonce"),
         ])
         .expose_headers(Any)
         .max_age(Duration::from_secs(86_400))

@@ -48,7 +48,13 @@ impl States for Node {
         when: When,
     ) -> Result<(Lookup, Freshness), Error> {
         if when == When::Now {
-            return look_up(&self.api.index, suffix, when);
+            let (mut lookup, freshness) = look_up(&self.api.index, suffix, when)?;
+            if let (Err(absence), Some(writer), Some(suffix)) =
+                (&mut lookup, &self.api.writer, suffix)
+            {
+                absence.is_queued = writer.holds_create(suffix);
+            }
+            return Ok((lookup, freshness));
         }
         let index = self.api.index.clone();
         self.costly

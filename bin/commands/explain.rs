@@ -2,13 +2,14 @@
 
 use anyhow::{Context, Result, bail};
 use sidelight::internal::{Settings, open_beside};
-use sidelight_index::Index;
+use sidelight_index::{Folder, Index};
 use sidelight_protocol::{AnchorNumber, Did, Kind, Outcome, Suffix, typed};
 use sidelight_resolver::{
     AnchorReport, OperationReport, Resolved, TransactionReport, When, find_transaction, look_up,
     operations,
 };
 
+use super::writer::ask_running_node;
 use crate::terminal::{count, say, warn_if_stale};
 
 #[derive(clap::Args)]
@@ -21,11 +22,15 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(args: Args, settings: &Settings) -> Result<()> {
+pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, text) = (open_beside(settings)?, typed::pasted(&args.subject));
     warn_if_stale(index.status().stale.as_ref());
     let Some(found) = find_transaction(&index.view(), text) else {
-        return did(&index, text, args.json);
+        let suffix = did(&index, text, args.json)?;
+        return match args.json {
+            true => Ok(()),
+            false => tell_queued(settings, suffix).await,
+        };
     };
     let scanned = index
         .totals()
@@ -64,7 +69,25 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-fn did(index: &Index, text: &str, json: bool) -> Result<()> {
+/// Says so if the running node's writer holds an operation of the DID that the index lacks.
+async fn tell_queued(settings: &Settings, suffix: Suffix) -> Result<()> {
+    if settings.writer.is_none() || !Folder::is_claimed(&settings.data_dir) {
+        return Ok(());
+    }
+    let path = format!("/operations/{suffix}");
+    let report = ask_running_node(settings, &path).await.unwrap_or_default();
+    if let (Some(kind), Some(status)) = (report["type"].as_str(), report["status"].as_str())
+        && status != "indexed"
+    {
+        say!("This node's queue holds its {kind}, which is {status}; GET {path} follows it.");
+        if let Some(cause) = report["waiting"].as_str() {
+            say!("The writer is waiting: {cause}.");
+        }
+    }
+    Ok(())
+}
+
+fn did(index: &Index, text: &str, json: bool) -> Result<Suffix> {
     let whole =
         Suffix::parse(text).map_or_else(|| text.to_owned(), |suffix| index.network().did(suffix));
     if !whole.starts_with("did:") {
@@ -110,7 +133,7 @@ fn did(index: &Index, text: &str, json: bool) -> Result<()> {
             );
         }
     }
-    Ok(())
+    Ok(suffix)
 }
 
 fn tell_operation(operation: &OperationReport) -> Result<()> {

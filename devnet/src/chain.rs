@@ -7,6 +7,8 @@ use bitcoin::hashes::Hash;
 use bitcoin::{Amount, Block, BlockHash, OutPoint, ScriptBuf, Transaction, TxOut, Txid};
 use sidelight_protocol::LedgerHash;
 
+use crate::journal::{Journal, or_stop};
+
 pub(crate) struct Stored {
     pub block: Block,
     pub height: u32,
@@ -33,6 +35,7 @@ pub struct Chain {
     pub time: u32,
     pub(crate) nonce: u64,
     first_height: u32,
+    pub(crate) journal: Option<Journal>,
 }
 
 pub(crate) fn display(hash: impl Hash<Bytes = [u8; 32]>) -> LedgerHash {
@@ -57,6 +60,7 @@ impl Chain {
             time,
             nonce: 0,
             first_height: 1,
+            journal: None,
         }
     }
 
@@ -117,6 +121,9 @@ impl Chain {
     }
 
     pub(crate) fn accept(&mut self, block: Block) {
+        if let Some(journal) = &self.journal {
+            or_stop(journal.add_block(&block));
+        }
         let (hash, parent) = (block.block_hash(), block.header.prev_blockhash);
         if self.blocks.is_empty() {
             self.best[self.first_height as usize - 1] = parent;
@@ -292,56 +299,5 @@ impl Chain {
         }
         coins.retain(|outpoint, _| !spent.contains(outpoint));
         coins
-    }
-
-    /// What `sendrawtransaction` does: it checks the inputs, and replaces a conflict that pays
-    /// less.
-    pub(crate) fn relay(
-        &mut self,
-        transaction: Transaction,
-        least_rate: u64,
-    ) -> Result<(), (i64, &'static str)> {
-        if self.mempool.contains(&transaction) {
-            return Ok(());
-        }
-        let (unspent, fee, size) = (
-            self.unspent(),
-            self.fee(&transaction),
-            transaction.vsize() as u64,
-        );
-        let exists = |outpoint: &OutPoint| {
-            unspent.contains_key(outpoint)
-                || self
-                    .mempool
-                    .iter()
-                    .any(|one| one.compute_txid() == outpoint.txid)
-        };
-        let inputs: Vec<OutPoint> = transaction
-            .input
-            .iter()
-            .map(|input| input.previous_output)
-            .collect();
-        let conflicts = |other: &Transaction| {
-            other
-                .input
-                .iter()
-                .any(|input| inputs.contains(&input.previous_output))
-        };
-        if !inputs.iter().all(exists) {
-            return Err((-25, "bad-txns-inputs-missingorspent"));
-        }
-        if fee < least_rate * size {
-            return Err((-26, "mempool min fee not met"));
-        }
-        if self
-            .mempool
-            .iter()
-            .any(|other| conflicts(other) && fee < self.fee(other) + size)
-        {
-            return Err((-26, "insufficient fee"));
-        }
-        self.mempool.retain(|other| !conflicts(other));
-        self.mempool.push(transaction);
-        Ok(())
     }
 }

@@ -10,7 +10,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use base64::Engine;
 use bitcoin::consensus::encode::{deserialize_hex, serialize, serialize_hex};
-use bitcoin::{BlockHash, OutPoint, Transaction, TxOut, Txid, VarInt};
+use bitcoin::{Amount, BlockHash, OutPoint, Transaction, TxOut, VarInt};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
@@ -54,6 +54,7 @@ async fn rpc(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes)
     let chain = &mut *shared.chain();
     let mut answer = |request: &Value| {
         let method = request["method"].as_str().unwrap_or_default();
+        shared.core().scans += u64::from(method == "scantxoutset");
         match if core.down {
             Err((-28, "Loading block index..."))
         } else {
@@ -202,7 +203,8 @@ fn call(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Result<
             let txid = parsed(&params[0])?;
             let mined = chain.find(&txid, allowed).map(|(transaction, _)| transaction);
             let old = chain.afar.get(&txid).filter(|_| core.txindex && block.is_none());
-            let transaction = mined.or(old).ok_or(NO_TRANSACTION)?;
+            let waiting = || chain.waiting_one(&txid).filter(|_| block.is_none());
+            let transaction = mined.or(old).or_else(waiting).ok_or(NO_TRANSACTION)?;
             match verbosity {
                 0 => json!(serialize_hex(transaction)),
                 _ => verbose(chain, transaction, verbosity > 1 && core.version >= 25 && core.undo),
@@ -221,14 +223,17 @@ fn spending(
     Ok(match method {
         "estimatesmartfee" => json!({"errors": ["Insufficient data or no feerate found"]}),
         "getmempoolinfo" => json!({"mempoolminfee": core.least_fee_rate as f64 / 100_000.0}),
+        "getrawmempool" => chain
+            .mempool
+            .iter()
+            .map(|one| json!(one.compute_txid()))
+            .collect(),
         "getmempoolentry" => {
-            let txid: Txid = parsed(&params[0])?;
-            chain
-                .mempool
-                .iter()
-                .find(|one| one.compute_txid() == txid)
-                .map(|_| json!({}))
-                .ok_or((-5, "Transaction not in mempool"))?
+            let waiting = chain.waiting_one(&parsed(&params[0])?);
+            let waiting = waiting.ok_or((-5, "Transaction not in mempool"))?;
+            let family = chain.with_descendants(|one| one == waiting);
+            let fees: u64 = family.iter().map(|one| chain.fee(one)).sum();
+            json!({"fees": {"descendant": Amount::from_sat(fees).to_btc()}})
         }
         "gettxout" => {
             let outpoint =
@@ -240,14 +245,21 @@ fn spending(
                     .flat_map(|one| &one.input)
                     .any(|input| input.previous_output == outpoint);
             json!(chain.unspent().get(&outpoint).filter(|_| !taken).map(|(output, height, coinbase)| {
-                json!({"value": output.value.to_btc(), "confirmations": chain.height() + 1 - height, "coinbase": coinbase})
+                json!({"value": output.value.to_btc(), "confirmations": chain.height() + 1 - height, "coinbase": coinbase, "scriptPubKey": {"hex": output.script_pubkey}})
             }))
         }
         "scantxoutset" => {
-            let coins = chain.unspent().into_iter().filter(|(_, (output, ..))| {
-                params[1][0] == format!("raw({:x})", output.script_pubkey)
-            });
-            json!({"unspents": coins.map(|(at, (output, ..))| json!({"txid": at.txid, "vout": at.vout, "amount": output.value.to_btc()})).collect::<Value>()})
+            let wanted = params[1].as_array().cloned().unwrap_or_default();
+            let mut coins = Vec::new();
+            for (at, (output, height, _)) in chain.unspent() {
+                let script = &output.script_pubkey;
+                if wanted.contains(&json!(format!("raw({script:x})"))) && !core.aborts_scans {
+                    let amount = output.value.to_btc();
+                    coins.push(json!({"txid": at.txid, "vout": at.vout, "amount": amount, "height": height, "scriptPubKey": script}));
+                }
+            }
+            let (height, tip) = (chain.height(), chain.tip());
+            json!({"success": !core.aborts_scans, "height": height, "bestblock": tip, "unspents": coins})
         }
         "sendrawtransaction" => {
             let transaction: Transaction = deserialize_hex(params[0].as_str().unwrap_or_default())

@@ -9,6 +9,7 @@ use sidelight_base::lock;
 use sidelight_cas::Block;
 
 use crate::Chain;
+use crate::journal::{Journal, or_stop};
 
 /// How the node is set up, and what is wrong with it.
 #[derive(Clone, Debug)]
@@ -35,6 +36,9 @@ pub struct Core {
     pub least_fee_rate: u64,
     pub peers: u32,
     pub requests: u64,
+    /// How often it was asked to search all unspent outputs, and whether it breaks that off.
+    pub scans: u64,
+    pub aborts_scans: bool,
 }
 
 impl Default for Core {
@@ -55,6 +59,8 @@ impl Default for Core {
             least_fee_rate: 1,
             peers: 8,
             requests: 0,
+            scans: 0,
+            aborts_scans: false,
         }
     }
 }
@@ -66,6 +72,7 @@ pub(crate) struct Files {
     pub additions: HashMap<Vec<u8>, u32>,
     pub withheld: HashSet<Vec<u8>>,
     pub pinned: HashSet<Vec<u8>>,
+    pub journal: Option<Journal>,
 }
 
 impl Files {
@@ -77,6 +84,9 @@ impl Files {
     }
 
     pub fn add(&mut self, block: Block) {
+        if let Some(journal) = &self.journal {
+            or_stop(journal.add_file(block.multihash(), block.bytes()));
+        }
         *self
             .additions
             .entry(block.multihash().to_vec())

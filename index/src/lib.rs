@@ -41,7 +41,7 @@ pub use event::{Change, Event};
 pub use folder::{FORMAT, Folder};
 pub use freshness::{Freshness, Stale, StaleReason};
 pub use history::{DidHistory, Version};
-pub use index::{Index, Progress};
+pub use index::{Index, Progress, Unread};
 pub use queries::{AnchorFilter, FailingTries};
 pub use report::{
     FollowedReport, LedgerTip, MAX_LAG, MAX_SILENCE, PeerReport, PeersReport, Report, Status,

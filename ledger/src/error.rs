@@ -58,6 +58,8 @@ pub enum Error {
         path: PathBuf,
         cause: std::io::Error,
     },
+    #[error("the Bitcoin node's search for the writer's coins was aborted, so they are not known")]
+    ScanAborted,
     #[error("no Bitcoin peer can be used: {0}")]
     NoPeer(String),
     #[error("headers are still coming from the Bitcoin peers, and have reached block {0}")]

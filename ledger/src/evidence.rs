@@ -6,7 +6,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use sidelight_protocol::{LedgerHash, Writer};
 
-use crate::{Header, merkle, script};
+use crate::movement::outpoint;
+use crate::{Coin, Header, merkle, script};
 
 /// A P2SH output in first place, which is what a value-time lock looks like until its script is
 /// known.
@@ -50,6 +51,13 @@ impl Inclusion {
 
     pub(crate) fn decode(&self) -> Option<Transaction> {
         bitcoin::consensus::deserialize(&self.transaction).ok()
+    }
+
+    /// Whether one of its inputs is this coin.
+    pub fn spends(&self, coin: &Coin) -> bool {
+        let inputs = self.decode().map(|transaction| transaction.input);
+        let mut inputs = inputs.iter().flatten();
+        inputs.any(|input| outpoint(input.previous_output) == (coin.txid, coin.vout))
     }
 
     /// The anchor string, if an output carries the prefix.

@@ -21,12 +21,14 @@ const OVERHEAD_SIZE: usize = 12;
 /// An input with its signature, but without the public key or a redeem script.
 const INPUT_SIZE: usize = 116;
 const P2PKH_OUTPUT_SIZE: usize = 34;
+/// Without its script.
+const OUTPUT_SIZE: usize = 9;
 const P2SH_OUTPUT_SIZE: usize = 32;
 /// Without its data.
 const OP_RETURN_OUTPUT_SIZE: usize = 12;
 
 /// An output that can be spent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Coin {
     /// Satoshis. It comes first, so coins sort by it.
     pub value: u64,
@@ -34,7 +36,7 @@ pub struct Coin {
     pub vout: u32,
 }
 
-/// What a transaction is for. Each ends with change to the key.
+/// What a transaction is for. All but a sweep end with change to the key.
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose<'a> {
     /// The prefix and the anchor string.
@@ -43,6 +45,20 @@ pub enum Purpose<'a> {
     Lock { script: &'a [u8], amount: u64 },
     /// The inputs are locks with this script.
     Unlock { script: &'a [u8], duration: u32 },
+    /// Pays `amount` to this scriptPubKey.
+    Pay { script: &'a [u8], amount: u64 },
+    /// Pays all but the fee to this scriptPubKey.
+    Sweep { script: &'a [u8] },
+}
+
+/// The scriptPubKey of an address, if that is one of the preset's network, and the least that an
+/// output to it may hold.
+pub fn payee_script(address: &str, preset: Preset) -> Option<(Vec<u8>, u64)> {
+    let address: Address<_> = address.parse().ok()?;
+    let address = address.require_network(bitcoin_network(preset)).ok()?;
+    let script = address.script_pubkey();
+    let least = script.minimal_non_dust().to_sat();
+    Some((script.into_bytes(), least))
 }
 
 /// A transaction that is ready to broadcast.
@@ -50,7 +66,7 @@ pub enum Purpose<'a> {
 pub struct SignedTransaction {
     pub txid: LedgerHash,
     pub bytes: Vec<u8>,
-    /// Its last output, which pays the key.
+    /// Its last output, which takes what is left.
     pub change: Coin,
 }
 
@@ -107,6 +123,10 @@ impl Key {
         Writer(self.public.pubkey_hash().to_byte_array())
     }
 
+    pub(crate) fn public_bytes(&self) -> Vec<u8> {
+        self.public.to_bytes()
+    }
+
     /// Where to send funds. It is P2PKH, since ION takes only such a spender for a writer.
     pub fn address(&self) -> String {
         Address::p2pkh(self.public, self.private.network).to_string()
@@ -125,6 +145,8 @@ impl Key {
             Purpose::Anchor(text) => outputs_size += OP_RETURN_OUTPUT_SIZE + text.len(),
             Purpose::Lock { .. } => outputs_size += P2SH_OUTPUT_SIZE,
             Purpose::Unlock { script, .. } => input_size += 1 + script.len(),
+            Purpose::Pay { script, .. } => outputs_size += OUTPUT_SIZE + script.len(),
+            Purpose::Sweep { script } => outputs_size = OUTPUT_SIZE + script.len(),
         }
         (OVERHEAD_SIZE + inputs * input_size + outputs_size) as u64
     }
@@ -141,6 +163,7 @@ impl Key {
         let mut sequence = Sequence::ENABLE_RBF_NO_LOCKTIME;
         let mut redeem_script = None;
         let mut spent = fee;
+        let mut change_script = self.script();
         match purpose {
             Purpose::Anchor(text) => outputs.push(TxOut {
                 value: Amount::ZERO,
@@ -157,13 +180,21 @@ impl Key {
                 redeem_script = Some(Script::from_bytes(script));
                 sequence = Sequence(duration);
             }
+            Purpose::Pay { script, amount } => {
+                spent = fee.checked_add(amount)?;
+                outputs.push(TxOut {
+                    value: Amount::from_sat(amount),
+                    script_pubkey: ScriptBuf::from_bytes(script.to_vec()),
+                });
+            }
+            Purpose::Sweep { script } => change_script = script.to_vec(),
         }
         let available: u64 = inputs.iter().map(|coin| coin.value).sum();
         let change = available.checked_sub(spent)?;
         let change_vout = outputs.len() as u32;
         outputs.push(TxOut {
             value: Amount::from_sat(change),
-            script_pubkey: ScriptBuf::from_bytes(self.script()),
+            script_pubkey: ScriptBuf::from_bytes(change_script),
         });
 
         let unsigned_input = |coin: &Coin| TxIn {

@@ -3,8 +3,8 @@
 //! A [`BlockSource`] gives a best chain and a summary of each block, which is a [`Block`]. Each
 //! source has a folder: `bitcoin_core/` and `peers/`. The files beside those folders do no I/O:
 //! `block.rs` reduces a raw block to its summary, `evidence.rs` reads an anchor from a transaction,
-//! `parents.rs` works out what that spends, `header_checks.rs` checks headers, and `key.rs` signs
-//! for the writer.
+//! `parents.rs` works out what that spends, `header_checks.rs` checks headers, and `key.rs` and
+//! `movement.rs` sign for the writer and find its coins.
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
@@ -18,6 +18,7 @@ mod header;
 mod header_checks;
 mod key;
 mod merkle;
+mod movement;
 mod parents;
 mod peers;
 mod script;
@@ -29,7 +30,8 @@ pub use error::{Error, WITHOUT_CORE};
 pub use evidence::{AnchorTransaction, Evidence, Inclusion, NoAnchor, ScriptOutput, Spent, Stored};
 pub use header::{Header, genesis_hash};
 pub use header_checks::HeaderChain;
-pub use key::{Coin, Key, KeyError, Purpose, SignedTransaction};
+pub use key::{Coin, Key, KeyError, Purpose, SignedTransaction, payee_script};
+pub use movement::{COINBASE_MATURITY, Movement, OwnOutput, Watched};
 pub use parents::Parent;
 pub use peers::{
     ElectrumServer, HostPort, Peers, PeersSettings, Resolver, Seeds, default_electrum_servers,

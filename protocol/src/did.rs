@@ -4,7 +4,7 @@ use crate::json::Json;
 use crate::violation::expect;
 use crate::{
     Anchored, Flaw, Hash, Kind, Operation, ReadDelta, Rule, Stamp, State, Suffix, Violation,
-    encoding, sha256,
+    encoding, is_method, sha256,
 };
 
 /// Whether a create may declare this type.
@@ -80,9 +80,7 @@ pub enum DidError {
     OtherMethod(String),
     #[error("the DID has no suffix")]
     NoSuffix,
-    #[error(
-        "the last part of a long-form DID must be base64url JSON; if this is a short form, it is of another network"
-    )]
+    #[error("the last part of a long-form DID must be base64url JSON")]
     NotJson,
     #[error("the last part of a long-form DID must be in canonical form (RFC 8785)")]
     NotCanonical,
@@ -90,6 +88,15 @@ pub enum DidError {
     Invalid(Violation),
     #[error("the suffix is not the hash of the long form's suffixData")]
     WrongSuffix,
+    /// `fault` is what is wrong with it as a DID of this network.
+    #[error(
+        "this DID is of another ION network, did:{theirs}, and this node resolves DIDs of did:{ours}"
+    )]
+    OtherNetwork {
+        theirs: String,
+        ours: String,
+        fault: Box<DidError>,
+    },
 }
 
 impl DidError {
@@ -97,6 +104,7 @@ impl DidError {
     pub fn code(&self) -> &'static str {
         match self {
             DidError::OtherMethod(_) => "did_incorrect_prefix",
+            DidError::OtherNetwork { fault, .. } => fault.code(),
             DidError::NoSuffix => "did_no_unique_suffix",
             DidError::NotJson => "did_initial_state_jcs_is_not_json",
             DidError::NotCanonical => "did_initial_state_jcs_is_not_jcs",
@@ -123,6 +131,19 @@ pub struct Did<'a> {
 
 impl<'a> Did<'a> {
     pub fn parse(text: &'a str, method: &str) -> Result<Did<'a>, DidError> {
+        Did::read(text, method).map_err(|fault| match ion_network(text) {
+            Some(theirs) if theirs != method && method.split(':').next() == Some("ion") => {
+                DidError::OtherNetwork {
+                    theirs: theirs.to_owned(),
+                    ours: method.to_owned(),
+                    fault: Box::new(fault),
+                }
+            }
+            _ => fault,
+        })
+    }
+
+    fn read(text: &'a str, method: &str) -> Result<Did<'a>, DidError> {
         let rest = (text
             .strip_prefix("did:")
             .and_then(|rest| rest.strip_prefix(method)?.strip_prefix(':')))
@@ -155,6 +176,14 @@ impl<'a> Did<'a> {
             operation: self.create.clone()?,
         })
     }
+}
+
+/// What stands between `did:` and the suffix of a well-formed DID of any ION network.
+fn ion_network(text: &str) -> Option<&str> {
+    let rest = text.strip_prefix("did:")?;
+    let suffix = rest.split(':').find(|part| Suffix::parse(part).is_some())?;
+    let method = rest[..rest.find(suffix)?].strip_suffix(':')?;
+    (method.split(':').next() == Some("ion") && is_method(method)).then_some(method)
 }
 
 fn long_form(state: &str, suffix: Option<Suffix>) -> Result<Operation, DidError> {

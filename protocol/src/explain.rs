@@ -152,6 +152,22 @@ impl Story {
         numbers
     }
 
+    /// What would become of a usable operation if it were anchored now, after all the others.
+    pub fn fate_if_anchored(&self, operation: &Operation) -> Fate {
+        let Some((chain, commit)) = operation.filed_under() else {
+            return self.created.map_or(Fate::Applied, Fate::AlreadyCreated);
+        };
+        let next = operation.next_commitment().and_then(|next| next.digest());
+        let reuses = next.is_some_and(|next| self.path.contains_key(&(chain, *next)));
+        match (self.path.get(&(chain, *commit)), self.replaced.get(commit)) {
+            (Some(&Some(applied)), _) => Fate::CommitmentUsed(applied),
+            (Some(None), _) if reuses => Fate::CommitmentReused,
+            (Some(None), _) => Fate::Applied,
+            (None, Some(&recovery)) if chain == Chain::Update => Fate::Replaced(recovery),
+            (None, _) => Fate::NoSuchCommitment,
+        }
+    }
+
     pub fn fate(&self, anchored: &Anchored) -> Fate {
         let number = anchored.stamp.number;
         if let Operation::Unusable { flaw, .. } = anchored.operation {

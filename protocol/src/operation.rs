@@ -124,7 +124,7 @@ impl Operation {
     }
 
     /// The commitment that a signed operation leaves in its own chain.
-    pub(crate) fn next_commitment(&self) -> Option<&Hash> {
+    pub fn next_commitment(&self) -> Option<&Hash> {
         match self {
             Operation::Update { delta, .. } => Some(&delta.update_commitment),
             Operation::Recover {

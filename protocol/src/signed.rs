@@ -143,15 +143,19 @@ impl SignedData {
         if reveal_value.digest() != Some(&self.revealed) {
             return Err(Flaw::WrongRevealValue);
         }
-        let verified = || {
-            let key = PublicKey::from_slice(&self.point?).ok()?;
-            let mut signature = Signature::from_compact(&self.signature?).ok()?;
-            signature.normalize_s();
-            signature
-                .verify(Message::from_digest(self.message), &key)
-                .ok()
-        };
-        verified().ok_or(Flaw::BadSignature)
+        self.check_signature(self.message).ok_or(Flaw::BadSignature)
+    }
+
+    /// Whether the right key signed the hash of the hash, which is a fault of some clients.
+    pub(crate) fn is_hashed_twice(&self) -> bool {
+        self.check_signature(sha256(self.message)).is_some()
+    }
+
+    fn check_signature(&self, digest: [u8; 32]) -> Option<()> {
+        let key = PublicKey::from_slice(&self.point?).ok()?;
+        let mut signature = Signature::from_compact(&self.signature?).ok()?;
+        signature.normalize_s();
+        signature.verify(Message::from_digest(digest), &key).ok()
     }
 }
 

@@ -231,14 +231,31 @@ fn signed(json: Json<'_>, kind: &str) -> Result<Submission, Refusal> {
             None,
         ),
     };
-    let operation = files::signed(&reveal_value, Some(proof), read, Flaw::WrongDelta).map_err(|flaw| {
-        let message = match flaw {
-            Flaw::WrongRevealValue => "revealValue is not the hash of the key in signedData; it must be the multihash of that key's canonical JWK",
-            _ => "signedData has a signature that does not verify; sign it by ES256K with the private half of the key in its payload",
-        };
-        Refusal { code: Fate::Flawed(flaw).code(), message: message.into() }
-    })?;
+    let operation = files::signed(&reveal_value, Some(proof.clone()), read, Flaw::WrongDelta)
+        .map_err(|flaw| unproven(flaw, &proof))?;
     Ok(Submission { request, operation })
+}
+
+fn unproven(flaw: Flaw, proof: &SignedData) -> Refusal {
+    let message = match flaw {
+        Flaw::WrongRevealValue => {
+            "revealValue is not the hash of the key in signedData; it must be the multihash of \
+             that key's canonical JWK"
+        }
+        _ if proof.is_hashed_twice() => {
+            "signedData has a signature that does not verify, because its input was hashed twice, \
+             as Veramo's ION provider does; the key is right, so sign again by ES256K, which \
+             hashes once"
+        }
+        _ => {
+            "signedData has a signature that does not verify; sign it by ES256K with the private \
+             half of the key in its payload"
+        }
+    };
+    Refusal {
+        code: Fate::Flawed(flaw).code(),
+        message: message.into(),
+    }
 }
 
 /// A payload is anchored as it was signed, so it must hold nothing that two parsers could read

@@ -1,3 +1,5 @@
+use sidelight_protocol::DidError;
+
 /// The error types of W3C DID Resolution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorKind {
@@ -79,9 +81,12 @@ impl From<sidelight_index::Error> for Error {
     }
 }
 
-impl From<sidelight_protocol::DidError> for Error {
-    fn from(error: sidelight_protocol::DidError) -> Self {
-        let other_method = matches!(error, sidelight_protocol::DidError::OtherMethod(_));
+impl From<DidError> for Error {
+    fn from(error: DidError) -> Self {
+        let other_method = match &error {
+            DidError::OtherNetwork { fault, .. } => matches!(**fault, DidError::OtherMethod(_)),
+            other => matches!(other, DidError::OtherMethod(_)),
+        };
         let kind = if other_method {
             ErrorKind::MethodNotSupported
         } else {

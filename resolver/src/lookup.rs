@@ -1,6 +1,6 @@
 //! Finds a DID's state in the index, or why it has none.
 
-use sidelight_index::{Freshness, Index, StoredState, Version, View};
+use sidelight_index::{Freshness, Index, StoredState, Unread, Version, View};
 use sidelight_protocol::{AnchorNumber, Flaw, Kind, Operation, Reason, Stamp, Suffix};
 
 use crate::{Error, When};
@@ -20,6 +20,9 @@ pub struct Absence {
     pub syncing: bool,
     /// The anchor of a create that cannot be used, and why.
     pub create: Option<(AnchorNumber, String)>,
+    /// Its create waits in this node's writer.
+    pub is_queued: bool,
+    pub unread: Unread,
 }
 
 pub type Lookup = Result<Found, Absence>;
@@ -58,6 +61,8 @@ pub fn look_up(
         None => Err(Absence {
             syncing: !index.status().synced,
             create: unusable_create(&view, suffix, when)?,
+            is_queued: false,
+            unread: index.unread(&view)?,
         }),
     };
     Ok((lookup, freshness))

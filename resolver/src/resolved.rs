@@ -27,7 +27,7 @@ impl<'a> Resolved<'a> {
                 next,
             }),
             Err(absence) if !did.is_long() || matches!(when, When::Version(_)) => {
-                Err(not_found(when, absence))
+                Err(not_found(did.short_form, when, absence))
             }
             Err(_) => match did.unpublished() {
                 Some(state) => Ok(Resolved {
@@ -120,9 +120,9 @@ impl<'a> Resolved<'a> {
     }
 }
 
-fn not_found(when: When, Absence { syncing, create }: Absence) -> Error {
+fn not_found(did: &str, when: When, absence: Absence) -> Error {
     let mut detail = String::from("DID Not Found");
-    _ = match (when, create) {
+    _ = match (when, absence.create) {
         (When::Version(number), _) => write!(detail, ": it has no version {number}"),
         (When::Time(seconds), _) => write!(
             detail,
@@ -132,9 +132,30 @@ fn not_found(when: When, Absence { syncing, create }: Absence) -> Error {
         (When::Now, Some((number, fault))) => {
             write!(detail, ": its create at anchor {number} {fault}")
         }
-        (When::Now, None) => Ok(()),
+        (When::Now, None) if absence.is_queued => write!(
+            detail,
+            ": its create is in this node's queue, and GET /operations/{did} shows how far it is"
+        ),
+        (When::Now, None) => {
+            let least = if absence.unread.is_capped {
+                "at least "
+            } else {
+                ""
+            };
+            match absence.unread.batches {
+                0 => Ok(()),
+                1 => write!(
+                    detail,
+                    ": {least}1 batch lacks its core index file, and may hold it"
+                ),
+                batches => write!(
+                    detail,
+                    ": {least}{batches} batches lack their core index file, and may hold it"
+                ),
+            }
+        }
     };
-    if syncing {
+    if absence.syncing {
         detail.push_str("; this node is still syncing, and may find it later");
     }
     ErrorKind::NotFound.because(detail)

@@ -14,7 +14,7 @@ use value::{Given, Value};
 use crate::Error;
 
 /// Every setting. `docs/configuration.md` describes them.
-pub const KEYS: [&str; 52] = [
+pub const KEYS: [&str; 53] = [
     "data_dir",
     "listen",
     "max_staleness",
@@ -66,6 +66,7 @@ pub const KEYS: [&str; 52] = [
     "writer.lock_id",
     "writer.token_file",
     "writer.allow_anonymous",
+    "writer.allowed_origins",
     "log",
 ];
 

@@ -78,6 +78,7 @@ pub struct WriterSettings {
     pub key_file: PathBuf,
     pub token_file: Option<PathBuf>,
     pub allow_anonymous: bool,
+    pub allowed_origins: Vec<String>,
     pub batching: sidelight_writer::Settings,
 }
 
@@ -501,6 +502,9 @@ impl Reader<'_> {
             allow_anonymous: self
                 .get("writer.allow_anonymous", Given::flag)?
                 .unwrap_or(false),
+            allowed_origins: self
+                .get("writer.allowed_origins", Given::origins)?
+                .unwrap_or_default(),
             batching: sidelight_writer::Settings {
                 batch_size: self
                     .get("writer.batch_size", |given| {

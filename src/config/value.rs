@@ -229,6 +229,23 @@ impl Given {
         list.ok_or_else(|| self.must_be(format_args!("a list of {rule}")))
     }
 
+    /// Each as a browser writes it in `Origin`.
+    pub fn origins(&self) -> Result<Vec<String>, Error> {
+        self.list(r#"origins such as "https://app.example", or "*""#, |text| {
+            if text == "*" {
+                return Some(text.to_owned());
+            }
+            let url = Url::parse(text).ok()?;
+            let host = url.host_str().filter(|host| !host.contains('*'))?;
+            let port = url
+                .port()
+                .map(|port| format!(":{port}"))
+                .unwrap_or_default();
+            let is_bare = ["", "/"].contains(&url.path());
+            is_bare.then(|| format!("{}://{host}{port}", url.scheme()))
+        })
+    }
+
     pub fn source_headers(&self) -> Result<Vec<SourceHeader>, Error> {
         let rule = r#"a source's URL and a header, such as "https://gateway.example Authorization: Bearer TOKEN""#;
         self.list(rule, SourceHeader::parse)

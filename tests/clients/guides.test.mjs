@@ -1,7 +1,7 @@
 // Runs the guides' examples as they are written.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { mkdtempSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { test } from 'node:test';
 import { binary, cli, demo, following, root, scratch, until } from './support.mjs';
@@ -30,9 +30,7 @@ test("the resolution and writing guides' examples", async () => {
   const folder = mkdtempSync(`${scratch}/guide-`);
   play('resolution', { NODE: node.url, DID: did, SIDELIGHT_DATA_DIR: data }, folder);
 
-  symlinkSync(`${root}/node_modules`, `${folder}/node_modules`);
-  writeFileSync(`${folder}/create.mjs`, blocks('writing', 'js')[0]);
-  play('writing', { NODE: node.url }, folder);
+  play('writing', { NODE: node.url, HOME: folder }, folder);
 });
 
 test("the analytics guide's queries run in DuckDB, and every format holds the same tables", async () => {

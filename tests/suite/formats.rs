@@ -170,7 +170,7 @@ fn a_newer_format_is_refused_untouched() {
             "data",
             3,
         ),
-        ("writer/format", "2", "data/writer", 2),
+        ("writer/format", "3", "data/writer", 3),
     ] {
         let setup = offline(&devnet);
         copy_folder(

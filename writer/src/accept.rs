@@ -2,48 +2,60 @@
 
 use sidelight_base::now;
 use sidelight_index::View;
-use sidelight_protocol::{
-    AnchorNumber, Anchored, Chain, History, Operation, Refusal, Stamp, State, Submission, Suffix,
-};
+use sidelight_protocol::{Anchored, Kind, Refusal, Stamp, State, Submission, Suffix};
 
-use crate::queue::{Change, Entry};
-use crate::{Error, Writer};
+use crate::prospect::Prospect;
+use crate::queue::{Change, Queue};
+use crate::review::{Rank, is_final};
+use crate::rows::Entry;
+use crate::{Error, OperationId, Writer};
 
 /// The most operations that may be waiting, in flight, or less than six blocks deep.
 pub const MAX_QUEUE: usize = 50_000;
 
-/// A request that is in the queue, or that the index holds already.
+/// A request that is in the queue, or that the index holds for good.
 #[derive(Clone, Debug)]
 pub struct Accepted {
     /// The DID that it is for.
     pub suffix: Suffix,
+    pub id: OperationId,
     /// For a create, the state that it will start.
     pub unpublished: Option<State>,
+    /// Why it may not apply.
+    pub warning: Option<String>,
 }
 
-/// Whether the index holds this very operation, which then needs no anchor of ours.
-fn is_indexed(view: &View<'_>, suffix: Suffix, operation: &Operation) -> Result<bool, Error> {
-    let mut history = view.history(suffix);
-    let Some((chain, commit)) = operation.filed_under() else {
-        return Ok(view.state(suffix)?.is_some());
-    };
-    let first = history.first_under(chain, commit, AnchorNumber::FIRST)?;
-    Ok(first.is_some_and(|stored| stored.operation == *operation))
-}
-
-/// The chain whose current commitment the operation answers, which shows that it is the owner's.
-fn answered_chain(operation: &Operation, state: Option<&State>) -> Option<Chain> {
-    let (chain, commit) = operation.filed_under()?;
-    (state?.expects(chain) == Some(commit)).then_some(chain)
-}
-
-/// Whether `new` may displace an operation that is queued for the same DID. The owner's displaces
-/// a stranger's, and the recovery key's displaces the update key's.
-fn takes_precedence(new: &Operation, queued: &Operation, state: Option<&State>) -> bool {
-    matches!(
-        (answered_chain(new, state), answered_chain(queued, state)),
-        (Some(_), None) | (Some(Chain::Recovery), Some(Chain::Update))
-    )
+/// A DID has one operation waiting at a time. Another is taken only if it ranks higher, and both
+/// are then kept. Returns the kind of the one that it goes ahead of.
+fn overtaken(
+    view: &View<'_>,
+    queue: &Queue,
+    suffix: Suffix,
+    rank: Rank,
+) -> Result<Option<Kind>, Error> {
+    let mut overtaken = None;
+    for (number, queued) in queue.entries_of(suffix) {
+        let prospect = Prospect::of(view, suffix, &queued.operation)?;
+        let Some(theirs) = Rank::of(&queued.operation, &prospect) else {
+            continue;
+        };
+        if rank >= theirs {
+            let message = format!(
+                "this DID has a different {} queued, and may have one operation at a time; wait \
+                 until it is indexed, which GET /operations/{} shows",
+                queued.request.kind().name(),
+                view.network().did(suffix),
+            );
+            return Err(Error::Refused(Refusal {
+                code: "queueing_multiple_operations_per_did_not_allowed",
+                message,
+            }));
+        }
+        if queue.batch_of(number).is_none() && rank != Rank::Create {
+            overtaken = Some(queued.request.kind());
+        }
+    }
+    Ok(overtaken)
 }
 
 impl Writer {
@@ -51,56 +63,48 @@ impl Writer {
     pub fn submit(&self, body: &[u8]) -> Result<Accepted, Error> {
         let Submission { request, operation } = Submission::read(body)?;
         let suffix = request.suffix();
-        let unpublished = State::start(Anchored {
-            stamp: Stamp::default(),
-            operation: operation.clone(),
-        });
-        let view = self.index.view();
         let mut queue = self.queue();
-        let is_queued = queue
-            .entries_of(suffix)
-            .any(|(_, entry)| entry.operation == operation);
-        if is_queued || is_indexed(&view, suffix, &operation)? {
-            return Ok(Accepted {
-                suffix,
-                unpublished,
-            });
+        // It is taken under the lock, so a review of a later view cannot miss this entry.
+        let view = self.index.view();
+        let prospect = Prospect::of(&view, suffix, &operation)?;
+        let accepted = Accepted {
+            suffix,
+            id: OperationId::of(suffix, &operation),
+            unpublished: State::start(Anchored {
+                stamp: Stamp::default(),
+                operation: operation.clone(),
+            }),
+            warning: prospect.warning(),
+        };
+        let is_queued = (queue.entries_of(suffix)).any(|(_, entry)| entry.operation == operation);
+        if is_queued {
+            return Ok(accepted);
+        }
+        if let Prospect::Dead(obstacle) = &prospect
+            && request.kind() != Kind::Create
+        {
+            return Err(Error::Refused(Refusal {
+                code: obstacle.code,
+                message: format!(
+                    "this operation can never apply, because {}; GET /dids/{}/operations lists \
+                     what has",
+                    obstacle.reason,
+                    view.network().did(suffix),
+                ),
+            }));
+        }
+        // Another writer's anchor may be forked away, so even then it is kept for six blocks.
+        let tip = view.totals()?.tip.map(|tip| tip.height).unwrap_or_default();
+        if prospect.settled_at().is_some_and(|at| is_final(at, tip)) {
+            return Ok(accepted);
         }
 
-        let state = view.state(suffix)?.map(|stored| stored.state);
-        let is_create = unpublished.is_some();
-        let mut changes = Vec::new();
-        let mut replaced = None;
-        for (number, queued) in queue.entries_of(suffix) {
-            // A create proves itself, and what was sent ahead of it may be its owner's.
-            if is_create {
-                continue;
-            }
-            let batch = queue.batch_of(number);
-            if let Some(batch) = batch
-                && batch.is_indexed(&view)?
-            {
-                continue;
-            }
-            if !takes_precedence(&operation, &queued.operation, state.as_ref()) {
-                let message = format!(
-                    "this DID has a different {} queued, and may have one operation at a \
-                     time; wait until it is indexed, which GET /operations/{} shows",
-                    queued.request.kind().name(),
-                    view.network().did(suffix),
-                );
-                return Err(Refusal {
-                    code: "queueing_multiple_operations_per_did_not_allowed",
-                    message,
-                }
-                .into());
-            }
-            if batch.is_none() && !queue.cutting.contains(&number) {
-                changes.push(Change::Entry(number, None));
-                replaced = Some(queued.request.kind());
-            }
-        }
-        if queue.entries.len() - changes.len() >= MAX_QUEUE {
+        let rank = Rank::of(&operation, &prospect);
+        let replaced = match rank {
+            Some(rank) => overtaken(&view, &queue, suffix, rank)?,
+            None => None,
+        };
+        if queue.entries.len() >= MAX_QUEUE {
             return Err(Error::QueueFull(MAX_QUEUE));
         }
         let entry = Entry {
@@ -109,12 +113,10 @@ impl Writer {
             accepted_at: now(),
             replaced,
         };
-        changes.push(Change::Entry(queue.next_number(), Some(Box::new(entry))));
-        queue.commit(changes)?;
+        let number = queue.next_number();
+        queue.commit(vec![Change::Entry(number, Some(Box::new(entry)))])?;
+        queue.set_rank(number, rank);
         self.wake.notify_one();
-        Ok(Accepted {
-            suffix,
-            unpublished,
-        })
+        Ok(accepted)
     }
 }

@@ -1,7 +1,7 @@
 //! Turns waiting operations into a batch, stores its files, reads them back, and only then signs
 //! its anchor.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::convert::Infallible;
 
 use sidelight_base::{now, spawn_cpu};
@@ -12,7 +12,8 @@ use sidelight_protocol::files::{BatchReader, Terms, write_batch};
 use sidelight_protocol::{AnchorString, FREE_OPERATIONS, LockId, Operation, Request, Suffix};
 
 use crate::funds::Funding;
-use crate::queue::{AnchorVersion, Change, InFlightBatch};
+use crate::queue::Change;
+use crate::rows::{AnchorVersion, InFlightBatch};
 use crate::writer::Cache;
 use crate::{Error, Writer};
 
@@ -67,21 +68,34 @@ fn needs_lock(operations: usize) -> bool {
 }
 
 impl Writer {
-    /// Puts a new batch in flight, if one is due. The loop's next step sends its anchor.
-    pub(crate) async fn cut_if_due(&self, tip: Tip, cache: &mut Cache) -> Result<(), Error> {
+    /// Puts a new batch in flight, if one is due. The loop's next step sends its anchor. One that
+    /// is `replacing` an abandoned batch is due at once, before a miner takes that.
+    pub(crate) async fn cut_if_due(
+        &self,
+        replacing: Option<InFlightBatch>,
+        tip: Tip,
+        cache: &mut Cache,
+    ) -> Result<(), Error> {
         let (limit, lock) = self.batch_limit()?;
-        let Some(mut entries) = self.reserve_due_entries(limit as usize) else {
+        let Some(mut entries) = self.due_entries(limit as usize, replacing.is_some()) else {
             return Ok(());
         };
+        self.check_tip(tip).await?;
         let network = self.index.network();
 
         // A batch that cannot be paid for is not worth writing, so an anchor of the same length is
         // funded first.
         let dummy_cid = "Q".repeat(CID_V0_LENGTH);
         let dummy_text = format!("{}{}.{dummy_cid}", network.prefix, entries.len());
-        let price = self.anchor_price(tip, entries.len() as u32).await?;
+        let purpose = Purpose::Anchor(&dummy_text);
+        let mut price = self.anchor_price(tip, entries.len() as u32).await?;
+        if let Some(old) = &replacing
+            && let fees @ 1.. = self.fees_to_outbid(old).await?
+        {
+            price.outbid(fees, self.key.max_size(purpose, old.inputs.len() + 1));
+        }
         let Funding { inputs, fee } = self
-            .fund(Purpose::Anchor(&dummy_text), price, None, tip, cache)
+            .fund(purpose, price, replacing.as_ref(), tip, cache)
             .await?;
 
         let requests = self.queue().requests(&entries);
@@ -99,6 +113,8 @@ impl Writer {
         };
         self.read_back(&files, &entries, terms).await?;
 
+        // Storing the files takes time, and blocks that came meanwhile have passed nothing over.
+        let signed_at = self.ledger.info().await?.headers;
         let text = format!("{}{}", network.prefix, files.anchor);
         let transaction = self
             .key
@@ -109,7 +125,7 @@ impl Writer {
             transaction,
             fee,
             input_count: inputs.len(),
-            signed_at: tip.height,
+            signed_at,
         };
         let batch = InFlightBatch {
             entries,
@@ -127,27 +143,26 @@ impl Writer {
         Ok(())
     }
 
-    /// The next batch's entries, one for each DID, if it is time for it. They cannot be replaced
-    /// until this step of the loop ends.
-    fn reserve_due_entries(&self, limit: usize) -> Option<Vec<u64>> {
-        let mut queue = self.queue();
-        let (_, oldest) = queue.waiting().next()?;
-        let mut seen_dids = HashSet::new();
-        let entries: Vec<u64> = queue
-            .waiting()
-            .filter(|(_, entry)| seen_dids.insert(entry.request.suffix()))
-            .map(|(number, _)| number)
-            .take(limit)
-            .collect();
-        // A clock that was put back must not hold the queue.
-        let waited = now().abs_diff(oldest.accepted_at);
-        let is_due =
-            entries.len() == limit || waited >= self.settings.batch_timeout.as_millis() as u64;
-        if !is_due {
-            return None;
+    /// The next batch's entries, if it is time for it: the one of each DID that ranks highest.
+    fn due_entries(&self, limit: usize, is_urgent: bool) -> Option<Vec<u64>> {
+        let queue = self.queue();
+        let mut best = HashMap::new();
+        let mut oldest = None;
+        for (number, entry) in queue.waiting() {
+            let Some(rank) = queue.rank(number) else {
+                continue;
+            };
+            oldest.get_or_insert(entry.accepted_at);
+            let chosen = best.entry(entry.request.suffix()).or_insert((rank, number));
+            *chosen = (rank, number).min(*chosen);
         }
-        queue.cutting = entries.iter().copied().collect();
-        Some(entries)
+        // A clock that was put back must not hold the queue.
+        let waited = now().abs_diff(oldest?);
+        let mut entries: Vec<u64> = best.into_values().map(|(_, number)| number).collect();
+        entries.sort_unstable();
+        entries.truncate(limit);
+        let has_timed_out = waited >= self.settings.batch_timeout.as_millis() as u64;
+        (is_urgent || has_timed_out || entries.len() == limit).then_some(entries)
     }
 
     /// Pins the files, and hands them to this node's own observer, which then needs no source for

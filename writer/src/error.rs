@@ -29,9 +29,12 @@ pub enum Error {
     OverBudget { needed: u64, left: u64 },
     #[error("the batch did not read back from IPFS as it was written: {0}")]
     ReadBack(String),
-    /// A value-time lock cannot be made or released.
+    /// A lock, a release or a withdrawal cannot be made.
     #[error("{0}")]
-    Lock(String),
+    Transfer(String),
+    /// The node says why elsewhere, so the loop does not log it.
+    #[error("the writer waits until the node is current: {0}")]
+    NotCurrent(String),
     /// It passes by itself, so the loop does not log it.
     #[error("the writer waits for the index to reach the Bitcoin node's tip")]
     Behind,

@@ -30,20 +30,30 @@ pub(crate) struct Price {
     /// Below this the transaction would not count, or not replace an earlier one.
     pub min_fee: u64,
     pub max_fee: u64,
+    /// Neither the settings nor the node gave a rate.
+    pub is_guess: bool,
 }
 
 impl Price {
     /// The going price of a transaction that need only be mined.
     pub async fn from_node(ledger: &BitcoinCore, fees: Fees) -> Result<Price, Error> {
         let rates = ledger.fee_rates().await?;
-        let rate = fees.rate.or(rates.estimate).unwrap_or(1.0);
+        let rate = fees.rate.or(rates.estimate);
         Ok(Price {
-            target_rate: rate.max(rates.minimum),
+            target_rate: rate.unwrap_or(1.0).max(rates.minimum),
             min_rate: rates.minimum,
             target_fee: 0,
             min_fee: 0,
             max_fee: fees.max_fee,
+            is_guess: rate.is_none(),
         })
+    }
+
+    /// Makes it the price of a replacement of this size, which pays for its own relay on top of the
+    /// `fees` that it evicts.
+    pub fn outbid(&mut self, fees: u64, size: u64) {
+        let relay_fee = fee_at_rate(self.min_rate.max(1.0), size);
+        self.min_fee = self.min_fee.max(fees + relay_fee);
     }
 
     /// Pays the target, or else as much as `max_fee` allows if that can still be relayed and count.
@@ -61,6 +71,6 @@ impl Price {
     }
 }
 
-pub(crate) fn fee_at_rate(rate: f64, size: u64) -> u64 {
+fn fee_at_rate(rate: f64, size: u64) -> u64 {
     (rate * size as f64).ceil() as u64
 }

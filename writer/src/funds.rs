@@ -1,6 +1,6 @@
 //! Chooses the coins that pay for a transaction, and keeps anchors within the daily budget.
 
-use std::collections::BTreeSet;
+use std::collections::HashMap;
 
 use sidelight_base::now;
 use sidelight_index::Tip;
@@ -8,7 +8,7 @@ use sidelight_ledger::{BitcoinCore, Coin, Key, Purpose};
 use sidelight_protocol::fee;
 
 use crate::fees::{FEE_HORIZON_BLOCKS, Price};
-use crate::queue::{InFlightBatch, Payment};
+use crate::rows::{InFlightBatch, Payment};
 use crate::writer::Cache;
 use crate::{Error, Writer};
 
@@ -30,27 +30,33 @@ impl Payment {
     }
 }
 
-/// Adds the largest of `coins` to `inputs` until they pay for the transaction. Any that turn out to
-/// be spent are dropped from `coins`.
+/// What one more input adds to a transaction's fee.
+pub(crate) fn input_cost(key: &Key, purpose: Purpose<'_>, price: Price) -> u64 {
+    let input_size = key.max_size(purpose, 1) - key.max_size(purpose, 0);
+    (price.target_rate * input_size as f64) as u64
+}
+
+/// Whether the node has the coin confirmed, mature, and not spent by a waiting transaction.
+pub(crate) async fn is_free(ledger: &BitcoinCore, coin: Coin) -> Result<bool, Error> {
+    let unspent = ledger.unspent(coin.txid, coin.vout, true).await?;
+    Ok(unspent.is_some_and(|unspent| unspent.is_spendable()))
+}
+
+/// Adds the last of `candidates` to `inputs` until they pay for the transaction.
 pub(crate) async fn select_coins(
     ledger: &BitcoinCore,
     key: &Key,
     purpose: Purpose<'_>,
     price: Price,
     mut inputs: Vec<Coin>,
-    coins: &mut BTreeSet<Coin>,
+    mut candidates: Vec<Coin>,
 ) -> Result<Funding, Error> {
-    let mut candidates: Vec<Coin> = coins
-        .iter()
-        .filter(|coin| !inputs.contains(coin))
-        .copied()
-        .collect();
+    candidates.retain(|coin| !inputs.contains(coin));
     let amount = match purpose {
-        Purpose::Lock { amount, .. } => amount,
-        Purpose::Anchor(_) | Purpose::Unlock { .. } => 0,
+        Purpose::Lock { amount, .. } | Purpose::Pay { amount, .. } => amount,
+        Purpose::Anchor(_) | Purpose::Unlock { .. } | Purpose::Sweep { .. } => 0,
     };
-    let input_size = key.max_size(purpose, 1) - key.max_size(purpose, 0);
-    let input_cost = (price.target_rate * input_size as f64) as u64;
+    let input_cost = input_cost(key, purpose, price);
     loop {
         let fee = price.fee_for(key, purpose, inputs.len().max(1))?;
         let needed = amount.saturating_add(fee + MIN_CHANGE);
@@ -71,12 +77,8 @@ pub(crate) async fn select_coins(
                 });
             }
         };
-        match ledger.unspent(coin.txid, coin.vout, true).await? {
-            Some(unspent) if unspent.is_spendable => inputs.push(coin),
-            Some(_) => {}
-            None => {
-                coins.remove(&coin);
-            }
+        if is_free(ledger, coin).await? {
+            inputs.push(coin);
         }
     }
 }
@@ -97,10 +99,15 @@ impl Writer {
     }
 
     /// A batch counts at its highest fee while it is in flight, and at what it paid for a day
-    /// after.
+    /// after. Of rivals, only the dearest counts.
     pub(crate) fn spent_today(&self) -> u64 {
         let queue = self.queue();
-        let in_flight: u64 = queue.batches.values().map(InFlightBatch::fee).sum();
+        let mut highest = HashMap::new();
+        for batch in queue.batches.values() {
+            let fee = highest.entry(batch.inputs.first()).or_insert(0);
+            *fee = batch.fee().max(*fee);
+        }
+        let in_flight: u64 = highest.values().sum();
         let paid: u64 = queue
             .payments
             .values()
@@ -110,8 +117,8 @@ impl Writer {
         in_flight + paid
     }
 
-    /// Funds an anchor within the daily budget. One that is `replacing` a batch's anchor keeps its
-    /// inputs, and only the rise in its fee is new to the budget.
+    /// Funds an anchor within the daily budget. One that is `replacing` a batch's anchor keeps the
+    /// inputs that all its versions share, and only the rise in its fee is new to the budget.
     pub(crate) async fn fund(
         &self,
         purpose: Purpose<'_>,
@@ -120,8 +127,18 @@ impl Writer {
         tip: Tip,
         cache: &mut Cache,
     ) -> Result<Funding, Error> {
-        let inputs: &[Coin] = replacing.map_or(&[], |batch| &batch.inputs);
-        let old_fee = replacing.map_or(0, InFlightBatch::fee);
+        let mut inputs = Vec::new();
+        let mut old_fee = 0;
+        if let Some(batch) = replacing {
+            inputs = batch.shared_inputs().to_vec();
+            // The mempool has these as spent, by the very transaction that is replaced.
+            for coin in &batch.inputs[inputs.len()..] {
+                let unspent = self.ledger.unspent(coin.txid, coin.vout, false).await?;
+                inputs.extend(unspent.map(|_| coin));
+            }
+            let rivals = self.rivals_of(batch);
+            old_fee = rivals.iter().map(InFlightBatch::fee).max().unwrap_or(0);
+        }
         let left = self
             .settings
             .daily_budget
@@ -135,27 +152,9 @@ impl Writer {
         };
         check_budget(price.fee_for(&self.key, purpose, inputs.len().max(1))?)?;
 
-        let funding = loop {
-            let coins = &mut cache.coins;
-            match select_coins(
-                &self.ledger,
-                &self.key,
-                purpose,
-                price,
-                inputs.to_vec(),
-                coins,
-            )
-            .await
-            {
-                // The search is slow, and only a new block can change its answer.
-                Err(Error::NoFunds { .. }) if cache.coins_searched_at != Some(tip.hash) => {
-                    let found = self.ledger.find_coins(&self.key.script()).await?;
-                    cache.coins = BTreeSet::from_iter(found);
-                    cache.coins_searched_at = Some(tip.hash);
-                }
-                result => break result?,
-            }
-        };
+        self.follow_coins(tip, cache).await?;
+        let coins = cache.wallet.mature_coins();
+        let funding = select_coins(&self.ledger, &self.key, purpose, price, inputs, coins).await?;
         check_budget(funding.fee)?;
         Ok(funding)
     }

@@ -1,116 +1,218 @@
-//! Follows each batch in flight: sends its anchor, sends it again, raises its fee, and lets go of
-//! it only when it is deep enough.
+//! Follows each batch in flight until it is deep enough, and books what it paid. `unconfirmed.rs`
+//! sees to an anchor that waits for a block.
 
 use sidelight_base::{now, spawn_cpu};
-use sidelight_index::{Anchor, Tip, View};
-use sidelight_ledger::Purpose;
-use sidelight_protocol::{Outcome, fee};
+use sidelight_index::{Anchor, AnchorFilter, Tip, View};
+use sidelight_ledger::{Evidence, Stored};
+use sidelight_protocol::{AnchorNumber, Outcome, Reason};
 
 use crate::cut::BatchFiles;
-use crate::fees::fee_at_rate;
-use crate::funds::Funding;
-use crate::queue::{AnchorVersion, Change, InFlightBatch, Payment};
-use crate::writer::{Cache, MempoolCheck};
+use crate::queue::Change;
+use crate::review::{FINAL_DEPTH, is_final};
+use crate::rows::{InFlightBatch, Payment};
+use crate::writer::Cache;
 use crate::{Error, Writer};
 
-/// The confirmations at which a batch leaves the queue.
-const FINAL_DEPTH: u32 = 6;
-/// A transaction that this many blocks have passed over is stuck.
-const STUCK_BLOCKS: u32 = 3;
-/// How often a waiting transaction is looked for in the mempool.
-const MEMPOOL_CHECK_MILLIS: u64 = 2000;
+/// A fork may confirm an anchor below the height at which it was signed. So many blocks are
+/// searched for that.
+const FORK_MARGIN: u32 = 144;
+
+/// Whether another batch may be cut.
+pub(crate) enum Flight {
+    /// An anchor waits for a block, or to be indexed.
+    Busy,
+    /// It may. It must then take the place of this abandoned one, which could still be mined.
+    Free(Option<InFlightBatch>),
+}
 
 impl InFlightBatch {
-    /// The version that the index holds, and its anchor.
-    pub fn confirmed(&self, view: &View<'_>) -> Result<Option<(&AnchorVersion, Anchor)>, Error> {
+    /// Its anchor, if the index holds one. A miner can change a txid, so the anchor is known by the
+    /// input that it spends.
+    pub fn confirmed(&self, writer: &Writer, view: &View<'_>) -> Result<Option<Anchor>, Error> {
         for version in &self.versions {
             if let Some(number) = view.number_of(version.transaction.txid)? {
-                return Ok(Some((version, view.existing_anchor(number)?)));
+                return Ok(Some(view.existing_anchor(number)?));
+            }
+        }
+        let (Some(first), Some(input)) = (self.versions.first(), self.inputs.first()) else {
+            return Ok(None);
+        };
+        let filter = AnchorFilter {
+            writer: Some(writer.key.writer()),
+            outcome: None,
+        };
+        let from = AnchorNumber::new(first.signed_at.minus(FORK_MARGIN), 0);
+        for anchor in view.anchors(filter, from) {
+            let anchor = anchor?;
+            if anchor.text == self.anchor
+                && Evidence::from_bytes(&view.evidence(anchor.number())?)
+                    .is_some_and(|evidence| evidence.inclusion.spends(input))
+            {
+                return Ok(Some(anchor));
             }
         }
         Ok(None)
     }
-
-    /// Whether its anchor has confirmed, and the index holds its operations.
-    pub fn is_indexed(&self, view: &View<'_>) -> Result<bool, Error> {
-        let confirmed = self.confirmed(view)?;
-        Ok(confirmed.is_some_and(|(_, anchor)| anchor.verdict.outcome() == Outcome::Indexed))
-    }
 }
 
 impl Writer {
-    /// Does what each batch needs next. Returns whether all that remain have been indexed, so that
-    /// another may be cut.
+    /// Does what each batch needs next.
     pub(crate) async fn check_batches_in_flight(
         &self,
         tip: Tip,
         cache: &mut Cache,
-    ) -> Result<bool, Error> {
-        let batches = self.queue().batches.clone();
-        for (number, batch) in batches {
-            let Some((version, anchor)) = batch.confirmed(&self.index.view())? else {
-                self.publish_once(number, &batch, cache).await?;
-                self.check_unconfirmed(number, batch, tip, cache).await?;
-                return Ok(false);
+    ) -> Result<Flight, Error> {
+        let numbers: Vec<u64> = self.queue().batches.keys().copied().collect();
+        let mut to_replace = None;
+        for number in numbers {
+            // It may have gone with a rival.
+            let Some(batch) = self.queue().batches.get(&number).cloned() else {
+                continue;
             };
-            cache.coins.insert(version.transaction.change);
-            let outcome = anchor.verdict.outcome();
-            if outcome == Outcome::Pending {
+            let anchor = batch.confirmed(self, &self.index.view())?;
+            match anchor {
+                Some(anchor) => {
+                    let is_read = self.check_confirmed(number, batch, anchor, tip, cache);
+                    if !is_read.await? {
+                        return Ok(Flight::Busy);
+                    }
+                }
+                None if batch.is_abandoned() => {
+                    if self.check_abandoned(number, &batch, tip, cache).await? {
+                        to_replace.get_or_insert(batch);
+                    }
+                }
+                None => {
+                    self.check_unconfirmed(number, batch, tip, cache).await?;
+                    return Ok(Flight::Busy);
+                }
+            }
+        }
+        Ok(Flight::Free(to_replace))
+    }
+
+    /// Returns false while the index is still to read its files.
+    async fn check_confirmed(
+        &self,
+        number: u64,
+        batch: InFlightBatch,
+        anchor: Anchor,
+        tip: Tip,
+        cache: &mut Cache,
+    ) -> Result<bool, Error> {
+        cache.conflicted_at.remove(&number);
+        match &anchor.verdict.reason {
+            Some(Reason::Unread) if batch.is_abandoned() => return Ok(false),
+            Some(_) if batch.is_abandoned() => {}
+            Some(_) if anchor.verdict.outcome() == Outcome::Pending => {
                 self.publish_once(number, &batch, cache).await?;
                 return Ok(false);
             }
-            // A fork takes the files out of the index, and they are then handed to it again.
-            if outcome == Outcome::Indexed {
-                cache.published.remove(&number);
+            Some(reason) => {
+                let txid = anchor.txid;
+                let cause = format!("transaction {txid} confirmed but does not count ({reason})");
+                self.abandon(number, batch, &cause, cache)?;
+                return Ok(true);
             }
-            if let Some(reason) = &anchor.verdict.reason {
-                tracing::warn!(
-                    "transaction {} confirmed but does not count ({reason}); anchoring its \
-                     operations anew",
-                    anchor.txid
-                );
-                self.remove_batch(number, version.fee, &[], cache)?;
-            } else if anchor.number().height().plus(FINAL_DEPTH - 1) <= tip.height {
-                self.remove_batch(number, version.fee, &batch.entries, cache)?;
-            }
+            // A fork takes the anchor out of the index, and the files are then handed to it again.
+            None => _ = cache.published.remove(&number),
+        }
+        if is_final(anchor.number(), tip.height) {
+            self.finish(&batch, anchor.fee, cache)?;
         }
         Ok(true)
     }
 
-    /// Forgets a batch and its `finished` entries, and records the fee that it paid. Its other
-    /// entries wait again.
-    fn remove_batch(
+    /// Returns whether it could still be mined.
+    async fn check_abandoned(
         &self,
         number: u64,
-        fee: u64,
-        finished: &[u64],
+        batch: &InFlightBatch,
+        tip: Tip,
+        cache: &mut Cache,
+    ) -> Result<bool, Error> {
+        for rival in self.rivals_of(batch) {
+            if !rival.is_abandoned() || rival.confirmed(self, &self.index.view())?.is_some() {
+                return Ok(false);
+            }
+        }
+        if !self.is_conflicted(batch, tip).await? {
+            cache.conflicted_at.remove(&number);
+            return Ok(true);
+        }
+        // A miner can also change a transaction so that it is no anchor. Its change gives it away.
+        self.follow_coins(tip, cache).await?;
+        let mined = batch.versions.iter().find(|version| {
+            let change = version.transaction.change;
+            let mut coins = cache.wallet.outputs().map(|output| output.coin);
+            coins.any(|coin| (coin.value, coin.vout) == (change.value, change.vout))
+        });
+        let since = *cache.conflicted_at.entry(number).or_insert(tip.height);
+        if let Some(version) = mined {
+            self.finish(batch, version.fee, cache)?;
+        } else if since.plus(FINAL_DEPTH - 1) <= tip.height {
+            self.finish(batch, 0, cache)?;
+        }
+        Ok(false)
+    }
+
+    pub(crate) fn rivals_of(&self, batch: &InFlightBatch) -> Vec<InFlightBatch> {
+        let queue = self.queue();
+        let rivals = queue.batches.values();
+        (rivals.filter(|other| other.is_rival_of(batch)).cloned()).collect()
+    }
+
+    /// Gives a batch up. Its entries wait again.
+    pub(crate) fn abandon(
+        &self,
+        number: u64,
+        mut batch: InFlightBatch,
+        cause: &str,
         cache: &mut Cache,
     ) -> Result<(), Error> {
+        tracing::warn!("{cause}; those of its operations that need it are anchored anew");
+        batch.entries.clear();
+        cache.reviewed_at = None;
+        self.wake.notify_one();
+        self.queue()
+            .commit(vec![Change::Batch(number, Some(batch))])
+    }
+
+    /// Forgets a batch with its entries, and its rivals without theirs, and books its fee.
+    fn finish(&self, batch: &InFlightBatch, fee: u64, cache: &mut Cache) -> Result<(), Error> {
+        // What lets go of an operation must be on the disk before the queue forgets it.
+        self.index.sync()?;
         self.inbox.remove_used(
             |multihash| self.index.view().is_file_block_used(multihash),
             || self.index.sync(),
         )?;
-        cache.published.remove(&number);
         let mut queue = self.queue();
         let mut changes = Vec::new();
-        for (payment_number, payment) in &queue.payments {
+        for (number, payment) in &queue.payments {
             if payment.is_expired() {
-                changes.push(Change::Payment(*payment_number, None));
+                changes.push(Change::Payment(*number, None));
+            }
+        }
+        for (number, other) in &queue.batches {
+            if other.is_rival_of(batch) {
+                changes.push(Change::Batch(*number, None));
+                cache.published.remove(number);
+                cache.conflicted_at.remove(number);
             }
         }
         let payment = Payment {
             fee,
             paid_at: now(),
         };
-        changes.push(Change::Batch(number, None));
-        changes.push(Change::Payment(number, Some(payment)));
-        changes.extend(finished.iter().map(|entry| Change::Entry(*entry, None)));
+        changes.push(Change::Payment(queue.next_number(), Some(payment)));
+        changes.extend((batch.entries.iter()).map(|entry| Change::Entry(*entry, None)));
+        cache.reviewed_at = None;
         queue.commit(changes)
     }
 
     /// Publishes a batch's files unless this process has done so. The daemon may have been replaced
     /// while this node was stopped.
-    async fn publish_once(
+    pub(crate) async fn publish_once(
         &self,
         number: u64,
         batch: &InFlightBatch,
@@ -131,144 +233,5 @@ impl Writer {
         }
         cache.published.insert(number);
         Ok(())
-    }
-
-    /// Keeps a batch's anchor in the mempool at a fee that will count, or gives the batch up if the
-    /// anchor can never confirm.
-    async fn check_unconfirmed(
-        &self,
-        number: u64,
-        batch: InFlightBatch,
-        tip: Tip,
-        cache: &mut Cache,
-    ) -> Result<(), Error> {
-        if let Some(check) = cache.last_mempool_check
-            && check.batch_number == number
-            && check.tip == tip.hash
-            && now().abs_diff(check.checked_at) < MEMPOOL_CHECK_MILLIS
-        {
-            return Ok(());
-        }
-        let Some((latest, earlier)) = batch.versions.split_last() else {
-            return self.remove_batch(number, 0, &[], cache);
-        };
-        let rejection = self.broadcast_if_missing(latest, earlier).await?;
-        if rejection.is_some() && self.is_conflicted(&batch, tip).await? {
-            tracing::warn!(
-                "another transaction spent the input of {}; anchoring its operations anew",
-                latest.transaction.txid
-            );
-            return self.remove_batch(number, 0, &[], cache);
-        }
-
-        let count = batch.entries.len() as u32;
-        let normalized = self.index.view().existing_block(tip.height)?.normalized_fee;
-        let next_normalized = normalized * (1.0 + self.index.network().fee_max_change);
-        let fails_proof_of_fee = latest.fee < fee::required(count, next_normalized as u64);
-        let is_outbid = match &rejection {
-            // The node's floor may have risen. One raise for each block keeps a rejection from
-            // spending up to the limit.
-            Some(error) => {
-                error.to_string().contains("fee not met") && tip.height > latest.signed_at
-            }
-            None => tip.height >= latest.signed_at.plus(STUCK_BLOCKS),
-        };
-        if fails_proof_of_fee || is_outbid {
-            return self.bump_fee(number, batch, tip, cache).await;
-        }
-        if let Some(error) = rejection {
-            cache.last_mempool_check = None;
-            return Err(error.into());
-        }
-        cache.last_mempool_check = Some(MempoolCheck {
-            batch_number: number,
-            tip: tip.hash,
-            checked_at: now(),
-        });
-        Ok(())
-    }
-
-    /// Sends the latest version unless the mempool has it. If the node rejects it, tries the
-    /// earlier ones, and returns that rejection.
-    async fn broadcast_if_missing(
-        &self,
-        latest: &AnchorVersion,
-        earlier: &[AnchorVersion],
-    ) -> Result<Option<sidelight_ledger::Error>, Error> {
-        if self.ledger.is_in_mempool(latest.transaction.txid).await? {
-            return Ok(None);
-        }
-        let rejection = match self.ledger.broadcast(&latest.transaction.bytes).await {
-            Ok(()) => return Ok(None),
-            Err(error) if error.code().is_some() => error,
-            Err(error) => return Err(error.into()),
-        };
-        // An input that only the last version has may be gone. A node that holds an earlier one
-        // just says so.
-        for version in earlier.iter().rev() {
-            let sent = self.ledger.broadcast(&version.transaction.bytes).await;
-            if sent.is_ok() {
-                break;
-            }
-        }
-        Ok(Some(rejection))
-    }
-
-    /// Whether no version can confirm on this chain, because an input is neither unspent nor
-    /// waiting to be made.
-    async fn is_conflicted(&self, batch: &InFlightBatch, tip: Tip) -> Result<bool, Error> {
-        for version in &batch.versions {
-            if self.ledger.is_in_mempool(version.transaction.txid).await? {
-                return Ok(false);
-            }
-        }
-        // Every version spends the inputs of the first.
-        let shared_inputs = batch.versions.first().map_or(0, |first| first.input_count);
-        let mut is_input_gone = false;
-        for input in batch.inputs.iter().take(shared_inputs) {
-            let unspent = self.ledger.unspent(input.txid, input.vout, false).await?;
-            if unspent.is_none() && !self.ledger.is_in_mempool(input.txid).await? {
-                is_input_gone = true;
-            }
-        }
-        self.check_tip(tip).await?;
-        Ok(is_input_gone)
-    }
-
-    /// Signs and stores a replacement with a higher fee. The loop's next step sends it.
-    async fn bump_fee(
-        &self,
-        number: u64,
-        mut batch: InFlightBatch,
-        tip: Tip,
-        cache: &mut Cache,
-    ) -> Result<(), Error> {
-        self.check_tip(tip).await?;
-        let text = format!("{}{}", self.index.network().prefix, batch.anchor);
-        let purpose = Purpose::Anchor(&text);
-        let old_fee = batch.fee();
-        let mut price = self.anchor_price(tip, batch.entries.len() as u32).await?;
-        // A replacement pays for its own relay on top of the old fee, and may need one more input.
-        let size = self.key.max_size(purpose, batch.inputs.len() + 1);
-        let relay_fee = fee_at_rate(price.min_rate.max(1.0), size);
-        price.min_fee = price.min_fee.max(old_fee + relay_fee);
-        price.target_fee = price.target_fee.max(old_fee + old_fee / 2);
-        let Funding { inputs, fee } = self.fund(purpose, price, Some(&batch), tip, cache).await?;
-        let transaction = self.key.sign(purpose, &inputs, fee).ok_or(Error::Behind)?;
-        tracing::info!(
-            "raised the fee of a waiting anchor from {old_fee} to {fee} sat: transaction {}",
-            transaction.txid
-        );
-        batch.versions.push(AnchorVersion {
-            transaction,
-            fee,
-            input_count: inputs.len(),
-            signed_at: tip.height,
-        });
-        batch.inputs = inputs;
-        cache.last_mempool_check = None;
-        self.wake.notify_one();
-        self.queue()
-            .commit(vec![Change::Batch(number, Some(batch))])
     }
 }

@@ -1,18 +1,17 @@
-//! The writer's value-time lock: what it buys now, and making and releasing one.
+//! The writer's value-time lock: what it buys, and until when.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 
 use sidelight_index::{Tip, View};
-use sidelight_ledger::{BitcoinCore, Coin, Key, Purpose, script_hash};
+use sidelight_ledger::{Key, script_hash};
 use sidelight_protocol::{
-    FREE_OPERATIONS, LedgerHash, Lock, LockId, Network, lock_script, lock_script_spellings,
-    operations_bought,
+    FREE_OPERATIONS, Lock, LockId, Network, lock_script_spellings, operations_bought,
 };
 
-use crate::fees::{FEE_HORIZON_BLOCKS, Price};
-use crate::funds::{Funding, MIN_CHANGE, select_coins};
+use crate::fees::FEE_HORIZON_BLOCKS;
+use crate::rows::InFlightBatch;
 use crate::writer::CachedLock;
-use crate::{Error, Fees, Writer};
+use crate::{Error, Writer};
 
 /// A lock is not relied on in its last blocks, since the anchor may confirm only after them.
 const LOCK_MARGIN: u32 = 6;
@@ -20,13 +19,10 @@ const LOCK_MARGIN: u32 = 6;
 const FEES_LOCKED_PER_OPERATION: u64 = 60;
 
 impl Writer {
-    /// The lock that `lock_id` names, while it is in force with blocks to spare.
-    pub(crate) fn lock_in_force(&self) -> Result<Option<Lock>, Error> {
+    /// The lock that `lock_id` names, if it covers the next block.
+    pub(crate) fn own_lock(&self) -> Result<Option<(Lock, Tip)>, Error> {
         let view = self.index.view();
-        let Some(tip) = view.totals()?.tip else {
-            return Ok(None);
-        };
-        let Some(id) = &self.settings.lock_id else {
+        let (Some(tip), Some(id)) = (view.totals()?.tip, &self.settings.lock_id) else {
             return Ok(None);
         };
         let duration = self.index.network().lock_duration;
@@ -34,10 +30,44 @@ impl Writer {
         if cached.tip != tip.hash && is_own_lock(&self.key, id, duration) {
             *cached = CachedLock {
                 tip: tip.hash,
-                lock: find_lock(&view, id, duration, tip)?,
+                lock: find_lock(&view, id, tip)?,
             };
         }
-        Ok(cached.lock.clone())
+        Ok(cached.lock.clone().map(|lock| (lock, tip)))
+    }
+
+    /// How many of the coming blocks a lock covers.
+    pub(crate) fn blocks_left(&self, lock: &Lock, tip: Tip) -> u32 {
+        let end = lock.height.plus(self.index.network().lock_duration);
+        end.minus(tip.height.0 + 1).0
+    }
+
+    fn lock_margin(&self) -> u32 {
+        LOCK_MARGIN.min(self.index.network().lock_duration / 4)
+    }
+
+    /// The same lock, while it has blocks to spare.
+    pub(crate) fn lock_in_force(&self) -> Result<Option<Lock>, Error> {
+        let has_spare =
+            |(lock, tip): &(Lock, Tip)| self.blocks_left(lock, *tip) > self.lock_margin();
+        Ok(self.own_lock()?.filter(has_spare).map(|(lock, _)| lock))
+    }
+
+    /// Whether the batch would count in the next block, and in one more, so that there is time to
+    /// replace it.
+    pub(crate) fn is_covered_by_its_lock(
+        &self,
+        batch: &InFlightBatch,
+        tip: Tip,
+    ) -> Result<bool, Error> {
+        let Some(id) = batch.lock_id.as_deref().and_then(LockId::parse) else {
+            return Ok(true);
+        };
+        let lock = find_lock(&self.index.view(), &id, tip)?;
+        Ok(lock.is_some_and(|lock| {
+            self.blocks_left(&lock, tip) > self.lock_margin().min(1)
+                && lock.operations() >= batch.entries.len() as u64
+        }))
     }
 
     /// The most operations that the next batch may hold, and the lock that buys them.
@@ -51,14 +81,13 @@ impl Writer {
 }
 
 /// Whether the lock's script is one that holds this key's coins for `duration` blocks.
-fn is_own_lock(key: &Key, id: &LockId, duration: u32) -> bool {
+pub(crate) fn is_own_lock(key: &Key, id: &LockId, duration: u32) -> bool {
     lock_script_spellings(key.writer(), duration).contains(&id.script)
 }
 
-/// Looks for the lock in the blocks that are recent enough for it to outlast the margin.
-fn find_lock(view: &View<'_>, id: &LockId, duration: u32, tip: Tip) -> Result<Option<Lock>, Error> {
-    let margin = LOCK_MARGIN.min(duration / 4);
-    let earliest = tip.height.plus(2 + margin).minus(duration);
+/// Looks for the lock in the blocks that are recent enough for it to cover the next one.
+fn find_lock(view: &View<'_>, id: &LockId, tip: Tip) -> Result<Option<Lock>, Error> {
+    let earliest = tip.height.plus(2).minus(view.network().lock_duration);
     let script_hashes = HashSet::from([script_hash(&id.script)]);
     for (height, candidate) in view.locks_paying(&script_hashes, earliest..=tip.height)? {
         if candidate.txid == id.txid {
@@ -84,89 +113,4 @@ pub fn lock_amount_for(operations: u32, normalized_fee: f64, network: &Network) 
     } else {
         amount
     }
-}
-
-/// Locks `amount` for the network's duration. `announce` is given the id before anything is sent.
-pub async fn lock(
-    ledger: &BitcoinCore,
-    key: &Key,
-    network: &Network,
-    fees: Fees,
-    amount: u64,
-    announce: impl FnOnce(&LockId) -> std::io::Result<()>,
-) -> Result<LockId, Error> {
-    if !(17..=0xffff).contains(&network.lock_duration) {
-        return Err(Error::Lock(
-            "a lock that ION reads and Bitcoin can release needs a lock_duration from 17 to 65,535"
-                .into(),
-        ));
-    }
-    let script = lock_script(key.writer(), network.lock_duration);
-    let purpose = Purpose::Lock {
-        script: &script,
-        amount,
-    };
-    let price = Price::from_node(ledger, fees).await?;
-    let mut coins = BTreeSet::from_iter(ledger.find_coins(&key.script()).await?);
-    let Funding { inputs, fee } =
-        select_coins(ledger, key, purpose, price, Vec::new(), &mut coins).await?;
-    let signed = key
-        .sign(purpose, &inputs, fee)
-        .ok_or_else(|| Error::Lock("the coins do not cover the lock".into()))?;
-    let id = LockId {
-        txid: signed.txid,
-        script,
-    };
-    announce(&id)?;
-    ledger.broadcast(&signed.bytes).await?;
-    Ok(id)
-}
-
-/// Sends an expired lock's coins back to the key. Returns the transaction and the amount that comes
-/// back.
-pub async fn unlock(
-    ledger: &BitcoinCore,
-    key: &Key,
-    network: &Network,
-    fees: Fees,
-    id: &LockId,
-) -> Result<(LedgerHash, u64), Error> {
-    let txid = id.txid;
-    let duration = network.lock_duration;
-    if !is_own_lock(key, id, duration) {
-        return Err(Error::Lock(format!(
-            "lock {txid} is not this key's, or not for {duration} blocks"
-        )));
-    }
-    let locked = ledger
-        .unspent(txid, 0, true)
-        .await?
-        .ok_or_else(|| Error::Lock(format!("lock {txid} is unknown, or released already")))?;
-    if locked.confirmations < duration {
-        return Err(Error::Lock(format!(
-            "lock {txid} holds for {} more blocks",
-            duration - locked.confirmations
-        )));
-    }
-    let purpose = Purpose::Unlock {
-        script: &id.script,
-        duration,
-    };
-    let fee = Price::from_node(ledger, fees)
-        .await?
-        .fee_for(key, purpose, 1)?;
-    let coin = Coin {
-        value: locked.value,
-        txid,
-        vout: 0,
-    };
-    let signed = match key.sign(purpose, &[coin], fee) {
-        Some(signed) if signed.change.value >= MIN_CHANGE => signed,
-        _ => {
-            let message = format!("lock {txid} holds too little to pay for its release");
-            return Err(Error::Lock(message));
-        }
-    };
-    ledger.broadcast(&signed.bytes).await?;
-    Ok((signed.txid, signed.change.value))
 }

@@ -1,95 +1,46 @@
 //! What the writer must not forget. Every change is one synced write, and memory follows only once
 //! it has succeeded.
-//!
-//! Rows are stored with `postcard`, so the order of fields and variants is the format.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use rocksdb::{DB, IteratorMode, Options, WriteBatch, WriteOptions};
-use serde::{Deserialize, Serialize};
-use sidelight_ledger::{Coin, SignedTransaction};
-use sidelight_protocol::{Height, Kind, LedgerHash, Operation, Request, Suffix};
+use sidelight_base::lock;
+use sidelight_protocol::{Kind, Request, Suffix};
 
 use crate::Error;
+use crate::review::Rank;
+use crate::rows::{Entry, InFlightBatch, Payment, Receipt};
 
-const FORMAT: &str = "1";
+/// Format 2 adds receipts and abandoned batches, which a reader of format 1 would misread. It
+/// changes no row.
+const FORMAT: &str = "2";
+const OLDER_FORMAT: &str = "1";
 
 // A row's key is one of these, and then its number.
 const ENTRY: u8 = b'e';
 const BATCH: u8 = b'f';
 const PAYMENT: u8 = b'p';
-
-/// An acknowledged operation.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    pub request: Request,
-    pub operation: Operation,
-    /// Unix milliseconds.
-    pub accepted_at: u64,
-    /// The kind of the queued operation that this one took the place of.
-    pub replaced: Option<Kind>,
-}
-
-/// A batch on its way to the ledger, until it is six blocks deep.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct InFlightBatch {
-    /// The numbers of its entries, ascending.
-    pub entries: Vec<u64>,
-    /// The lock that its core index file names.
-    pub lock_id: Option<String>,
-    /// The anchor string, without the prefix.
-    pub anchor: String,
-    /// Every version spends the first of these, so at most one can confirm.
-    pub inputs: Vec<Coin>,
-    /// Each is stored before it is sent. The last pays most.
-    pub versions: Vec<AnchorVersion>,
-}
-
-impl InFlightBatch {
-    /// The highest fee that it may come to pay.
-    pub fn fee(&self) -> u64 {
-        self.versions.last().map_or(0, |version| version.fee)
-    }
-
-    pub fn latest_txid(&self) -> Option<LedgerHash> {
-        self.versions.last().map(|version| version.transaction.txid)
-    }
-}
-
-/// One transaction that anchors a batch: the first, or a replacement with a higher fee.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct AnchorVersion {
-    pub transaction: SignedTransaction,
-    pub fee: u64,
-    /// How many of the batch's inputs it spends.
-    pub input_count: usize,
-    /// The height of the tip when it was signed.
-    pub signed_at: Height,
-}
-
-/// The fee of a batch that is no longer in flight, kept for the daily budget.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Payment {
-    pub fee: u64,
-    /// Unix milliseconds.
-    pub paid_at: u64,
-}
+const RECEIPT: u8 = b'r';
 
 /// A row under its number, or its removal.
 pub(crate) enum Change {
     Entry(u64, Option<Box<Entry>>),
     Batch(u64, Option<InFlightBatch>),
     Payment(u64, Option<Payment>),
+    Receipt(u64, Option<Receipt>),
 }
 
 impl Change {
     fn number(&self) -> u64 {
         match self {
-            Change::Entry(number, _) | Change::Batch(number, _) | Change::Payment(number, _) => {
-                *number
-            }
+            Change::Entry(number, _)
+            | Change::Batch(number, _)
+            | Change::Payment(number, _)
+            | Change::Receipt(number, _) => *number,
         }
     }
 
@@ -98,6 +49,7 @@ impl Change {
             Change::Entry(..) => ENTRY,
             Change::Batch(..) => BATCH,
             Change::Payment(..) => PAYMENT,
+            Change::Receipt(..) => RECEIPT,
         };
         let mut key = vec![table];
         key.extend(self.number().to_be_bytes());
@@ -110,7 +62,11 @@ impl Change {
             Change::Entry(_, Some(entry)) => postcard::to_stdvec(entry)?,
             Change::Batch(_, Some(batch)) => postcard::to_stdvec(batch)?,
             Change::Payment(_, Some(payment)) => postcard::to_stdvec(payment)?,
-            Change::Entry(_, None) | Change::Batch(_, None) | Change::Payment(_, None) => {
+            Change::Receipt(_, Some(receipt)) => postcard::to_stdvec(receipt)?,
+            Change::Entry(_, None)
+            | Change::Batch(_, None)
+            | Change::Payment(_, None)
+            | Change::Receipt(_, None) => {
                 return Ok(None);
             }
         };
@@ -130,9 +86,14 @@ pub(crate) struct Queue {
     pub entries: BTreeMap<u64, Entry>,
     pub batches: BTreeMap<u64, InFlightBatch>,
     pub payments: BTreeMap<u64, Payment>,
+    pub receipts: BTreeMap<u64, Receipt>,
     by_did: BTreeSet<(Suffix, u64)>,
-    /// The entries of a batch that is being cut, which may not be replaced meanwhile.
-    pub cutting: HashSet<u64>,
+    /// The DIDs whose create it holds. Resolving reads them without waiting for a commit.
+    pub creates: Arc<Mutex<BTreeSet<(Suffix, u64)>>>,
+    /// Each entry's rank at its last review, or nothing if it needed no anchor. It is not stored.
+    ranks: HashMap<u64, Option<Rank>>,
+    /// The file that names the format, while it names the older one.
+    outdated_format: Option<PathBuf>,
 }
 
 fn open_store(path: &Path) -> Result<DB, Error> {
@@ -154,7 +115,7 @@ impl Queue {
             read => read?,
         };
         match format.trim() {
-            FORMAT => {}
+            FORMAT | OLDER_FORMAT => {}
             "" => {
                 fs::create_dir_all(folder)?;
                 fs::write(&format_file, FORMAT)?;
@@ -170,6 +131,7 @@ impl Queue {
             changes.push(match key.first() {
                 Some(&ENTRY) => Change::Entry(number, Some(postcard::from_bytes(&value)?)),
                 Some(&BATCH) => Change::Batch(number, Some(postcard::from_bytes(&value)?)),
+                Some(&RECEIPT) => Change::Receipt(number, Some(postcard::from_bytes(&value)?)),
                 _ => Change::Payment(number, Some(postcard::from_bytes(&value)?)),
             });
         }
@@ -182,7 +144,10 @@ impl Queue {
             batches: BTreeMap::new(),
             payments: BTreeMap::new(),
             by_did: BTreeSet::new(),
-            cutting: HashSet::new(),
+            creates: Arc::default(),
+            receipts: BTreeMap::new(),
+            ranks: HashMap::new(),
+            outdated_format: (format.trim() == OLDER_FORMAT).then_some(format_file),
         };
         for change in changes {
             queue.apply(change);
@@ -197,6 +162,13 @@ impl Queue {
 
     /// Makes all the changes, or none.
     pub fn commit(&mut self, changes: Vec<Change>) -> Result<(), Error> {
+        if let Some(file) = &self.outdated_format {
+            // One byte is overwritten in place, so a crash leaves one format or the other.
+            let mut file = fs::File::options().write(true).open(file)?;
+            file.write_all(FORMAT.as_bytes())?;
+            file.sync_all()?;
+            self.outdated_format = None;
+        }
         let db = match self.db.take() {
             Some(db) => db,
             None => open_store(&self.path)?,
@@ -232,10 +204,15 @@ impl Queue {
         match change {
             Change::Entry(number, entry) => {
                 if let Some(old) = self.entries.remove(&number) {
+                    self.ranks.remove(&number);
+                    lock(&self.creates).remove(&(old.request.suffix(), number));
                     self.by_did.remove(&(old.request.suffix(), number));
                 }
                 if let Some(entry) = entry {
                     self.by_did.insert((entry.request.suffix(), number));
+                    if entry.request.kind() == Kind::Create {
+                        lock(&self.creates).insert((entry.request.suffix(), number));
+                    }
                     self.entries.insert(number, *entry);
                 }
             }
@@ -250,6 +227,12 @@ impl Queue {
             }
             Change::Payment(number, None) => {
                 self.payments.remove(&number);
+            }
+            Change::Receipt(number, Some(receipt)) => {
+                self.receipts.insert(number, receipt);
+            }
+            Change::Receipt(number, None) => {
+                self.receipts.remove(&number);
             }
         }
     }
@@ -274,6 +257,20 @@ impl Queue {
             .iter()
             .map(|(number, entry)| (*number, entry))
             .filter(|(number, _)| self.batch_of(*number).is_none())
+    }
+
+    pub fn set_rank(&mut self, entry: u64, rank: Option<Rank>) {
+        self.ranks.insert(entry, rank);
+    }
+
+    /// Nothing if the entry needs no anchor, or has not been reviewed.
+    pub fn rank(&self, entry: u64) -> Option<Rank> {
+        self.ranks.get(&entry).copied().flatten()
+    }
+
+    /// How many entries are kept only in case of a fork.
+    pub fn count_settled(&self) -> usize {
+        self.ranks.values().filter(|rank| rank.is_none()).count()
     }
 
     /// The requests of these entries, in the order given.

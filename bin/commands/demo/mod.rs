@@ -2,11 +2,14 @@
 
 mod story;
 
+use std::fs::{self, File};
+use std::io::Write;
 use std::net::SocketAddr;
 use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use sidelight::{Config, Node};
 use sidelight_devnet::Devnet;
 use story::Story;
@@ -15,25 +18,71 @@ use crate::terminal::{say, stop_signal};
 
 const BLOCK_EVERY: Duration = Duration::from_millis(1500);
 
-pub async fn run(listen: SocketAddr) -> Result<()> {
-    let stop = stop_signal()?;
-    let folder = tempfile::Builder::new()
-        .prefix("sidelight-demo.")
-        .tempdir()?;
-    let (data_dir, key_file, key) = (
-        folder.path().join("data"),
-        folder.path().join("writer.key"),
-        Devnet::key("the demo's writer"),
+// What the demo's folder holds.
+const DATA: &str = "data";
+const KEY: &str = "writer.key";
+const NETWORK: &str = "demo.network";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Keep the network and the node's data in this folder, and go on from there next time
+    #[arg(long, value_name = "DIR")]
+    keep: Option<PathBuf>,
+}
+
+/// Makes the folder, and holds it for this process.
+fn claim(folder: &Path) -> Result<File> {
+    fs::create_dir_all(folder)?;
+    let is_foreign = [DATA, KEY].iter().any(|name| folder.join(name).exists());
+    ensure!(
+        folder.join(NETWORK).exists() || !is_foreign,
+        "it holds a {DATA} or a {KEY} that is not a demo's; choose another folder"
     );
+    let claim = File::open(folder)?;
+    ensure!(claim.try_lock().is_ok(), "another demo is running there");
+    Ok(claim)
+}
+
+/// Gives the network its past, and the folder a funded key.
+fn prepare<'a>(devnet: &'a Devnet, folder: &Path, is_kept: bool) -> Result<Story<'a>> {
+    let (key, network) = (Devnet::key("the demo's writer"), folder.join(NETWORK));
+    let story = if network.exists() {
+        let resumed = devnet.resume_from(&network);
+        resumed.with_context(|| network.display().to_string())?;
+        Story::resume(devnet)
+    } else {
+        devnet.chain().pay(key.script(), 1_000_000_000);
+        let story = Story::begin(devnet);
+        if is_kept {
+            devnet.keep_in(&network)?;
+        }
+        story
+    };
+    let mut options = File::options();
+    let options = options.write(true).create(true).truncate(true).mode(0o600);
+    options
+        .open(folder.join(KEY))?
+        .write_all(key.to_wif().as_bytes())?;
+    Ok(story)
+}
+
+pub async fn run(args: Args, listen: SocketAddr) -> Result<()> {
+    let stop = stop_signal()?;
+    let scratch;
+    let (folder, ending) = match &args.keep {
+        Some(folder) => (folder.as_path(), "keeps its data for next time"),
+        None => {
+            scratch = tempfile::Builder::new()
+                .prefix("sidelight-demo.")
+                .tempdir()?;
+            (scratch.path(), "removes its data")
+        }
+    };
+    let _claim = claim(folder)
+        .with_context(|| format!("the demo cannot be kept in {}", folder.display()))?;
+    let (data_dir, key_file) = (folder.join(DATA), folder.join(KEY));
     let devnet = Devnet::start(Devnet::small_network())?;
-    let mut file = std::fs::File::options()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(&key_file)?;
-    std::io::Write::write_all(&mut file, key.to_wif().as_bytes())?;
-    devnet.chain().pay(key.script(), 1_000_000_000);
-    let mut story = Story::begin(&devnet);
+    let mut story = prepare(&devnet, folder, args.keep.is_some())?;
 
     let mut config = Config::default();
     devnet
@@ -53,6 +102,7 @@ pub async fn run(listen: SocketAddr) -> Result<()> {
     // Its coins are simulated, so anyone may spend them.
     config
         .set("writer.allow_anonymous", true)?
+        .set("writer.allowed_origins", "*")?
         .set("writer.daily_budget", 1_000_000_000)?;
     let node = Node::start(config).await?;
     let url = format!("http://{}", node.serve().await?);
@@ -63,9 +113,7 @@ pub async fn run(listen: SocketAddr) -> Result<()> {
         let program = std::env::args()
             .next()
             .unwrap_or_else(|| "sidelight".into());
-        say!(
-            "sidelight is following a simulated Bitcoin and IPFS. Ctrl-C stops it, and removes its data."
-        );
+        say!("sidelight is following a simulated Bitcoin and IPFS. Ctrl-C stops it, and {ending}.");
         say!();
         say!("Open the explorer:  {url}/");
         say!();
@@ -86,7 +134,8 @@ pub async fn run(listen: SocketAddr) -> Result<()> {
             "  {program} run --from {url} --data-dir {data}-follower --listen 127.0.0.1:0 {}",
             network.join(" ")
         );
-        say!("Your own operations go to POST {url}/operations, and resolve a few seconds later.");
+        say!("Make a DID of your own, or send any operation to POST {url}/operations:");
+        say!("  {program} did create --node {url} --service home=https://example.com/ --wait");
         say!();
         loop {
             tokio::time::sleep(BLOCK_EVERY).await;

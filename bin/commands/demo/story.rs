@@ -29,6 +29,7 @@ const TYPES: [Option<&str>; 8] = [
 /// The crowd's DIDs that can still change. Older ones are left alone, so that the demo can run for
 /// days.
 const CROWD: usize = 500;
+const LAST_CHAPTER: u32 = 11;
 
 pub struct Story<'a> {
     devnet: &'a Devnet,
@@ -54,21 +55,31 @@ fn with_key(id: &str) -> String {
 }
 
 impl<'a> Story<'a> {
-    pub fn begin(devnet: &'a Devnet) -> Story<'a> {
+    fn new(devnet: &'a Devnet, seed: u64, chapter: u32) -> Story<'a> {
         let cast = [
             ("shop", Some("0004")),
             ("package", Some("0005")),
             ("latecomer", None),
         ]
         .map(|(name, did_type)| Controller::with(name, did_type, &Controller::first_patch(name)));
-        let mut story = Story {
+        Story {
             devnet,
-            random: fastrand::Rng::with_seed(7),
+            random: fastrand::Rng::with_seed(seed),
             crowd: Vec::new(),
             cast,
             late_file: String::new(),
-            chapter: 0,
-        };
+            chapter,
+        }
+    }
+
+    /// Goes on with a network that has had its story. A new crowd takes the old one's place.
+    pub fn resume(devnet: &'a Devnet) -> Story<'a> {
+        let height = devnet.chain().height();
+        Story::new(devnet, height.into(), LAST_CHAPTER - 1)
+    }
+
+    pub fn begin(devnet: &'a Devnet) -> Story<'a> {
+        let mut story = Story::new(devnet, 7, 0);
         for block in (1..=HISTORY_DAYS * BLOCKS_PER_DAY).rev() {
             devnet.chain().time = now() - block * (86_400 / BLOCKS_PER_DAY);
             story.traffic(4 + (HISTORY_DAYS * BLOCKS_PER_DAY - block) as usize / 4);
@@ -221,7 +232,9 @@ impl<'a> Story<'a> {
                 package.deactivate(),
                 format!("{} is deactivated.", package.did()),
             ),
-            11 => return Some("From here on, a crowd keeps the network busy.".to_owned()),
+            LAST_CHAPTER => {
+                return Some("From here on, a crowd keeps the network busy.".to_owned());
+            }
             _ => return None,
         };
         anchor(request, Anchoring::default());

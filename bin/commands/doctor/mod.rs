@@ -57,6 +57,12 @@ pub async fn run(config: Result<Config>) -> Result<ExitCode> {
             }
             follow::check(&mut report, &settings, &sources, next).await?;
             isolated.extend(isolated_daemons(&sources).await);
+            if settings.writer.is_some()
+                && let Some(kubo) = sources.all().first().and_then(|source| source.daemon())
+                && matches!(kubo.peers().await, Ok(Some(0)))
+            {
+                isolated.push(sidelight_writer::NO_PEERS.to_owned());
+            }
             for warning in isolated {
                 report.warn("peers", warning);
             }

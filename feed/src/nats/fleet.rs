@@ -211,8 +211,8 @@ impl Fleet {
         let text = || String::from_utf8_lossy(&head.payload).into_owned();
         if let Some(anchor) = number(UNBORN_HEADER) {
             return Ok(Some(Err(Absence {
-                syncing: false,
                 create: Some((AnchorNumber(anchor), text())),
+                ..Absence::default()
             })));
         }
         let mut whole = Vec::new();

@@ -6,6 +6,7 @@ mod reader;
 mod sidecar;
 pub(crate) mod store;
 pub(crate) mod sync_point;
+mod unread;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
@@ -20,6 +21,8 @@ use sidelight_protocol::{Network, Suffix};
 use store::Store;
 use sync_point::SyncPoint;
 use tokio::sync::watch;
+pub use unread::Unread;
+use unread::UnreadCache;
 
 use crate::rows::encode;
 use crate::{Committer, Error, Folder, Result, StoredState, View};
@@ -36,6 +39,7 @@ struct Shared {
     progress: watch::Sender<Progress>,
     /// Events up to here are on the disk itself.
     durable_seq: AtomicU64,
+    unread: UnreadCache,
     role: Role,
 }
 
@@ -145,6 +149,7 @@ impl Index {
             network,
             progress: watch::Sender::new(progress),
             durable_seq: AtomicU64::new(0),
+            unread: UnreadCache::default(),
             role,
         }))
     }
@@ -164,6 +169,11 @@ impl Index {
         // Closing a store is slow, so release the lock first.
         drop(store);
         drop(old);
+    }
+
+    /// The batches that lack their core index file. `view` must be of this index.
+    pub fn unread(&self, view: &View<'_>) -> Result<Unread> {
+        self.0.unread.get(view)
     }
 
     /// The parameters that the index was made with.

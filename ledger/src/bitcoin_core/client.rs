@@ -129,7 +129,11 @@ impl BitcoinCore {
     }
 
     /// The raw block, by REST or else by RPC.
-    async fn download_block(&self, height: Height, hash: LedgerHash) -> Result<Vec<u8>, Error> {
+    pub(super) async fn download_block(
+        &self,
+        height: Height,
+        hash: LedgerHash,
+    ) -> Result<Vec<u8>, Error> {
         if self.serves_rest.load(Ordering::Relaxed)
             && let Some(bytes) = self.rpc.rest(&format!("block/{hash}.bin")).await?
         {

@@ -2,11 +2,12 @@
 //!
 //! `client.rs` gets each block by the fastest way that the node offers: its files
 //! (`block_files.rs`), or REST or RPC (`rpc.rs`). `spent.rs` then finds the outputs that the
-//! block's anchors spend, and `source.rs` offers all that as a [`crate::BlockSource`].
-//! `parents.rs` gets the transactions that prove them, and `spending.rs` is for the writer alone.
+//! block's anchors spend, and `source.rs` offers all that as a [`crate::BlockSource`]. `parents.rs`
+//! gets the transactions that prove them. `coins.rs` and `spending.rs` are for the writer alone.
 
 pub(crate) mod block_files;
 mod client;
+mod coins;
 mod parents;
 mod rpc;
 mod source;
@@ -15,6 +16,7 @@ mod spent;
 pub(crate) mod undo;
 
 pub use client::{BitcoinCore, ChainInfo, CoreSettings};
+pub use coins::Unspent;
 pub use rpc::Auth;
-pub use spending::{FeeRates, Unspent};
+pub use spending::FeeRates;
 pub use spent::Route;

@@ -125,6 +125,15 @@ impl Rpc {
         method: &'static str,
         params: impl Iterator<Item = Value>,
     ) -> Result<Vec<T>, Error> {
+        self.each(method, params).await?.into_iter().collect()
+    }
+
+    /// The same, where some of the calls may fail.
+    pub async fn each<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: impl Iterator<Item = Value>,
+    ) -> Result<Vec<Result<T, Error>>, Error> {
         let calls: Vec<Value> = params
             .enumerate()
             .map(|(id, params)| json!({"id": id, "method": method, "params": params}))
@@ -139,10 +148,8 @@ impl Rpc {
                 "{method}: the replies do not match the requests"
             )));
         }
-        replies
-            .into_iter()
-            .map(|reply| reply.into_result(method))
-            .collect()
+        let results = replies.into_iter().map(|reply| reply.into_result(method));
+        Ok(results.collect())
     }
 
     /// The body, or nothing if the node does not serve this path.

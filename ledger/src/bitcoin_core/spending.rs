@@ -1,34 +1,17 @@
-//! What a writer asks of the node: its coins, the going fee rate, and the fate of what it sent.
-
-use std::time::Duration;
+//! What a writer asks of the node's mempool: the going fee rate, and the fate of what it sent.
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 use sidelight_protocol::LedgerHash;
 
-use super::client::from_hex;
 use super::spent::satoshis;
-use crate::{BitcoinCore, Coin, Error};
+use crate::{BitcoinCore, Error};
 
-/// Reading mainnet's whole set of unspent outputs takes minutes.
-const SCAN_TIMEOUT: Duration = Duration::from_secs(1800);
-const COINBASE_MATURITY: u32 = 100;
 /// The blocks within which a fee estimate aims to confirm.
 const CONFIRMATION_TARGET: u32 = 3;
 /// The node's error code for a transaction that it does not know.
 const RPC_INVALID_ADDRESS_OR_KEY: i64 = -5;
-
-/// What the node says of an output that is not spent.
-#[derive(Clone, Copy, Debug)]
-pub struct Unspent {
-    /// Satoshis.
-    pub value: u64,
-    /// Zero while its transaction is in the mempool.
-    pub confirmations: u32,
-    /// Whether it is confirmed and, if it is a coinbase's, mature.
-    pub is_spendable: bool,
-}
 
 /// The going rates, in satoshis for each virtual byte.
 #[derive(Clone, Copy, Debug)]
@@ -40,67 +23,6 @@ pub struct FeeRates {
 }
 
 impl BitcoinCore {
-    /// The confirmed outputs that pay `script`.
-    pub async fn find_coins(&self, script: &[u8]) -> Result<Vec<Coin>, Error> {
-        #[derive(Deserialize)]
-        struct ScanResult {
-            unspents: Vec<ScannedOutput>,
-        }
-        #[derive(Deserialize)]
-        struct ScannedOutput {
-            #[serde(deserialize_with = "from_hex")]
-            txid: LedgerHash,
-            vout: u32,
-            amount: f64,
-        }
-        let params = json!(["start", [format!("raw({})", hex::encode(script))]]);
-        let ScanResult { unspents } = self
-            .rpc
-            .call_with_timeout(SCAN_TIMEOUT, "scantxoutset", params)
-            .await?;
-        Ok(unspents
-            .into_iter()
-            .map(|ScannedOutput { txid, vout, amount }| Coin {
-                value: satoshis(amount),
-                txid,
-                vout,
-            })
-            .collect())
-    }
-
-    /// Nothing if the output is spent or unknown. With `include_mempool`, an output that a waiting
-    /// transaction spends counts as spent.
-    pub async fn unspent(
-        &self,
-        txid: LedgerHash,
-        vout: u32,
-        include_mempool: bool,
-    ) -> Result<Option<Unspent>, Error> {
-        #[derive(Deserialize)]
-        struct Output {
-            value: f64,
-            confirmations: u32,
-            coinbase: bool,
-        }
-        let output: Option<Output> = self
-            .rpc
-            .call("gettxout", json!([txid.to_string(), vout, include_mempool]))
-            .await?;
-        let Some(output) = output else {
-            return Ok(None);
-        };
-        let needed = if output.coinbase {
-            COINBASE_MATURITY
-        } else {
-            1
-        };
-        Ok(Some(Unspent {
-            value: satoshis(output.value),
-            confirmations: output.confirmations,
-            is_spendable: output.confirmations >= needed,
-        }))
-    }
-
     /// Asks `estimatesmartfee` and `getmempoolinfo`.
     pub async fn fee_rates(&self) -> Result<FeeRates, Error> {
         #[derive(Deserialize)]
@@ -127,10 +49,24 @@ impl BitcoinCore {
 
     /// Whether the node holds the transaction, unconfirmed.
     pub async fn is_in_mempool(&self, txid: LedgerHash) -> Result<bool, Error> {
+        Ok(self.fees_to_outbid(txid).await?.is_some())
+    }
+
+    /// What a waiting transaction and its descendants pay. A replacement evicts them all, and must
+    /// pay more. Nothing if the mempool lacks it.
+    pub async fn fees_to_outbid(&self, txid: LedgerHash) -> Result<Option<u64>, Error> {
+        #[derive(Deserialize)]
+        struct Entry {
+            fees: Fees,
+        }
+        #[derive(Deserialize)]
+        struct Fees {
+            descendant: f64,
+        }
         let params = json!([txid.to_string()]);
         match self.rpc.call("getmempoolentry", params).await {
-            Ok(IgnoredAny) => Ok(true),
-            Err(error) if error.code() == Some(RPC_INVALID_ADDRESS_OR_KEY) => Ok(false),
+            Ok(Entry { fees }) => Ok(Some(satoshis(fees.descendant))),
+            Err(error) if error.code() == Some(RPC_INVALID_ADDRESS_OR_KEY) => Ok(None),
             Err(other) => Err(other),
         }
     }

@@ -1,5 +1,5 @@
 //! `life` prints five requests for a new DID, one on each line. `resolve URL DID` prints the DID's
-//! document.
+//! document. `submit URL REQUEST` has the crate send a request.
 
 use std::error::Error;
 
@@ -7,6 +7,7 @@ use did_ion::sidetree::{
     DIDStatePatch, DocumentState, Operation, PublicKeyEntry, PublicKeyJwk, Sidetree,
 };
 use did_ion::{DIDION, ION};
+use ssi_dids_core::registration::DIDMethodRegistry;
 use ssi_dids_core::{DID, DIDResolver};
 use ssi_jwk::JWK;
 
@@ -73,7 +74,13 @@ async fn main() -> Result<(), Box<dyn Error>> {
                 serde_json::to_string(&resolved.document.into_document())?
             );
         }
-        _ => return Err("usage: did-ion-client life | resolve URL DID".into()),
+        [command, url, request] if command == "submit" => {
+            let operation: Operation = serde_json::from_str(request)?;
+            DIDION::new(Some(url.parse().map_err(|_| "that is no URL")?))
+                .submit_transaction(operation.into_transaction())
+                .await?;
+        }
+        _ => return Err("usage: did-ion-client life | resolve URL DID | submit URL REQUEST".into()),
     }
     Ok(())
 }

@@ -1,6 +1,11 @@
 //! The writer against the simulated node. `tests/clients/writer.test.mjs` has it against the real
 //! one, and against ION.
 
+mod clients;
+mod coins;
+mod operations;
+mod property;
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
