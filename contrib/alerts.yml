@@ -52,7 +52,7 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "The writer holds less than one day's budget; send coins to its address" }
       - alert: SidelightWriterLockEnding
-        expr: sidelight_writer_lock_blocks_left < 144
+        expr: sidelight_writer_lock_blocks_left < 144 and sidelight_writer_lock_configured == 1
         for: 1h
         labels: { severity: warning }
         annotations: { summary: "The writer's lock ends within a day, or is not in force; `sidelight writer lock` makes another" }

@@ -258,10 +258,16 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
             "The most that the writer may spend in 24 hours",
             status.daily_budget as f64,
         );
-        if let Some(blocks) = status.lock_blocks_left {
-            let help = "How many of the coming blocks the writer's lock covers";
-            gauges.set("writer_lock_blocks_left", help, blocks.into());
-        }
+        gauges.set(
+            "writer_lock_configured",
+            "1 if writer.lock_id is set",
+            status.lock_blocks_left.is_some().into(),
+        );
+        gauges.set(
+            "writer_lock_blocks_left",
+            "How many of the coming blocks that lock covers",
+            status.lock_blocks_left.unwrap_or(0).into(),
+        );
     }
     Ok(gauges)
 }

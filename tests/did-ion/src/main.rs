@@ -80,7 +80,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
                 .submit_transaction(operation.into_transaction())
                 .await?;
         }
-        _ => return Err("usage: did-ion-client life | resolve URL DID | submit URL REQUEST".into()),
+        _ => {
+            return Err("usage: did-ion-client life | resolve URL DID | submit URL REQUEST".into());
+        }
     }
     Ok(())
 }
