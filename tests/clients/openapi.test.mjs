@@ -38,7 +38,7 @@ test('every documented operation answers as documented', async () => {
   await until('a missing file', async () => (await node.json('/anchors?outcome=pending')).items[0]?.missing);
   await expect(200, '/anchors', '/anchors?outcome=pending&limit=5');
   await until('a fork', async () => (await (await fetch(`${node.url}/events?type=fork`)).text()) !== '');
-  await expect(200, '/operations', '/operations', { method: 'POST', body: JSON.stringify(own.create) });
+  for (const path of ['/operations', '/api/v1.0/operations']) await expect(200, path, path, { method: 'POST', body: JSON.stringify(own.create) });
   await expect(400, '/operations', '/operations', { method: 'POST', body: '{}' });
   await node.indexed(own.did);
   const { did } = own;
@@ -67,6 +67,7 @@ test('every documented operation answers as documented', async () => {
   await expect(200, '/ipfs/{cid}', `/ipfs/${anchor.anchor.split('.')[1]}?format=raw`);
   await expect(200, '/explorer/{file}', '/explorer/main.js');
   await node.post(await own.deactivate());
+  await expect(200, '/operations/{did}', `/operations/${(await node.json(`/operations/${did}`)).id}`);
   await expect(200, '/operations/{did}', `/operations/${did}`);
   const stale = { url: (await stranded()).url };
   await expect(200, '/status', '/status', stale);

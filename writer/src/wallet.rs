@@ -4,8 +4,10 @@
 //! They are kept in a file that the node and the command line share. It can always be made anew.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use rustix::process::geteuid;
 use serde::{Deserialize, Serialize};
 use sidelight_ledger::{
     BitcoinCore, BlockSource, COINBASE_MATURITY, Coin, Error as LedgerError, Key, Movement,
@@ -94,6 +96,11 @@ impl Wallet {
     }
 
     fn save(&self, snapshot: &Snapshot) -> std::io::Result<()> {
+        // What another user left here, as under `sudo`, could stop the node.
+        let data_dir = self.path.ancestors().nth(2).map(fs::metadata);
+        if matches!(data_dir, Some(Ok(folder)) if folder.uid() != geteuid().as_raw()) {
+            return Err(std::io::Error::other("the data folder is another user's"));
+        }
         self.path.parent().map(fs::create_dir_all).transpose()?;
         let draft = self.path.with_extension(std::process::id().to_string());
         fs::write(&draft, serde_json::to_vec(snapshot)?)
