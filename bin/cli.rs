@@ -9,7 +9,7 @@ use sidelight::Config;
 use sidelight::internal::Settings;
 
 use crate::commands::{
-    archive, config, consortium, demo, doctor, explain, export, files, manual, nats, proof,
+    archive, config, consortium, demo, did, doctor, explain, export, files, manual, nats, proof,
     rebuild, resolve, run, serve, status, tail, writer,
 };
 use crate::terminal;
@@ -64,6 +64,9 @@ enum Command {
     Demo(demo::Args),
     /// Print a DID's document
     Resolve(resolve::Args),
+    /// Create, update, recover or deactivate your own DIDs
+    #[command(subcommand)]
+    Did(did::Command),
     /// Say what became of a DID's operations, or of a transaction, and why
     Explain(explain::Args),
     /// Say how far the index has come
@@ -168,6 +171,7 @@ impl Cli {
             Command::Sync => run::sync(config).await,
             Command::Demo(args) => demo::run(args, settings.listen).await,
             Command::Resolve(args) => resolve::run(args, settings).await,
+            Command::Did(command) => did::run(command, settings).await,
             Command::Explain(args) => explain::run(args, settings).await,
             Command::Status(args) => status::run(args, settings),
             Command::Tail(args) => tail::run(args, settings),

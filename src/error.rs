@@ -10,7 +10,7 @@ pub enum ErrorKind {
     InvalidDid,
     /// The text is no DID URL, or its parameters contradict each other.
     InvalidDidUrl,
-    /// An option is malformed, or contradicts another.
+    /// An option, or a change to a document, is malformed or contradicts another.
     InvalidOptions,
     /// The DID, the version, or the part of the document does not exist.
     NotFound,
@@ -26,15 +26,19 @@ pub enum ErrorKind {
     InvalidRelationship,
     /// A setting is wrong, or does not fit the Bitcoin node or the data folder.
     Config,
-    /// The data folder cannot be used.
+    /// The data folder or the key folder cannot be used.
     Storage,
     /// The writer is off, or refuses the operation.
     Refused,
-    /// It may work later: the writer's queue is full, the node has stopped, or it is staler than
-    /// `max_staleness`.
+    /// It may work later: the writer's queue is full, the node has stopped or does not answer, or
+    /// it is staler than `max_staleness`.
     Unavailable,
     /// Anything else.
     Internal,
+    /// No key at hand matches the DID's current commitment.
+    KeyMissing,
+    /// The operation did not apply, or cannot.
+    NotApplied,
 }
 
 /// An error whose message names the cause and, where there is one, the fix.
@@ -113,6 +117,21 @@ impl Error {
             sidelight_observer::Error::Index(error) => Error::storing(error),
             other => Error::config(other),
         }
+    }
+
+    pub(crate) fn owning(error: sidelight_owner::Error) -> Error {
+        use sidelight_owner::Error as Owning;
+        let kind = match error {
+            Owning::InvalidDid(_) => ErrorKind::InvalidDid,
+            Owning::Invalid(_) => ErrorKind::InvalidOptions,
+            Owning::NotFound(_) => ErrorKind::NotFound,
+            Owning::NoKey(_) => ErrorKind::KeyMissing,
+            Owning::Storage(_) => ErrorKind::Storage,
+            Owning::Refused(_) => ErrorKind::Refused,
+            Owning::Unavailable(_) => ErrorKind::Unavailable,
+            Owning::NotApplied(_) => ErrorKind::NotApplied,
+        };
+        Error::new(kind, error)
     }
 
     pub(crate) fn writing(error: sidelight_writer::Error) -> Error {

@@ -2,7 +2,7 @@
 //! networks on Bitcoin.
 //!
 //! Run a [`Node`] inside your own Tokio runtime, or open the data folder of a running one with
-//! [`Resolver::open`].
+//! [`Resolver::open`]. An [`Owner`] creates and changes DIDs of your own, through any ION node.
 //!
 //! ```no_run
 //! use sidelight::{Config, Node, Options};
@@ -29,6 +29,7 @@ mod config;
 mod error;
 mod following;
 mod node;
+mod owner;
 mod resolution;
 mod resolver;
 mod stale;
@@ -38,6 +39,7 @@ mod wiring;
 pub use config::Config;
 pub use error::{Error, ErrorKind};
 pub use node::{Node, Status};
+pub use owner::{Changes, Curve, Operation, Owner};
 pub use resolution::{
     Content, Dereferenced, Document, Metadata, Options, Relationship, Representation, Resolution,
     Service, VerificationMethod,
@@ -48,11 +50,11 @@ pub use stale::Stale;
 /// For the command line only. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::config::{KEYS, Settings, WriterSettings};
+    pub use crate::config::{KEYS, Settings, WriterSettings, default_keys_dir};
     pub use crate::following::{consortium, endorsed_nodes, named_nodes};
     pub use crate::node::{index_of, make_due_retries};
     pub use crate::wiring::{
         bind, check_network, download_client, http_client, ledger, open_beside, open_checked,
-        sources, token,
+        owners_node, read_token, sources, token,
     };
 }

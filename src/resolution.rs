@@ -38,6 +38,15 @@ const RELATIONSHIPS: [(Relationship, Purpose); 5] = [
     ),
 ];
 
+impl Relationship {
+    pub(crate) fn purposes(relationships: &[Relationship]) -> Vec<Purpose> {
+        (RELATIONSHIPS.into_iter())
+            .filter(|(relationship, _)| relationships.contains(relationship))
+            .map(|(_, purpose)| purpose)
+            .collect()
+    }
+}
+
 /// The options of W3C DID Resolution. With none, the current state is resolved.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Options(std::collections::BTreeMap<&'static str, String>);

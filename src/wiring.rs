@@ -71,6 +71,12 @@ pub fn download_client(settings: &Settings, silence: Duration) -> Result<reqwest
     builder.build().map_err(tls_failed)
 }
 
+/// The node that a DID's owner writes through.
+pub fn owners_node(url: &str, proxy: Option<&url::Url>) -> Result<sidelight_owner::Node, Error> {
+    install_tls();
+    sidelight_owner::Node::new(url, proxy).map_err(Error::config)
+}
+
 pub fn ledger(settings: &Settings, http: &reqwest::Client) -> Arc<BitcoinCore> {
     Arc::new(BitcoinCore::new(http.clone(), settings.bitcoin.clone()))
 }
@@ -193,7 +199,8 @@ pub fn token(settings: &Settings) -> Result<Option<String>, Error> {
     }
 }
 
-fn read_token(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
+/// The one token in a file.
+pub fn read_token(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
     let token = typed::saved(&std::fs::read(path)?)?.trim().to_owned();
     let usable = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
     if usable {

@@ -4,6 +4,7 @@ pub mod archive;
 pub mod config;
 pub mod consortium;
 pub mod demo;
+pub mod did;
 pub mod doctor;
 pub mod explain;
 pub mod export;

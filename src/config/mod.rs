@@ -6,7 +6,7 @@ mod value;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-pub use settings::{Settings, WriterSettings};
+pub use settings::{Settings, WriterSettings, default_keys_dir};
 use sidelight_protocol::typed;
 use toml::de::{DeTable, DeValue};
 use value::{Given, Value};

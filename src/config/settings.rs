@@ -112,6 +112,18 @@ impl Settings {
     }
 }
 
+fn data_home() -> PathBuf {
+    std::env::var_os("XDG_DATA_HOME")
+        .filter(|path| !path.is_empty())
+        .map_or_else(|| home().join(".local/share"), PathBuf::from)
+}
+
+/// Where `sidelight did` keeps its keys. That is outside any data folder, which may be deleted, and
+/// never depends on the working folder.
+pub fn default_keys_dir() -> Option<PathBuf> {
+    Some(data_home().join("sidelight/keys")).filter(|path| path.is_absolute())
+}
+
 fn home() -> PathBuf {
     std::env::home_dir().unwrap_or_default()
 }
@@ -154,9 +166,6 @@ impl Reader<'_> {
 
     fn settings(&self) -> Result<Settings, Error> {
         let network = self.network()?;
-        let data_home = std::env::var_os("XDG_DATA_HOME")
-            .filter(|path| !path.is_empty())
-            .map_or_else(|| home().join(".local/share"), PathBuf::from);
         let time = |key, default| {
             Ok::<_, Error>(
                 self.get(key, Given::duration)?
@@ -229,7 +238,7 @@ impl Reader<'_> {
         Ok(Settings {
             data_dir: self
                 .get("data_dir", Given::path)?
-                .unwrap_or_else(|| data_home.join(format!("sidelight/{}", network.preset))),
+                .unwrap_or_else(|| data_home().join(format!("sidelight/{}", network.preset))),
             listen: self
                 .get("listen", Given::address)?
                 .unwrap_or(([127, 0, 0, 1], 3000).into()),

@@ -268,6 +268,7 @@ fn the_public_api_is_as_it_was_reviewed() {
         "config/mod.rs",
         "error.rs",
         "node.rs",
+        "owner.rs",
         "resolution.rs",
         "resolver.rs",
         "stale.rs",

@@ -5,6 +5,7 @@ mod command_line;
 mod config;
 mod consortium;
 mod damage;
+mod did;
 mod explanations;
 mod faults;
 mod feed;

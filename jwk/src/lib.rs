@@ -1,4 +1,6 @@
 //! Keys as JWKs, and the three signature algorithms.
+//!
+//! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
 use ring::rand::{SecureRandom, SystemRandom};
 use ring::signature::{
@@ -34,6 +36,13 @@ impl Algorithm {
             Algorithm::Es256 => "ES256",
             Algorithm::Es256k => "ES256K",
         }
+    }
+
+    /// The algorithm of the curve with this name, in any case.
+    pub fn of_curve(name: &str) -> Option<Algorithm> {
+        Algorithm::ALL
+            .into_iter()
+            .find(|algorithm| algorithm.curve().1.eq_ignore_ascii_case(name))
     }
 
     /// Its `kty` and `crv` in a JWK.
@@ -94,11 +103,13 @@ impl PublicKey {
         }
     }
 
-    pub(crate) fn algorithm(&self) -> Algorithm {
+    /// The one algorithm that it signs with.
+    pub fn algorithm(&self) -> Algorithm {
         self.algorithm
     }
 
-    pub(crate) fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
+    /// Whether this key signed the message.
+    pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         let key = match self.algorithm {
             Algorithm::EdDsa => UnparsedPublicKey::new(&ED25519, &self.point),
             Algorithm::Es256 => UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, &self.point),
@@ -180,7 +191,8 @@ impl SecretKey {
         &self.public
     }
 
-    pub(crate) fn sign(&self, message: &[u8]) -> Result<Vec<u8>, String> {
+    /// A signature as a JWS holds it, before it is encoded.
+    pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, String> {
         let sign = || match self.public.algorithm {
             Algorithm::EdDsa => {
                 let pair = Ed25519KeyPair::from_seed_unchecked(&self.secret).ok()?;

@@ -1,0 +1,126 @@
+//! A signed request whose keys are on the disk, and sending it.
+
+use std::path::PathBuf;
+
+use sidelight_protocol::{Chain, Kind};
+
+use crate::key::canonical;
+use crate::name::Name;
+use crate::node::Receipt;
+use crate::record::Record;
+use crate::{Error, Owner};
+
+/// How far an operation is known to have come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// No node has acknowledged it.
+    Unsent,
+    /// The node has taken it.
+    Sent,
+    /// The DID's state holds it.
+    Applied,
+}
+
+/// An operation that can be sent at any time, and any number of times.
+#[derive(Clone, Debug)]
+pub struct Operation {
+    pub(crate) owner: Owner,
+    pub(crate) name: Name,
+    pub(crate) record: Record,
+    /// It was made before, and the folder holds no other request that could be in a queue.
+    pub(crate) is_repeat: bool,
+    pub stage: Stage,
+    /// What a sidelight node calls it, once it is sent.
+    pub id: Option<String>,
+    /// What its owner should know. Sending may add more.
+    pub warnings: Vec<String>,
+}
+
+impl Operation {
+    pub(crate) fn new(owner: &Owner, name: Name, record: Record) -> Operation {
+        let folders = [Chain::Update, Chain::Recovery].map(|chain| owner.folder_for(chain));
+        let exposures = folders.map(|folder| folder.exposure(name.suffix));
+        let mut warnings: Vec<String> = exposures.into_iter().flatten().collect();
+        warnings.dedup();
+        Operation {
+            owner: owner.clone(),
+            name,
+            record,
+            is_repeat: false,
+            stage: Stage::Unsent,
+            id: None,
+            warnings,
+        }
+    }
+
+    pub(crate) fn applied(owner: &Owner, name: Name, record: Record) -> Operation {
+        Operation {
+            stage: Stage::Applied,
+            ..Operation::new(owner, name, record)
+        }
+    }
+
+    /// Which of the four it is.
+    pub fn kind(&self) -> Kind {
+        self.record.kind
+    }
+
+    /// The DID in its short form.
+    pub fn did(&self) -> &str {
+        &self.record.did
+    }
+
+    /// For a create, the form of the DID that resolves before it is published.
+    pub fn long_form(&self) -> Option<String> {
+        self.record.long_form()
+    }
+
+    /// The body for `POST /operations`. A DID that is deactivated already needs none.
+    pub fn request(&self) -> Option<String> {
+        let request = &self.record.request;
+        (!request.is_null()).then(|| canonical(request))
+    }
+
+    /// The folder with the DID's keys.
+    pub fn folder(&self) -> PathBuf {
+        self.owner.keys.of(self.name.suffix)
+    }
+
+    /// The id and the private JWK's file of each key that was generated for the document.
+    pub fn key_files(&self) -> impl Iterator<Item = (&str, PathBuf)> {
+        let files = self.record.key_files.iter();
+        files.map(|(id, file)| (id.as_str(), self.folder().join(file)))
+    }
+
+    /// Hands it to the node, unless it is known to have applied.
+    pub async fn send(&mut self) -> Result<(), Error> {
+        let Some(request) = self.request().filter(|_| self.stage != Stage::Applied) else {
+            return Ok(());
+        };
+        // A request does not name its network, and ION would pay to anchor a create again.
+        let lookup = self.owner.node.look_up(&self.name).await?;
+        if self.kind() == Kind::Create && lookup.state.is_ok() {
+            self.stage = Stage::Applied;
+            return Ok(());
+        }
+        let may_be_queued = std::mem::replace(&mut self.is_repeat, true);
+        match self.owner.node.submit(request).await {
+            Ok(Receipt::Taken { id, warning }) => {
+                self.id = id;
+                self.warnings.extend(warning);
+            }
+            Ok(Receipt::Occupied(_)) if may_be_queued && !lookup.is_sidelight => {
+                let warning = "the node has an operation of this DID in its queue, and does not \
+                               say which; it should be this one, from an earlier try";
+                self.warnings.push(warning.into());
+            }
+            Ok(Receipt::Occupied(error)) | Err(error @ Error::Refused(_)) => {
+                self.is_repeat = may_be_queued;
+                return Err(error);
+            }
+            Err(error) => return Err(error),
+        }
+        self.stage = Stage::Sent;
+        Ok(())
+    }
+}
