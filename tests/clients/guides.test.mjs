@@ -22,7 +22,7 @@ function play(guide, env, cwd) {
   });
 }
 
-test("the resolution and writing guides' examples", async () => {
+test("the examples of the guides to resolution, writing and DIDs", async () => {
   const node = await demo();
   const log = () => readFileSync(node.child.log, 'utf8');
   await until("the demo's story", () => log().includes('From here on'));
@@ -31,6 +31,7 @@ test("the resolution and writing guides' examples", async () => {
   play('resolution', { NODE: node.url, DID: did, SIDELIGHT_DATA_DIR: data }, folder);
 
   play('writing', { NODE: node.url, HOME: folder }, folder);
+  play('dids', { NODE: node.url, HOME: folder }, folder);
 });
 
 test("the analytics guide's queries run in DuckDB, and every format holds the same tables", async () => {
