@@ -105,6 +105,10 @@ pub(crate) async fn report(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
             ask(&node, move |writer| writer.report_on(id)).await?,
             "neither the writer nor the index holds an operation with this id",
         ),
+        None if subject.contains('.') && !subject.contains(':') => {
+            let rule = "an operation's id is a DID's suffix, a dot, and 32 hex digits";
+            return Err(Problem::invalid(rule));
+        }
         None => {
             let suffix = suffix(&subject, node.api.index.network())?;
             (

@@ -60,6 +60,11 @@ pub enum Error {
     },
     #[error("the Bitcoin node's search for the writer's coins was aborted, so they are not known")]
     ScanAborted,
+    #[error(
+        "the Bitcoin node is busy with a search for coins, such as a writer's first, which takes \
+         minutes on mainnet; try again after that"
+    )]
+    ScanRunning,
     #[error("no Bitcoin peer can be used: {0}")]
     NoPeer(String),
     #[error("headers are still coming from the Bitcoin peers, and have reached block {0}")]

@@ -2,6 +2,7 @@
 //! Each of those is signed first, so that it can be shown before it is sent.
 
 use std::path::Path;
+use std::time::Duration;
 
 use serde::Serialize;
 use sidelight_ledger::{BitcoinCore, Coin, Key, Movement, Purpose, SignedTransaction};
@@ -56,6 +57,10 @@ pub struct Transfer {
     pub fee: u64,
     /// The rate that the fee rests on, if neither the settings nor the node gave one.
     pub guessed_rate: Option<f64>,
+    /// The rate that it pays, if `max_fee` keeps that below the going one.
+    pub capped_rate: Option<f64>,
+    /// What a withdrawal of everything has no room for.
+    pub left_over: u64,
 }
 
 impl Transfer {
@@ -95,11 +100,16 @@ impl<'a> Account<'a> {
         LockId { txid, script }
     }
 
-    /// The `likely` transactions are found even in a mempool that is too large to search.
-    pub async fn holdings(&mut self, likely: &[LedgerHash]) -> Result<Holdings, Error> {
+    /// The mempool is searched for the `likely` transactions, and for others while `patience`
+    /// lasts.
+    pub async fn holdings(
+        &mut self,
+        likely: &[LedgerHash],
+        patience: Duration,
+    ) -> Result<Holdings, Error> {
         self.wallet.catch_up(self.ledger).await?;
         let (mut waiting, is_complete) = (self.ledger)
-            .movements_in_mempool(&self.wallet.watched, likely)
+            .movements_in_mempool(&self.wallet.watched, likely, patience)
             .await?;
         // A block may have taken some of them meanwhile.
         self.wallet.catch_up(self.ledger).await?;
@@ -162,7 +172,10 @@ impl<'a> Account<'a> {
             Purpose::Lock { amount, .. } | Purpose::Pay { amount, .. } => amount,
             _ => transaction.change.value,
         };
+        let rate = fee as f64 / transaction.bytes.len() as f64;
         Ok(Transfer {
+            capped_rate: (fee == price.max_fee && rate < price.target_rate).then_some(rate),
+            left_over: 0,
             transaction,
             amount,
             fee,
@@ -264,9 +277,12 @@ impl<'a> Account<'a> {
         self.wallet.catch_up(self.ledger).await?;
         let purpose = Purpose::Sweep { script };
         let least = input_cost(self.key, purpose, price);
-        let mut inputs = Vec::new();
-        for coin in self.wallet.mature_coins().into_iter().rev() {
-            if coin.value > least && inputs.len() < MAX_SWEPT && is_free(self.ledger, coin).await? {
+        let (mut inputs, mut left_over) = (Vec::new(), 0);
+        let coins = self.wallet.mature_coins().into_iter().rev();
+        for coin in coins.filter(|coin| coin.value > least) {
+            if inputs.len() == MAX_SWEPT {
+                left_over += coin.value;
+            } else if is_free(self.ledger, coin).await? {
                 inputs.push(coin);
             }
         }
@@ -276,10 +292,32 @@ impl<'a> Account<'a> {
             return Err(Error::Transfer(message.into()));
         }
         let fee = price.fee_for(self.key, purpose, inputs.len())?;
-        self.sign(purpose, Funding { inputs, fee }, price)
+        let transfer = self.sign(purpose, Funding { inputs, fee }, price)?;
+        Ok(Transfer {
+            left_over,
+            ..transfer
+        })
     }
 
     pub async fn send(&self, transfer: &Transfer) -> Result<(), Error> {
-        Ok(self.ledger.broadcast(&transfer.transaction.bytes).await?)
+        const CONFLICTS: [&str; 4] = [
+            "insufficient fee",
+            "conflict",
+            "missingorspent",
+            "replacement",
+        ];
+        match self.ledger.broadcast(&transfer.transaction.bytes).await {
+            Err(error)
+                if CONFLICTS
+                    .iter()
+                    .any(|sign| error.to_string().contains(sign)) =>
+            {
+                Err(Error::Transfer(format!(
+                    "nothing was sent, because another transaction has taken one of its coins \
+                     meanwhile; try again ({error})"
+                )))
+            }
+            sent => Ok(sent?),
+        }
     }
 }

@@ -1,6 +1,6 @@
 use std::path::PathBuf;
 
-use sidelight_protocol::Refusal;
+use sidelight_protocol::{LedgerHash, Refusal};
 
 /// Why a request was not taken, or why the writer cannot go on for now.
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +21,21 @@ pub enum Error {
          confirmation"
     )]
     NoFunds { lacks: u64, address: String },
+    #[error(
+        "the key's coins are in a transaction that waits for a block; wait for that, or send at \
+         least {lacks} sat to {address}"
+    )]
+    CoinsBusy { lacks: u64, address: String },
+    #[error(
+        "that takes more than {0} of the key's coins; join them first, with `sidelight writer \
+         withdraw` to the key's own address"
+    )]
+    TooManyCoins(usize),
+    #[error(
+        "a lock or a withdrawal spends a coin of the anchor {0}, so the writer waits until that is \
+         mined"
+    )]
+    CoinTaken(LedgerHash),
     #[error("the transaction needs a fee of {needed} sat, and writer.max_fee is {limit}")]
     OverMaxFee { needed: u64, limit: u64 },
     #[error(

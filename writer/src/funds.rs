@@ -57,6 +57,7 @@ pub(crate) async fn select_coins(
         Purpose::Anchor(_) | Purpose::Unlock { .. } | Purpose::Sweep { .. } => 0,
     };
     let input_cost = input_cost(key, purpose, price);
+    let mut busy = 0;
     loop {
         let fee = price.fee_for(key, purpose, inputs.len().max(1))?;
         let needed = amount.saturating_add(fee + MIN_CHANGE);
@@ -67,18 +68,24 @@ pub(crate) async fn select_coins(
         let coin = match candidates.pop() {
             // Anyone can send dust to the key, and it must not raise the fee by more than it
             // brings.
-            Some(coin) if coin.value > input_cost && inputs.len() < MAX_INPUTS => coin,
+            Some(coin) if coin.value > input_cost => coin,
             _ => {
                 // The fee so far covers a first input, but not a further one.
                 let extra_fee = if inputs.is_empty() { 0 } else { input_cost + 1 };
-                return Err(Error::NoFunds {
-                    lacks: needed - available + extra_fee,
-                    address: key.address(),
+                let (lacks, address) = (needed - available + extra_fee, key.address());
+                return Err(match busy >= lacks {
+                    true => Error::CoinsBusy { lacks, address },
+                    false => Error::NoFunds { lacks, address },
                 });
             }
         };
+        if inputs.len() >= MAX_INPUTS {
+            return Err(Error::TooManyCoins(MAX_INPUTS));
+        }
         if is_free(ledger, coin).await? {
             inputs.push(coin);
+        } else {
+            busy += coin.value;
         }
     }
 }
@@ -149,6 +156,19 @@ impl Writer {
                 return Err(Error::OverBudget { needed, left });
             }
             Ok(())
+        };
+        // A smaller raise is better than none.
+        let within_budget = Price {
+            max_fee: price.max_fee.min(old_fee + left),
+            ..price
+        };
+        let fits = within_budget
+            .fee_for(&self.key, purpose, inputs.len() + 1)
+            .is_ok();
+        let price = if replacing.is_some() && fits {
+            within_budget
+        } else {
+            price
         };
         check_budget(price.fee_for(&self.key, purpose, inputs.len().max(1))?)?;
 

@@ -123,7 +123,7 @@ impl Writer {
         Ok(true)
     }
 
-    /// Returns whether it could still be mined.
+    /// Returns whether the next batch must take its place, because it could still be mined.
     async fn check_abandoned(
         &self,
         number: u64,
@@ -138,7 +138,7 @@ impl Writer {
         }
         if !self.is_conflicted(batch, tip).await? {
             cache.conflicted_at.remove(&number);
-            return Ok(true);
+            return Ok(!self.is_coin_taken(batch).await?);
         }
         // A miner can also change a transaction so that it is no anchor. Its change gives it away.
         self.follow_coins(tip, cache).await?;

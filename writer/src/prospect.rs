@@ -2,7 +2,7 @@
 
 use sidelight_index::View;
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Fate, Hash, History, Operation, State, Story, Suffix,
+    AnchorNumber, Anchored, Fate, Flaw, Hash, History, Kind, Operation, State, Story, Suffix,
 };
 
 use crate::Error;
@@ -37,6 +37,12 @@ fn dead(at: AnchorNumber, fate: Fate) -> Prospect {
     })
 }
 
+/// A recover applies without its delta while that is late, and is then the same if all else is.
+fn is_same(stored: &Operation, sent: &Operation) -> bool {
+    let is_late = stored.kind() == Kind::Recover && stored.delta() == Some(Err(Flaw::FileMissing));
+    stored == sent || (is_late && stored.next_commitment() == sent.next_commitment())
+}
+
 impl Prospect {
     pub fn of(view: &View<'_>, suffix: Suffix, operation: &Operation) -> Result<Prospect, Error> {
         let mut history = view.history(suffix);
@@ -54,7 +60,7 @@ impl Prospect {
         let mut from = AnchorNumber::FIRST;
         while let Some(stored) = history.first_under(chain, commit, from)? {
             let number = stored.stamp.number;
-            if stored.operation == *operation {
+            if is_same(&stored.operation, operation) {
                 if from == AnchorNumber::FIRST {
                     return Ok(Prospect::Anchored(number));
                 }

@@ -25,6 +25,8 @@ pub struct WriterStatus {
     pub max_batch_size: u32,
     /// The transaction that is waiting for a block.
     pub in_flight: Option<String>,
+    /// Transactions that it no longer sends or raises, and that a miner may still take.
+    pub abandoned: Vec<String>,
     /// Satoshis that count against the daily budget now.
     pub spent_today: u64,
     pub daily_budget: u64,
@@ -69,13 +71,14 @@ impl Writer {
         let view = self.index.view();
         let queue = self.queue();
         let mut queued = queue.entries.len().saturating_sub(queue.count_settled());
-        let mut in_flight = None;
-        for batch in queue.batches.values().filter(|one| !one.is_abandoned()) {
+        let (mut in_flight, mut abandoned) = (None, Vec::new());
+        for batch in queue.batches.values() {
             match batch.confirmed(self, &view)? {
                 Some(anchor) if anchor.verdict.outcome() == Outcome::Indexed => {
                     queued = queued.saturating_sub(batch.entries.len());
                 }
                 Some(_) => {}
+                None if batch.is_abandoned() => abandoned.extend(batch.latest_txid()),
                 None => in_flight = in_flight.or(batch.latest_txid()),
             }
         }
@@ -86,6 +89,7 @@ impl Writer {
             queue_limit: MAX_QUEUE,
             max_batch_size,
             in_flight: in_flight.map(|txid| txid.to_string()),
+            abandoned: abandoned.iter().map(ToString::to_string).collect(),
             spent_today,
             daily_budget: self.settings.daily_budget,
             lock_expires: lock_in_force.map(|lock| lock.height.plus(duration).0),

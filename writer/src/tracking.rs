@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use sidelight_index::{Anchor, View};
-use sidelight_protocol::{AnchorNumber, Anchored, Kind, Outcome, Story, Suffix};
+use sidelight_protocol::{AnchorNumber, Anchored, Fate, Kind, Outcome, Story, Suffix};
 use sidelight_resolver::time;
 
 use crate::prospect::Prospect;
@@ -32,7 +32,7 @@ pub struct OperationStatus {
     pub outcome: Option<String>,
     /// Why it does not apply.
     pub reason: Option<String>,
-    /// Why it may not, while it has no outcome.
+    /// Why it may not, or why it applies without its changes.
     pub warning: Option<String>,
 }
 
@@ -81,6 +81,10 @@ impl OperationStatus {
         let fate = Story::of(&mut view.history(suffix))?.fate(at);
         self.status = "indexed";
         (self.outcome, self.reason) = (Some(fate.code().to_owned()), fate.reason());
+        if let Some(Err(flaw)) = at.operation.delta() {
+            let cause = Fate::Flawed(flaw).reason().unwrap_or_default();
+            self.warning = Some(format!("it leaves an empty document, because {cause}"));
+        }
         self.set_anchor(view, &view.existing_anchor(at.stamp.number)?)
     }
 }

@@ -2,7 +2,7 @@
 
 use sidelight_base::now;
 use sidelight_index::Tip;
-use sidelight_ledger::{Error as LedgerError, Purpose};
+use sidelight_ledger::{Coin, Error as LedgerError, Purpose};
 use sidelight_protocol::fee;
 
 use crate::funds::Funding;
@@ -49,6 +49,9 @@ impl Writer {
             return self.abandon(number, batch, &format!("transaction {txid} {waste}"), cache);
         }
         self.publish_once(number, &batch, cache).await?;
+        if self.is_coin_taken(&batch).await? {
+            return Err(Error::CoinTaken(txid));
+        }
         let rejection = self.broadcast_if_missing(latest, earlier).await?;
         if rejection.is_some() && self.is_conflicted(&batch, tip).await? {
             let cause = format!("another transaction spent the input of {txid}");
@@ -140,6 +143,29 @@ impl Writer {
         }
         self.check_tip(tip).await?;
         Ok(is_input_gone)
+    }
+
+    /// Whether a waiting transaction that is no anchor of ours spends one of the batch's coins.
+    /// Only the key's holder can have sent that, so the anchor must not replace it.
+    pub(crate) async fn is_coin_taken(&self, batch: &InFlightBatch) -> Result<bool, Error> {
+        let mut coins = batch.inputs.clone();
+        for rival in self.rivals_of(batch) {
+            for version in rival.versions.iter().rev() {
+                if self.ledger.is_in_mempool(version.transaction.txid).await? {
+                    let spent = &rival.inputs[..version.input_count.min(rival.inputs.len())];
+                    coins.retain(|coin| !spent.contains(coin));
+                    break;
+                }
+            }
+        }
+        for Coin { txid, vout, .. } in coins {
+            if self.ledger.unspent(txid, vout, true).await?.is_none()
+                && self.ledger.unspent(txid, vout, false).await?.is_some()
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// What the mempool would lose to a transaction that spends this batch's input. After a fork

@@ -240,6 +240,10 @@ impl Writer {
         if cache.wallet.is_at(tip.hash) {
             return Ok(());
         }
+        if lock(&self.condition).balance.is_none() && !self.queue().entries.is_empty() {
+            let cause = "the writer is looking for its coins, which may take minutes";
+            lock(&self.condition).error.get_or_insert(cause.to_owned());
+        }
         cache.wallet.catch_up(&self.ledger).await?;
         let mature = cache.wallet.mature_coins();
         let mature = mature.iter().map(|coin| coin.value).sum();

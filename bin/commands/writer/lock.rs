@@ -3,12 +3,14 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use sidelight::internal::{Settings, open_beside};
+use sidelight_index::Index;
 use sidelight_ledger::BitcoinCore;
 use sidelight_protocol::{
-    FREE_OPERATIONS, LedgerHash, LockId, MAX_BATCH_OPERATIONS, operations_bought,
+    FREE_OPERATIONS, Height, LedgerHash, LockId, MAX_BATCH_OPERATIONS, operations_bought,
 };
 use sidelight_writer::{Account, HeldLock, lock_amount_for};
 
@@ -47,14 +49,15 @@ pub fn recorded_txids(settings: &Settings) -> Vec<LedgerHash> {
     ids.map(|id| id.txid).collect()
 }
 
-async fn normalized_fee(settings: &Settings, ledger: &BitcoinCore) -> Result<f64> {
+/// The index and its last block, if that is near the Bitcoin node's.
+async fn synced_index(settings: &Settings, ledger: &BitcoinCore) -> Result<(Index, Height)> {
     let index = open_beside(settings)
         .context("a lock's worth depends on the normalized fee, so sync first")?;
     let height = ledger.info().await?.headers;
     let tip = (index.totals().tip)
         .filter(|tip| tip.height.plus(6) >= height)
         .context("the index is behind the Bitcoin node; sync first")?;
-    Ok(index.view().existing_block(tip.height)?.normalized_fee)
+    Ok((index, tip.height))
 }
 
 pub async fn run(
@@ -64,8 +67,16 @@ pub async fn run(
     account: &mut Account<'_>,
 ) -> Result<()> {
     let (network, consent) = (&settings.network, &args.consent);
-    let normalized = normalized_fee(settings, ledger).await?;
-    let holdings = account.holdings(&recorded_txids(settings)).await?;
+    let (index, tip) = synced_index(settings, ledger).await?;
+    let fee_at = |height| {
+        index
+            .view()
+            .existing_block(height)
+            .map(|block| block.normalized_fee)
+    };
+    let normalized = fee_at(tip)?;
+    let recorded = recorded_txids(settings);
+    let holdings = account.holdings(&recorded, Duration::ZERO).await?;
     let terms = |amount| {
         format!(
             "This locks {} for {} blocks, about {:.1} days, and nothing can release it sooner. It \
@@ -94,13 +105,14 @@ pub async fn run(
         }
         // A lock in the second half of its term may be renewed without a word.
         let is_repeated = |lock: &&HeldLock| {
-            let serves = match args.operations {
-                Some(wanted) => operations_bought(lock.amount, normalized as u64) >= wanted.into(),
-                None => lock.amount >= amount,
+            // A lock's worth is fixed by the normalized fee of its own block.
+            let then = lock.height.and_then(|height| fee_at(Height(height)).ok());
+            let buys = operations_bought(lock.amount, then.unwrap_or(normalized) as u64);
+            let is_alike = match args.operations.map(u64::from) {
+                Some(wanted) => (wanted..=wanted + wanted / 2).contains(&buys),
+                None => lock.amount == amount,
             };
-            serves
-                && lock.amount <= amount + amount / 10
-                && lock.blocks_left > network.lock_duration / 2
+            is_alike && lock.blocks_left > network.lock_duration / 2
         };
         if let Some(lock) = holdings
             .locks

@@ -82,11 +82,11 @@ fn fee_of(transfer: &Transfer) -> String {
              writer.fee_rate sets the rate."
         )
     });
-    format!(
-        "The fee is {} sat.{}",
-        transfer.fee,
-        guess.unwrap_or_default()
-    )
+    let cap = transfer.capped_rate.map(|rate| {
+        format!(" writer.max_fee holds it to {rate:.1} sat/vB, so it may wait long for a block.")
+    });
+    let remarks: String = guess.into_iter().chain(cap).collect();
+    format!("The fee is {} sat.{remarks}", transfer.fee)
 }
 
 /// Such as `33,700,000 sat (0.337 BTC)`.
@@ -132,8 +132,12 @@ pub async fn run(command: Command, settings: &Settings) -> Result<()> {
             let transfer = account.unlock(&id).await?;
             eprintln!("{}", fee_of(&transfer));
             account.send(&transfer).await?;
+            let advice = match own.batching.lock_id == Some(id) {
+                true => " Remove writer.lock_id from the settings.",
+                false => "",
+            };
             say!(
-                "Transaction {} returns {} sat to the key. Remove writer.lock_id from the settings.",
+                "Transaction {} returns {} sat to the key.{advice}",
                 transfer.txid(),
                 transfer.amount
             );

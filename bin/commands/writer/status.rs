@@ -8,10 +8,14 @@ use serde_json::{Value, json};
 use sidelight::internal::{Settings, http_client};
 use sidelight_index::Folder;
 use sidelight_ledger::Key;
+use sidelight_protocol::LedgerHash;
 use sidelight_writer::{Account, HeldLock, Holdings};
 
 use super::lock::recorded_txids;
 use crate::terminal::{count, say};
+
+/// How long the mempool is searched for payments to the key.
+const MEMPOOL_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The answer of the node that is running on the data folder. Only it can read its queue.
 pub async fn ask_running_node(settings: &Settings, path: &str) -> Result<Value> {
@@ -45,13 +49,18 @@ pub async fn run(
         json!({"address": key.address(), "queued": queued})
     };
     status["running"] = running.into();
-    let holdings = account.holdings(&recorded_txids(settings)).await;
+    let mut likely = recorded_txids(settings);
+    let abandoned = status["abandoned"].as_array().into_iter().flatten();
+    let anchors = abandoned.chain([&status["inFlight"]]);
+    likely.extend(anchors.filter_map(|txid| LedgerHash::parse(txid.as_str()?)));
+    let holdings = account.holdings(&likely, MEMPOOL_PATIENCE).await;
     if json {
         let known = holdings.as_ref().ok();
         status["balance"] = json!(known.map(|known| known.confirmed));
         status["spendable"] = json!(known.map(|known| known.spendable));
         status["newlyMined"] = json!(known.map(|known| known.newly_mined));
         status["unconfirmed"] = json!(known.map(|known| known.unconfirmed));
+        status["mempoolSearched"] = json!(known.map(|known| known.is_complete));
         status["locks"] = json!(known.map(|known| &known.locks));
         say!("{status}");
         return Ok(());
@@ -126,6 +135,10 @@ fn tell_writer(status: &Value) -> Result<()> {
         ("in flight ", &status["inFlight"]),
         ("waiting   ", &status["waiting"]),
     ];
+    for txid in status["abandoned"].as_array().into_iter().flatten() {
+        let txid = txid.as_str().unwrap_or_default();
+        say!("abandoned  {txid}, which the next batch replaces if it still waits");
+    }
     let warnings = status["warnings"].as_array().into_iter().flatten();
     let warnings = warnings.filter(|warning| **warning != status["waiting"]);
     for (label, value) in lines

@@ -33,7 +33,12 @@ pub async fn run(args: Args, settings: &Settings, account: &mut Account<'_>) -> 
         "This sends {} to {address}.",
         money(transfer.amount)
     ))?;
-    if args.amount.is_none() {
+    if transfer.left_over > 0 {
+        args.consent.tell(&format!(
+            "One transaction has no room for the other {}; repeat the command for those.",
+            money(transfer.left_over)
+        ))?;
+    } else if args.amount.is_none() {
         args.consent.tell(
             "Locks stay, and so do coins that are unconfirmed or newly mined. The writer needs new \
              funds to anchor again.",

@@ -14,8 +14,7 @@ use crate::{BitcoinCore, Coin, Error, Movement, OwnOutput, Watched};
 
 /// Reading mainnet's whole set of unspent outputs takes minutes.
 const SCAN_TIMEOUT: Duration = Duration::from_secs(1800);
-/// The mempool is searched for this long at most, and so many transactions at a time.
-const MEMPOOL_TIME: Duration = Duration::from_secs(20);
+/// The mempool is searched so many transactions at a time.
 const MEMPOOL_STEP: usize = 200;
 
 /// What the node says of an output that is not spent.
@@ -69,9 +68,13 @@ impl BitcoinCore {
         let descriptors = [&watched.key_script, &watched.lock_script]
             .map(|script| format!("raw({})", hex::encode(script)));
         let params = json!(["start", descriptors]);
-        let scan: Scan = (self.rpc)
-            .call_with_timeout(SCAN_TIMEOUT, "scantxoutset", params)
-            .await?;
+        let scan = self
+            .rpc
+            .call_with_timeout(SCAN_TIMEOUT, "scantxoutset", params);
+        let scan: Scan = scan.await.map_err(|error| match &error {
+            Error::Rpc { message, .. } if message.contains("in progress") => Error::ScanRunning,
+            _ => error,
+        })?;
         let (true, Some(tip), Some(HexHash(hash))) = (scan.success, scan.height, scan.bestblock)
         else {
             return Err(Error::ScanAborted);
@@ -107,18 +110,19 @@ impl BitcoinCore {
         spawn_cpu(move || watched.movements_in(&bytes, height, hash)).await
     }
 
-    /// The movements that wait for a block, and whether there was time to look at the whole
-    /// mempool. The `likely` transactions are looked at first.
+    /// The movements that wait for a block, and whether the whole mempool was searched. The
+    /// `likely` transactions are looked at, and then others for as long as `patience` allows.
     pub async fn movements_in_mempool(
         &self,
         watched: &Watched,
         likely: &[LedgerHash],
+        patience: Duration,
     ) -> Result<(Vec<Movement>, bool), Error> {
         let mut txids: Vec<HexHash> = self.rpc.call("getrawmempool", json!([])).await?;
         txids.sort_by_key(|HexHash(txid)| !likely.contains(txid));
         let (started, mut movements) = (Instant::now(), Vec::new());
-        for some in txids.chunks(MEMPOOL_STEP) {
-            if started.elapsed() > MEMPOOL_TIME {
+        for (step, some) in txids.chunks(MEMPOOL_STEP).enumerate() {
+            if step * MEMPOOL_STEP > likely.len() && started.elapsed() >= patience {
                 return Ok((movements, false));
             }
             let params = some.iter().map(|HexHash(txid)| json!([txid.to_string()]));

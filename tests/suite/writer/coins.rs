@@ -249,3 +249,64 @@ fn coins_are_withdrawn_in_part_or_in_full() {
     let fees = devnet.chain().fees_paid_by(&script());
     assert_eq!(holdings(&setup)["balance"], 100_000_000 - fees);
 }
+
+#[test]
+fn an_anchor_does_not_replace_the_operators_withdrawal() {
+    let devnet = devnet();
+    let setup = Setup::new(&devnet).with_writer(&devnet);
+    let (node, owner) = (setup.synced(&devnet), Controller::new("owner"));
+    submit(&node, &owner.create());
+    until("an anchor", || devnet.chain().waiting() > 0);
+    drop(node);
+    let payee = Devnet::key("payee").address();
+    let withdraw = || setup.cli(&["writer", "withdraw", &payee, "--amount", "50000000"]);
+    assert_has(
+        withdraw().failure(),
+        "in a transaction that waits for a block",
+    );
+    devnet.chain().drop_mempool();
+    withdraw().ok();
+    let node = setup.synced(&devnet);
+    waits(&node, "a lock or a withdrawal spends a coin");
+    (0..2).for_each(|_| confirm(&devnet, &node));
+    assert_eq!(node.resolve(&owner.did()).status, 200);
+    until("the balance", || {
+        node.status()["writer"]["balance"].as_u64() < Some(50_000_000)
+    });
+}
+
+#[test]
+fn a_lock_is_not_repeated_when_the_normalized_fee_has_risen() {
+    let devnet = Devnet::start(sidelight_protocol::Network {
+        lock_duration: 200,
+        ..Devnet::small_network()
+    })
+    .unwrap();
+    let setup = Setup::new(&devnet).with_writer(&devnet);
+    let node = setup.synced(&devnet);
+    let lock = || setup.cli(&["writer", "lock", "--operations", "150"]).ok();
+    let first = lock();
+    for at in 0..30 {
+        created(&devnet, &format!("paying well {at}"));
+    }
+    node.catch_up(&devnet);
+    let anchors = node.list("/anchors?");
+    assert!(anchors[29]["normalizedFee"].as_u64() > Some(1200));
+    assert_eq!((lock(), devnet.chain().waiting()), (first, 0));
+}
+
+#[test]
+fn a_withdrawal_of_many_coins_says_what_stays() {
+    let devnet = devnet();
+    let setup = Setup::new(&devnet)
+        .with_writer(&devnet)
+        .with("writer.fee_rate", 10);
+    (0..510).for_each(|_| _ = devnet.chain().pay(script(), 10_000));
+    devnet.mine();
+    let payee = Devnet::key("payee").address();
+    let most = setup.cli(&["writer", "withdraw", &payee, "--amount", "102000000"]);
+    assert_has(most.failure(), "more than 100 of the key's coins");
+    let told = setup.cli(&["writer", "withdraw", &payee, "--dry-run"]).ok();
+    assert_has(&told, "no room for the other 110,000 sat");
+    assert_has(&told, "writer.max_fee holds it to 1.4 sat/vB");
+}

@@ -160,3 +160,19 @@ fn an_anchor_whose_operations_have_died_is_not_raised_but_replaced() {
     assert_eq!(node.resolve(&next.did()).status, 200);
     assert!(!node.log().contains("raised"));
 }
+
+#[test]
+fn a_recover_whose_delta_is_late_may_be_sent_again() {
+    let devnet = devnet();
+    let mut owner = created(&devnet, "owner");
+    let recover = owner.recover(&add_service("late", "a:b"));
+    devnet.anchor(
+        std::slice::from_ref(&recover),
+        &withholding(FileKind::Chunk),
+    );
+    let setup = Setup::new(&devnet).with_writer(&devnet);
+    let node = setup.synced(&devnet);
+    let report = by_id(&node, &submit(&node, &recover));
+    assert_eq!(report["outcome"], "applied");
+    assert_has(report["warning"].to_string(), "empty document");
+}
