@@ -216,6 +216,12 @@ impl Operation {
         files.find(|(own, _)| *own == id).map(|(_, path)| path)
     }
 
+    /// For a create or a recover, the file with the DID's next recovery key. Back it up: once a
+    /// recover has applied, the recovery key before it is of no use.
+    pub fn recovery_key_file(&self) -> Option<PathBuf> {
+        self.0.recovery_key_file()
+    }
+
     /// What you should know, such as that the node is not current. Sending may add more.
     pub fn warnings(&self) -> &[String] {
         &self.0.warnings
@@ -230,7 +236,7 @@ impl Operation {
     /// the error gives the reason. On Bitcoin this takes a block or more, and it may be cancelled.
     pub async fn wait(&mut self) -> Result<(), Error> {
         if self.0.stage == Stage::Unsent {
-            self.send().await?;
+            self.0.send_to_wait().await.map_err(Error::owning)?;
         }
         self.0.wait(|_| ()).await.map_err(Error::owning)
     }

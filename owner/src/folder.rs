@@ -58,7 +58,9 @@ fn read_key(path: &Path) -> Result<SecretKey, String> {
 
 /// Some file systems have no modes. [`KeyFolder::exposure`] tells of those.
 fn make_private(folder: &Path) {
-    _ = fs::set_permissions(folder, Permissions::from_mode(0o700));
+    if let Ok(mode) = fs::metadata(folder).map(|folder| folder.permissions().mode()) {
+        _ = fs::set_permissions(folder, Permissions::from_mode(mode & 0o700));
+    }
 }
 
 impl KeyFolder {

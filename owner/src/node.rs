@@ -196,6 +196,10 @@ impl Node {
             status @ (200 | 410) => State::read(&answer.body, status == 410).map_err(|error| {
                 Error::Unavailable(format!("{node} does not answer as ION does: {error}"))
             })?,
+            404 if answer.member("code").as_deref() == Some("not_found") => {
+                let fault = format!("{node} has no such route; give its URL without a path");
+                return Err(Error::Invalid(fault));
+            }
             404 => None,
             400 => {
                 let words = answer.words();

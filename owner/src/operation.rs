@@ -27,8 +27,10 @@ pub struct Operation {
     pub(crate) owner: Owner,
     pub(crate) name: Name,
     pub(crate) record: Record,
-    /// It was made before, and the folder holds no other request that could be in a queue.
+    /// It was made or tried before, so a queue may hold it.
     pub(crate) is_repeat: bool,
+    /// At the last try the node's queue held an operation of the DID, which may be this one.
+    is_in_doubt: bool,
     pub stage: Stage,
     /// What a sidelight node calls it, once it is sent.
     pub id: Option<String>,
@@ -47,6 +49,7 @@ impl Operation {
             name,
             record,
             is_repeat: false,
+            is_in_doubt: false,
             stage: Stage::Unsent,
             id: None,
             warnings,
@@ -92,11 +95,28 @@ impl Operation {
         files.map(|(id, file)| (id.as_str(), self.folder().join(file)))
     }
 
+    /// For a create or a recover, the file with the recovery key that it commits to.
+    pub fn recovery_key_file(&self) -> Option<PathBuf> {
+        let folder = self.owner.folder_for(Chain::Recovery).of(self.name.suffix);
+        let next = self.record.recovery_commitment.as_ref()?;
+        Some(folder.join(format!("recovery-{next}.jwk"))).filter(|file| file.exists())
+    }
+
+    /// As [`Operation::send`], before a wait. That goes on trying if the node's queue may hold this
+    /// operation already.
+    pub async fn send_to_wait(&mut self) -> Result<(), Error> {
+        match self.send().await {
+            Err(_) if self.is_in_doubt => Ok(()),
+            sent => sent,
+        }
+    }
+
     /// Hands it to the node, unless it is known to have applied.
     pub async fn send(&mut self) -> Result<(), Error> {
         let Some(request) = self.request().filter(|_| self.stage != Stage::Applied) else {
             return Ok(());
         };
+        self.is_in_doubt = false;
         // A request does not name its network, and ION would pay to anchor a create again.
         let lookup = self.owner.node.look_up(&self.name).await?;
         if self.kind() == Kind::Create && lookup.state.is_ok() {
@@ -109,10 +129,14 @@ impl Operation {
                 self.id = id;
                 self.warnings.extend(warning);
             }
-            Ok(Receipt::Occupied(_)) if may_be_queued && !lookup.is_sidelight => {
-                let warning = "the node has an operation of this DID in its queue, and does not \
-                               say which; it should be this one, from an earlier try";
-                self.warnings.push(warning.into());
+            // A DID has only one create.
+            Ok(Receipt::Occupied(_)) if self.kind() == Kind::Create => {}
+            Ok(Receipt::Occupied(error)) if may_be_queued && !lookup.is_sidelight => {
+                self.is_in_doubt = true;
+                return Err(Error::Refused(format!(
+                    "{error}; the queued operation may be this one, from an earlier try, and \
+                     waiting finds that out"
+                )));
             }
             Ok(Receipt::Occupied(error)) | Err(error @ Error::Refused(_)) => {
                 self.is_repeat = may_be_queued;

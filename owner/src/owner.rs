@@ -5,7 +5,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 use sidelight_base::spawn_blocking;
 use sidelight_jwk::SecretKey;
-use sidelight_protocol::{Chain, Kind, Suffix, is_method};
+use sidelight_protocol::{Chain, Hash, Kind, Suffix, is_method};
 
 use crate::compare::{check_removals, dropped};
 use crate::draft::{self, Draft, document_key_file};
@@ -25,8 +25,11 @@ const METHODS: [&str; 2] = ["ion", "ion:test"];
 pub struct Owner {
     pub node: Node,
     pub(crate) keys: KeyFolder,
-    recovery_keys: Option<KeyFolder>,
+    pub(crate) recovery_keys: Option<KeyFolder>,
     method: Option<String>,
+    /// Its requests are only printed. A real recover never takes over the keys of such a one, since
+    /// the key folder may have been stolen in between.
+    pub is_rehearsing: bool,
 }
 
 impl Owner {
@@ -37,6 +40,7 @@ impl Owner {
             keys: KeyFolder::open(keys)?,
             recovery_keys: None,
             method: None,
+            is_rehearsing: false,
         })
     }
 
@@ -104,12 +108,16 @@ impl Owner {
         did: &str,
         changes: &Changes,
     ) -> Result<Operation, Error> {
-        let (name, intent) = (Name::parse(did)?, changes.intent(kind)?);
+        let (name, mut intent) = (Name::parse(did)?, changes.intent(kind)?);
+        if kind == Kind::Recover && self.is_rehearsing {
+            intent = Hash::of(format!("a dry run of {intent}")).to_string();
+        }
         let Lookup { state, stale, .. } = self.node.look_up(&name).await?;
         let (owner, changes) = (self.clone(), changes.clone());
+        let is_current = stale.is_none();
         let prepare = move || {
             let state = state.map_err(|words| owner.unpublished(&name, &words))?;
-            let mut operation = owner.prepare(kind, name, &changes, &intent, &state)?;
+            let mut operation = owner.prepare(kind, name, &changes, &intent, &state, is_current)?;
             operation.warnings.extend(changes.warnings());
             Ok(operation)
         };
@@ -152,6 +160,7 @@ impl Owner {
         changes: &Changes,
         intent: &str,
         state: &State,
+        is_current: bool,
     ) -> Result<Operation, Error> {
         let (suffix, chain) = (name.suffix, chain_of(kind));
         if state.is_deactivated && kind == Kind::Deactivate {
@@ -167,34 +176,52 @@ impl Owner {
             return Err(Error::NotApplied(fault.into()));
         };
         let signer = self.signer(suffix, chain, current)?;
-        let _lock = self.keys.lock(suffix)?;
+        // A deactivate makes no key, so it works from a backup that cannot be written.
+        let may_not_write = kind == Kind::Deactivate;
+        let _lock = match self.keys.lock(suffix) {
+            Err(_) if may_not_write => None,
+            lock => Some(lock?),
+        };
         let records = self.keys.records(suffix)?;
-        let alike = || records.iter().filter(|record| record.intent == intent);
+        let is_open = |record: &Record| {
+            record.answers.is_some()
+                && record.answers.as_deref() == state.commitment(record.chain())
+        };
 
         // Asking again for a new key or a recovery rotates keys, so those are never done already.
+        // Nor is an update that a later request may be about to undo.
+        let is_done =
+            |record: &&Record| record.intent == intent && record.next(chain) == Some(current);
         if kind == Kind::Update
+            && is_current
             && !changes.generates_keys()
-            && let Some(done) = alike().find(|record| record.next(chain) == Some(current))
+            && !records.iter().any(is_open)
+            && let Some(done) = records.iter().find(is_done)
         {
             return Ok(Operation::applied(self, name, done.clone()));
         }
         check_removals(changes, &state.document)?;
 
         let mut earlier = None;
-        for record in alike().filter(|record| record.answers.as_deref() == Some(current)) {
-            if self.can_repeat(suffix, record)? {
-                earlier = Some(record.clone());
+        let stored = match kind {
+            Kind::Recover => self.folder_for(chain).records(suffix)?,
+            _ => records,
+        };
+        for record in stored {
+            let is_whole = kind == Kind::Deactivate || !record.request.is_null();
+            if record.intent == intent
+                && is_whole
+                && is_open(&record)
+                && self.can_repeat(suffix, &record)?
+            {
+                earlier = Some(record);
             }
         }
-        let is_open = |record: &&Record| {
-            record.answers.is_some()
-                && record.answers.as_deref() == state.commitment(record.chain())
-        };
-        let is_repeat = earlier.is_some() && records.iter().filter(is_open).count() == 1;
+        let is_repeat = earlier.is_some();
         let draft = Draft::new(kind, changes, Some((suffix, &signer)))?;
-        let mut record = match earlier {
-            Some(record) => record,
-            None => self.store(&name, &draft, intent)?,
+        let mut record = match earlier.map_or_else(|| self.store(&name, &draft, intent), Ok) {
+            Err(_) if may_not_write => draft.record(&name, intent),
+            record => record?,
         };
         if kind == Kind::Deactivate {
             record.request = draft.request;
@@ -272,7 +299,15 @@ impl Owner {
             (self.keys).add_key(name.suffix, &document_key_file(id, key.public()), key)?;
         }
         let record = draft.record(name, intent);
-        self.keys.add_record(name.suffix, &record)?;
+        let mut everyday = record.clone();
+        // Whoever has a signed recover can send it, so it belongs with the recovery key.
+        if let (Kind::Recover, Some(folder)) = (record.kind, &self.recovery_keys)
+            && folder.root != self.keys.root
+        {
+            folder.add_record(name.suffix, &record)?;
+            everyday.request = Value::Null;
+        }
+        self.keys.add_record(name.suffix, &everyday)?;
         Ok(record)
     }
 }

@@ -25,7 +25,8 @@ pub(crate) struct Record {
     pub recovery_commitment: Option<String>,
     /// The file names of the keys that were generated for the document, by id.
     pub key_files: BTreeMap<String, String>,
-    /// Null for a deactivate: whoever read it could end the DID without the recovery key.
+    /// Null for a deactivate: whoever read it could end the DID without the recovery key. The
+    /// same goes for a recover, outside the folder of the recovery key.
     pub request: Value,
 }
 
@@ -50,7 +51,7 @@ impl Record {
         let Ok(Submission { request, operation }) =
             Submission::read(canonical(&self.request).as_bytes())
         else {
-            return self.kind == Kind::Deactivate && self.request.is_null();
+            return matches!(self.kind, Kind::Deactivate | Kind::Recover) && self.request.is_null();
         };
         let update = operation.delta().and_then(Result::ok);
         let recovery = match &operation {

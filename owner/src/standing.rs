@@ -1,10 +1,12 @@
 //! Where a DID stands, going by the key folder and the node.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use sidelight_jwk::PublicKey;
 use sidelight_protocol::{Chain, Kind};
+use tokio::time::sleep;
 
 use crate::draft::document_key_file;
 use crate::name::Name;
@@ -44,22 +46,46 @@ impl Owner {
     /// more.
     pub async fn list(&self) -> Result<Vec<Standing>, Error> {
         let (mut standings, mut outage) = (Vec::new(), None);
-        for suffix in self.keys.suffixes()? {
+        let mut suffixes = BTreeSet::new();
+        for folder in self.recovery_keys.iter().chain([&self.keys]) {
+            suffixes.extend(folder.suffixes()?);
+        }
+        for suffix in suffixes {
             let records = self.keys.records(suffix)?;
-            let name = match records.last().map(|record| Name::parse(&record.did)) {
-                Some(Ok(name)) => Name::new(&name.method, suffix),
-                _ => (self.name_for(suffix).await).unwrap_or_else(|_| Name::new("ion", suffix)),
-            };
-            let lookup = match outage.take() {
+            let recorded = records
+                .last()
+                .and_then(|record| Name::parse(&record.did).ok());
+            let mut name = Name::new(recorded.as_ref().map_or("ion", |name| &name.method), suffix);
+            let mut lookup = match outage.take() {
                 Some(error) => Err(error),
-                None => self.node.look_up(&name).await,
+                None if standings.is_empty() => self.node.look_up(&name).await,
+                None => self.look_up_patiently(&name).await,
             };
+            // One that was made offline may have been published on the node's network.
+            if matches!(lookup, Err(Error::InvalidDid(_)))
+                && let Ok(other) = self.name_for(suffix).await
+                && let Ok(found) = self.node.look_up(&other).await
+                && (found.state.is_ok() || recorded.is_none())
+            {
+                (name, lookup) = (other, Ok(found));
+            }
             if let Err(error @ Error::Unavailable(_)) = &lookup {
                 outage = Some(error.clone());
             }
             standings.push(self.standing(&name, lookup).await?);
         }
         Ok(standings)
+    }
+
+    /// A node that has been answering may only want a pause.
+    async fn look_up_patiently(&self, name: &Name) -> Result<Lookup, Error> {
+        for seconds in [1, 2, 4] {
+            match self.node.look_up(name).await {
+                Err(Error::Unavailable(_)) => sleep(Duration::from_secs(seconds)).await,
+                lookup => return lookup,
+            }
+        }
+        self.node.look_up(name).await
     }
 
     /// Where one DID stands. It fails if neither the folder nor the node knows it.
@@ -105,6 +131,7 @@ impl Owner {
             key_files: BTreeMap::new(),
             warnings: self.keys.damage(name.suffix)?,
         };
+        standing.warnings.extend(self.keys.exposure(name.suffix));
         let lookup = match lookup {
             Ok(lookup) => lookup,
             Err(error) => {

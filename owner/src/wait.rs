@@ -22,6 +22,8 @@ enum Progress {
     Waiting(String),
     /// Why it does not apply.
     Failed(String),
+    /// Why it can no longer be told whether it did.
+    Unknown(String),
 }
 
 impl From<Report> for Progress {
@@ -56,7 +58,20 @@ impl Operation {
                         "the {kind} did not apply: {reason}"
                     )));
                 }
+                Ok(Progress::Unknown(reason)) => {
+                    let kind = self.kind().name();
+                    return Err(Error::NotApplied(format!(
+                        "the {kind} is not in force, and the node cannot tell whether it ever \
+                         was: {reason}"
+                    )));
+                }
                 Ok(Progress::Waiting(news)) => {
+                    if self.stage == Stage::Unsent {
+                        match self.send_to_wait().await {
+                            Ok(()) | Err(Error::Unavailable(_)) => {}
+                            Err(error) => return Err(error),
+                        }
+                    }
                     last_answer = Instant::now();
                     news
                 }
@@ -94,15 +109,15 @@ impl Operation {
     /// Judges by the commitments alone. No other request commits to this one's next key.
     fn progress_in(&self, state: &State) -> Result<Progress, Error> {
         let (kind, chain) = (self.kind(), self.record.chain());
-        let failed = |reason: &str| Ok(Progress::Failed(reason.into()));
+        let unknown = |reason: &str| Ok(Progress::Unknown(reason.into()));
         if state.is_deactivated {
             return match kind {
                 Kind::Create | Kind::Deactivate => Ok(Progress::Applied),
-                _ => failed("the DID has been deactivated"),
+                _ => unknown("the DID has been deactivated"),
             };
         }
         let Some(current) = state.commitment(chain) else {
-            return failed("a recover has replaced the update key");
+            return unknown("a recover has replaced the update key");
         };
         let next = self.record.next(chain);
         if next == Some(current) && state.commitment(Chain::Update).is_none() {
@@ -120,9 +135,10 @@ impl Operation {
         if leads(&records, chain, current, answered) {
             return Ok(Progress::Waiting(UNANCHORED.into()));
         }
-        failed(&format!(
-            "another operation has moved the DID to the commitment {current}, and the node does \
-             not show this one before it"
-        ))
+        let moved = format!("another operation has moved the DID to the commitment {current}");
+        Ok(match leads(&records, chain, answered, current) {
+            true => Progress::Failed(moved),
+            false => Progress::Unknown(moved),
+        })
     }
 }

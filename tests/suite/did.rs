@@ -260,7 +260,10 @@ fn on_plain_ion_a_lost_answer_is_harmless_and_waiting_knows_its_own_operation() 
         until("the wait", || waiting.log().contains("waiting:"));
         let queued = ion.lock().unwrap().queue.remove(0);
         meanwhile(queued);
-        waiting.ended()
+        let ended = waiting.ended();
+        // It may have sent a request again that it was not sure of.
+        ion.lock().unwrap().queue.clear();
+        ended
     };
     let anchor_it = |request: String| anchor_elsewhere(&devnet, &node, &request);
     ion.lock().unwrap().loses_answers = true;
@@ -290,6 +293,52 @@ fn on_plain_ion_a_lost_answer_is_harmless_and_waiting_knows_its_own_operation() 
     assert!(wait(&format!("recover {did}"), &anchor_it).0);
     assert!(wait(&format!("deactivate {did}"), &anchor_it).0);
     assert_eq!(node.resolve(did).status, 410);
+}
+
+#[test]
+fn on_plain_ion_a_refusal_is_never_taken_for_a_receipt() {
+    let (devnet, _setup, node) = network();
+    let (url, ion) = ion(&node);
+    let user = User::of(&url);
+    let create = user.json("create --dry-run");
+    anchor_elsewhere(&devnet, &node, &create["request"].to_string());
+    let deactivate = format!("deactivate {}", create["did"].as_str().unwrap());
+    ion.lock().unwrap().queue.push("a thief's".to_owned());
+    for _ in 0..2 {
+        assert_has(user.run(&deactivate).failure(), "queueing_multiple");
+    }
+    let waiting = Running::spawn(user.command(&format!("{deactivate} --wait")));
+    until("the wait", || waiting.log().contains("waiting:"));
+    ion.lock().unwrap().queue.clear();
+    let sent = eventually("another try", || ion.lock().unwrap().queue.pop());
+    anchor_elsewhere(&devnet, &node, &sent);
+    assert!(waiting.ended().0);
+}
+
+#[test]
+fn an_undo_is_not_taken_for_done_and_a_rehearsed_recover_gives_nothing_away() {
+    let (devnet, _setup, node) = network();
+    let user = User::of(&node.url());
+    let did = user.create("--recovery-keys safe");
+    user.apply(&devnet, &format!("publish {did}"));
+    let good = format!("update {did} --service pay=a:good");
+    user.apply(&devnet, &good);
+    user.run(&format!("update {did} --service pay=a:wrong"))
+        .ok();
+    assert_has(user.run(&good).failure(), "one operation at a time");
+
+    let recover = format!("recover {did} --recovery-keys safe");
+    let rehearsed = user.json(&format!("{recover} --dry-run"));
+    let signed = rehearsed["request"]["signedData"].as_str().unwrap();
+    let holds_it =
+        |(_, bytes): &(PathBuf, Vec<u8>)| String::from_utf8_lossy(bytes).contains(signed);
+    assert!(!contents(&user.keys()).iter().any(holds_it));
+    let real = user.run(&format!("{recover} --json"));
+    assert_has(&real.err, "no older copy can recover");
+    let real: Value = serde_json::from_str(&real.ok()).unwrap();
+    assert_has(real["recoveryKeyFile"].to_string(), "/safe/");
+    assert_ne!(real["recoveryKeyFile"], rehearsed["recoveryKeyFile"]);
+    assert_eq!(user.json(&recover)["id"], real["id"]);
 }
 
 #[test]

@@ -40,6 +40,7 @@ pub struct Common {
     keys: Option<PathBuf>,
     /// Another folder, for recovery keys alone
     #[arg(long, value_name = "DIR")]
+    #[arg(env = "SIDELIGHT_RECOVERY_KEYS", hide_env_values = true)]
     recovery_keys: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]

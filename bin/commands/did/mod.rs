@@ -133,10 +133,11 @@ async fn change(
     kind: Kind,
     did: &str,
     changes: Result<Changes>,
-    common: &Common,
+    (sending, common): (&Sending, &Common),
     settings: &Settings,
 ) -> Result<Operation> {
-    let owner = common.owner(settings)?;
+    let mut owner = common.owner(settings)?;
+    owner.is_rehearsing = sending.dry_run;
     Ok(owner.change(kind, did, &changes?).await?)
 }
 
@@ -214,6 +215,6 @@ pub async fn run(command: Command, settings: &Settings) -> Result<()> {
             (Kind::Deactivate, did, changes, sending, common)
         }
     };
-    let made = change(kind, &did, changes, &common, settings).await;
+    let made = change(kind, &did, changes, (&sending, &common), settings).await;
     send::run(or_report(made, Some(&did), &common)?, &sending, common.json).await
 }

@@ -25,6 +25,7 @@ fn describe(operation: &Operation) -> Value {
         "id": operation.id,
         "folder": operation.folder().display().to_string(),
         "keyFiles": key_files,
+        "recoveryKeyFile": operation.recovery_key_file().map(|file| file.display().to_string()),
         "warnings": operation.warnings,
     })
 }
@@ -44,6 +45,20 @@ fn note_keys_and_warnings(operation: &Operation) {
             "Its keys are in {}. Back them up.",
             folder.display()
         ));
+    }
+    match (operation.kind(), operation.recovery_key_file()) {
+        (Kind::Recover, Some(file)) => note(&format!(
+            "Its new recovery key is {}. Back that up: once this recover has applied, no older \
+             copy can recover or deactivate the DID.",
+            file.display()
+        )),
+        (_, Some(file)) if !file.starts_with(&folder) => {
+            note(&format!(
+                "Its recovery key is {}. Back that up too.",
+                file.display()
+            ));
+        }
+        _ => {}
     }
     for (id, path) in operation.key_files() {
         note(&format!("The private key of #{id} is {}", path.display()));
@@ -87,8 +102,21 @@ fn dry_run(operation: &Operation, as_json: bool) -> Result<()> {
 fn unsent(operation: &Operation, error: Error) -> anyhow::Error {
     let did = operation.did();
     match (operation.kind(), &error) {
+        (Kind::Create, Error::InvalidDid(_)) => {
+            anyhow!(
+                "{error}; a test network's DIDs begin with did:ion:test:, and keep their suffix"
+            )
+        }
         (_, Error::InvalidDid(_)) => error.into(),
         (Kind::Create, _) => anyhow!("{error}; to send it again: sidelight did publish {did}"),
+        (kind, Error::Unavailable(_))
+            if kind == Kind::Recover || operation.key_files().count() > 0 =>
+        {
+            anyhow!(
+                "{error}; repeat the command unless `sidelight did show` has it applied, since it \
+                 would then make new keys again"
+            )
+        }
         (_, Error::Unavailable(_)) => anyhow!("{error}; it is safe to repeat the command"),
         _ => error.into(),
     }
@@ -113,7 +141,10 @@ pub async fn run(mut operation: Operation, sending: &Sending, as_json: bool) -> 
     if sending.dry_run {
         return dry_run(&operation, as_json);
     }
-    let sent = operation.send().await;
+    let sent = match sending.wait {
+        true => operation.send_to_wait().await,
+        false => operation.send().await,
+    };
     let mut outcome = sent.map_err(|error| unsent(&operation, error));
     let was_applied = operation.stage == Stage::Applied;
     note_keys_and_warnings(&operation);
