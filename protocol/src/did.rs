@@ -264,8 +264,10 @@ mod tests {
         table! { resolve;
             "mainnet": &did("did:ion:"), "ion" => "short";
             "testnet": &did("did:ion:test:"), "ion:test" => "short";
-            "mainnet's on testnet": &did("did:ion:"), "ion:test" => r#"OtherMethod("ion:test")"#;
-            "testnet's on mainnet": &did("did:ion:test:"), "ion" => "NotJson";
+            "mainnet's on testnet": &did("did:ion:"), "ion:test" =>
+                r#"OtherNetwork { theirs: "ion", ours: "ion:test", fault: OtherMethod("ion:test") }"#;
+            "testnet's on mainnet": &did("did:ion:test:"), "ion" =>
+                r#"OtherNetwork { theirs: "ion:test", ours: "ion", fault: NotJson }"#;
             "a longer method": &did("did:ionic:"), "ion" => r#"OtherMethod("ion")"#;
             "no scheme": &did("ion:"), "ion" => r#"OtherMethod("ion")"#;
             "no suffix": "did:ion:", "ion" => "NoSuffix";
