@@ -20,6 +20,18 @@ function row(event) {
 }
 
 /**
+ * The cursor of an event, or the empty one for the start of the feed.
+ * @param {number} seq
+ * @param {AbortSignal} signal
+ * @returns {Promise<string>}
+ */
+async function cursorAt(seq, signal) {
+  if (seq < 1) return '';
+  const event = await get(`events?after=${seq - 1}&limit=1`, signal).catch(() => undefined);
+  return event?.cursor ?? '';
+}
+
+/**
  * @param {number} last The feed's last event.
  * @param {AbortSignal} signal
  * @returns {HTMLElement}
@@ -30,6 +42,7 @@ export function liveEvents(last, signal) {
   const toggle = h('button', { type: 'button' }, 'Pause');
   /** @type {EventSource | undefined} */
   let source;
+  let turns = 0;
   /** @type {any[]} */
   let unshown = [];
 
@@ -43,12 +56,17 @@ export function liveEvents(last, signal) {
   }
 
   /** @param {number} seq */
-  function listen(seq) {
-    if (signal.aborted) return;
+  async function listen(seq) {
+    const turn = ++turns;
+    const cursor = await cursorAt(seq - 2 * SHOWN, signal);
+    if (signal.aborted || turn !== turns || toggle.textContent !== 'Pause') return;
     let received = 0;
     list.replaceChildren();
     unshown = [];
-    source = new EventSource(`events?after=${Math.max(0, seq - 2 * SHOWN)}`);
+    const opened = new EventSource(`events?cursor=${cursor}`);
+    source = opened;
+    // A browser gives a stream up when the node refuses it, as after its index was rebuilt.
+    source.addEventListener('error', () => { if (opened.readyState === EventSource.CLOSED) setTimeout(resume, 1000); });
     source.addEventListener('message', ({ data }) => {
       const event = JSON.parse(data);
       // Nearly every anchor is unread for an instant.

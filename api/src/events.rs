@@ -11,7 +11,7 @@ use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::IntoResponse;
 use futures::stream;
-use sidelight_feed::{Filter, Line, page};
+use sidelight_feed::{Filter, Line, Lost, Start, page};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::context::Node;
@@ -32,15 +32,37 @@ struct Consumer {
     /// How many more events it wants.
     wanted: usize,
     live: bool,
+    /// A live stream has cursors for its ids, and not sequence numbers.
+    uses_cursors: bool,
     at_end: bool,
     _place: Option<OwnedSemaphorePermit>,
+}
+
+/// `Last-Event-ID` wins, since a browser sends it with the URL that it began with.
+fn start_of(params: &Params<'_>, headers: &HeaderMap) -> Result<Start, Problem> {
+    let cursor = params.read("cursor", "an event's cursor, or empty", Start::at_cursor)?;
+    let asked = match (cursor, params.number("after")?) {
+        (Some(_), Some(_)) => return Err(Problem::invalid("give cursor or after, and not both")),
+        (cursor, after) => cursor.unwrap_or(Start::After(after.unwrap_or(0))),
+    };
+    let Some(id) = headers.get("last-event-id") else {
+        return Ok(asked);
+    };
+    let id = id.to_str().unwrap_or_default();
+    let resumed = match id.parse() {
+        Ok(seq) if cursor.is_none() => Some(Start::After(seq)),
+        _ => Start::at_cursor(id).filter(|_| !id.is_empty()),
+    };
+    resumed.ok_or_else(|| Problem::invalid("Last-Event-ID must be an id that this stream sent"))
 }
 
 pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: HeaderMap) -> Reply {
     let index = node.api.index.clone();
     let params = Params::of(
         &uri,
-        &["after", "limit", "type", "did", "didType", "indexId"],
+        &[
+            "after", "cursor", "limit", "type", "did", "didType", "indexId",
+        ],
     )?;
     let mut filter = Filter::default();
     for name in ["type", "did", "didType"] {
@@ -49,23 +71,24 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(Problem::invalid)?;
     }
-    let resumed = headers.get("last-event-id").map(|id| {
-        id.to_str()
-            .ok()
-            .and_then(|id| id.parse().ok())
-            .ok_or("Last-Event-ID must be a seq")
-    });
-    let position = resumed
-        .transpose()
-        .map_err(Problem::invalid)?
-        .or(params.number("after")?)
-        .unwrap_or(0);
+    let start = start_of(&params, &headers)?;
     if params.all("indexId").any(|id| id != index.id()) {
         let message = format!(
             "the index was rebuilt and is now {}; its feed starts again from 1",
             index.id()
         );
         return Err(Problem::new(StatusCode::CONFLICT, "index_rebuilt", message));
+    }
+    let checked = index.clone();
+    let lost = node
+        .feed
+        .run_patiently(move || start.check(&checked.view()));
+    if let Some(lost) = lost.await?? {
+        let code = match lost {
+            Lost::PastTheEnd { .. } => "past_the_end",
+            Lost::OtherHistory => "other_history",
+        };
+        return Err(Problem::new(StatusCode::CONFLICT, code, lost));
     }
     let live = headers.get_all(ACCEPT).iter().any(|accept| {
         accept
@@ -74,7 +97,8 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
     });
     let consumer = Consumer {
         filter: Arc::new(filter),
-        position,
+        position: start.seq(),
+        uses_cursors: matches!(start, Start::Cursor(_)),
         wanted: params
             .limit()?
             .unwrap_or(if live { usize::MAX } else { PAGE }),
@@ -147,12 +171,12 @@ impl Consumer {
             (self.position, self.at_end, self.wanted) =
                 (page.position, page.at_end, self.wanted - page.lines.len());
             if !page.lines.is_empty() {
-                let frame = |Line { seq, json, .. }| {
-                    if self.live {
-                        format!("id: {seq}\ndata: {json}\n\n")
-                    } else {
-                        json + "\n"
-                    }
+                let frame = |Line {
+                                 seq, cursor, json, ..
+                             }| match (self.live, self.uses_cursors) {
+                    (true, true) => format!("id: {cursor}\ndata: {json}\n\n"),
+                    (true, false) => format!("id: {seq}\ndata: {json}\n\n"),
+                    (false, _) => json + "\n",
                 };
                 return Ok(Some((page.lines.into_iter().map(frame).collect(), self)));
             }

@@ -16,9 +16,9 @@ const WINDOW: usize = 2000;
 pub fn publish(data_dir: &str, url: &str) -> Result<Value> {
     let index = Index::open_beside(data_dir.as_ref())?;
     let (view, mut events, mut states) = (index.view(), Vec::new(), Vec::new());
-    for row in view.events_after(0) {
-        let (seq, event) = row?;
-        let line = Line::of(seq, &event, index.network());
+    for row in view.events_with_cursors(0) {
+        let (cursor, event) = row?;
+        let line = Line::of(cursor, &event, &view)?;
         events.push((
             format!("bare.events.{}.{}", line.kind, line.detail.unwrap_or("all")),
             line.json.into_bytes(),

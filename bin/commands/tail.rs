@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use sidelight::internal::{Settings, open_beside};
-use sidelight_feed::{Filter, page};
+use sidelight_feed::{Filter, Start, page};
 use sidelight_index::Folder;
 
 use crate::terminal::{say, stop_signal, warn_if_stale};
@@ -16,6 +16,9 @@ pub struct Args {
     /// Start after this event
     #[arg(long, value_name = "SEQ", default_value_t = 0)]
     after: u64,
+    /// Start after the event with this cursor, and fail if the node's history is another
+    #[arg(long, conflicts_with = "after", value_parser = cursor)]
+    cursor: Option<Start>,
     /// Stop after this many events
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -36,6 +39,10 @@ pub struct Args {
     no_follow: bool,
 }
 
+fn cursor(text: &str) -> Result<Start> {
+    Start::at_cursor(text).ok_or_else(|| anyhow!("it must be an event's cursor, or empty"))
+}
+
 pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let (index, stop, mut filter) = (open_beside(settings)?, stop_signal()?, Filter::default());
     for (name, list) in [
@@ -47,8 +54,8 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(|fault| anyhow!(fault))?;
     }
-    let (mut position, mut wanted, mut last_round) =
-        (args.after, args.limit.unwrap_or(usize::MAX), args.no_follow);
+    let mut start = args.cursor.unwrap_or(Start::After(args.after));
+    let (mut wanted, mut last_round) = (args.limit.unwrap_or(usize::MAX), args.no_follow);
     let (id, mut warned_of) = (index.id(), None);
     while wanted > 0 && !stop.is_cancelled() {
         if index.id() != id {
@@ -62,8 +69,14 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
         if std::mem::replace(&mut warned_of, reason) != reason {
             warn_if_stale(stale.as_ref());
         }
-        let page = page(&index, position, wanted.min(1000), &filter)?;
-        (position, wanted) = (page.position, wanted - page.lines.len());
+        if let Some(lost) = start.check(&index.view())? {
+            return Err(lost.into());
+        }
+        let page = page(&index, start.seq(), wanted.min(1000), &filter)?;
+        start = page
+            .cursor
+            .map_or(start, |cursor| Start::Cursor(Some(cursor)));
+        wanted -= page.lines.len();
         for line in page.lines {
             say!("{}", line.json);
         }

@@ -1,7 +1,8 @@
 //! Events as consumers see them. HTTP, the command line and NATS all take their text from here.
 
 use serde::Serialize;
-use sidelight_index::{Change, Event, Index, Result};
+use serde_json::{Map, Value};
+use sidelight_index::{Change, Cursor, Event, Index, Result, View};
 use sidelight_protocol::{AnchorNumber, Counts, Did, Height, Network, Reason, Suffix, typed};
 use sidelight_resolver::time;
 
@@ -13,6 +14,7 @@ const TYPES: [&str; 3] = ["did", "anchor", "fork"];
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Line {
     pub seq: u64,
+    pub cursor: Cursor,
     /// The event's type.
     pub kind: &'static str,
     /// A DID's change, or an anchor's outcome.
@@ -27,6 +29,7 @@ struct Numbered<'a> {
     kind: &'static str,
     #[serde(flatten)]
     fields: Fields<'a>,
+    cursor: String,
 }
 
 #[derive(Serialize)]
@@ -38,6 +41,7 @@ enum Fields<'a> {
         version_id: Option<String>,
         digest: Option<String>,
         did_type: Option<&'a str>,
+        deactivated: Option<bool>,
         height: Height,
         time: String,
     },
@@ -68,7 +72,8 @@ fn kind(event: &Event) -> &'static str {
 }
 
 impl Line {
-    pub fn of(seq: u64, event: &Event, network: &Network) -> Line {
+    pub fn of(cursor: Cursor, event: &Event, view: &View<'_>) -> Result<Line> {
+        let (seq, network) = (cursor.seq, view.network());
         let (detail, fields) = match event {
             Event::Did {
                 suffix,
@@ -76,6 +81,7 @@ impl Line {
                 stamp,
                 digest,
                 did_type,
+                ..
             } => {
                 let fields = Fields::Did {
                     did: network.did(suffix),
@@ -83,6 +89,7 @@ impl Line {
                     version_id: digest.map(|_| stamp.number.to_string()),
                     digest: digest.map(hex::encode),
                     did_type: did_type.as_deref(),
+                    deactivated: view.leaves_deactivated(event)?,
                     height: stamp.number.height(),
                     time: time::format(stamp.time),
                 };
@@ -135,14 +142,27 @@ impl Line {
             seq,
             kind: kind(event),
             fields,
+            cursor: cursor.to_string(),
         })
         .expect("events hold only text and numbers");
-        Line {
+        Ok(Line {
             seq,
+            cursor,
             kind: kind(event),
             detail,
             json,
-        }
+        })
+    }
+
+    /// Whether `json` tells of the same event. An older release wrote neither `cursor` nor
+    /// `deactivated`, and a copy of the data folder gives the same event another cursor.
+    pub(crate) fn is_same_event(&self, json: &[u8]) -> bool {
+        let [ours, theirs] = [self.json.as_bytes(), json].map(|json| {
+            let mut members: Map<String, Value> = serde_json::from_slice(json).ok()?;
+            members.retain(|name, _| name != "cursor" && name != "deactivated");
+            Some(members)
+        });
+        ours == theirs
     }
 }
 
@@ -212,6 +232,8 @@ pub struct Page {
     pub lines: Vec<Line>,
     /// The last event that was looked at, whether or not it passed.
     pub position: u64,
+    /// Its cursor, unless no event was looked at.
+    pub cursor: Option<Cursor>,
     pub at_end: bool,
 }
 
@@ -222,19 +244,19 @@ pub fn page(index: &Index, after: u64, limit: usize, filter: &Filter) -> Result<
     let mut page = Page {
         lines: Vec::new(),
         position: after,
+        cursor: None,
         at_end: false,
     };
-    for row in index.view().events_after(after).take(SCANNED) {
-        let (seq, event) = row?;
-        if seq > last || page.lines.len() == limit {
+    let view = index.view();
+    for row in view.events_with_cursors(after).take(SCANNED) {
+        let (cursor, event) = row?;
+        if cursor.seq > last || page.lines.len() == limit {
             break;
         }
-        page.lines.extend(
-            filter
-                .passes(&event)
-                .then(|| Line::of(seq, &event, index.network())),
-        );
-        page.position = seq;
+        if filter.passes(&event) {
+            page.lines.push(Line::of(cursor, &event, &view)?);
+        }
+        (page.position, page.cursor) = (cursor.seq, Some(cursor));
     }
     page.at_end = page.position >= last;
     Ok(page)

@@ -5,5 +5,7 @@
 mod event;
 pub mod export;
 pub mod nats;
+mod start;
 
 pub use event::{Filter, Line, Page, page};
+pub use start::{Lost, Start};

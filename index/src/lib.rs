@@ -37,7 +37,7 @@ pub use check::Soundness;
 pub use commit::{Committer, Judgement, NewAnchor, NewBlock, Revision, Settlement};
 pub use compare::Difference;
 pub use error::{Error, Result};
-pub use event::{Change, Event};
+pub use event::{Change, Cursor, Event};
 pub use folder::{FORMAT, Folder};
 pub use freshness::{Freshness, Stale, StaleReason};
 pub use history::{DidHistory, Version};

@@ -45,6 +45,11 @@ fn events_name_each_change() {
             "removed"
         ]
     );
+    let deactivated: Vec<_> = events.iter().map(|event| &event["deactivated"]).collect();
+    assert_eq!(
+        deactivated,
+        [false, false, false, false, true, false, false]
+    );
     assert_eq!(node.events(0, "&didType=0005,0006"), events);
     assert_eq!(
         node.events(0, "&type=fork")
@@ -84,6 +89,11 @@ fn events_name_each_change() {
         ("did=did:web:x", 400),
         ("typo=1", 400),
         ("indexId=other", 409),
+        ("after=9999", 409),
+        ("cursor=3-0000000000000000", 409),
+        ("cursor=3", 400),
+        ("cursor=&after=0", 400),
+        ("cursor=", 200),
     ] {
         assert_eq!(
             node.get(&format!("/events?{query}")).status,
@@ -91,6 +101,71 @@ fn events_name_each_change() {
             "{query}"
         );
     }
+}
+
+#[test]
+fn a_deactivation_shows_whatever_the_change_is_called() {
+    let devnet = devnet();
+    let owner = Controller::new("owner");
+    let (_, late) = devnet.anchor(&[owner.create()], &withholding(FileKind::CoreIndex));
+    anchor(&devnet, &[owner.deactivate()]);
+    let setup = Setup::new(&devnet);
+    let node = setup.synced(&devnet);
+    devnet.publish(late.uri(FileKind::CoreIndex));
+    let event = eventually("the late create", || node.events(0, "&type=did").pop());
+    assert_eq!(
+        (&event["change"], &event["deactivated"]),
+        (&json!("created"), &json!(true))
+    );
+}
+
+#[test]
+fn a_cursor_is_refused_by_a_copy_that_went_another_way_and_after_a_reindex() {
+    let devnet = devnet();
+    created(&devnet, "in both");
+    let (setup, copy) = (Setup::new(&devnet), Setup::new(&devnet));
+    setup.cli(&["sync"]).ok();
+    copy_folder(&setup.path("data"), &copy.path("data"));
+    created(&devnet, "only in the first");
+    let events = setup.synced(&devnet).events(0, "");
+    let [shared, own] = [2, 5].map(|at| events[at]["cursor"].as_str().unwrap());
+    let resume = |node: &Client, cursor| node.get(&format!("/events?cursor={cursor}"));
+    assert_eq!(resume(&setup.start(), own).status, 200);
+
+    devnet.chain().rewind(1);
+    for name in ["only in the copy", "and more"] {
+        created(&devnet, name);
+    }
+    let node = copy.synced(&devnet);
+    assert_eq!(
+        resume(&node, shared).text(),
+        node.get("/events?after=3").text()
+    );
+    assert_eq!(resume(&node, own).json()["code"], "other_history");
+    assert_eq!(
+        copy.cli(&["tail", "--no-follow", "--cursor", shared]).ok(),
+        resume(&node, shared).text()
+    );
+    assert_has(
+        copy.cli(&["tail", "--cursor", own]).failure(),
+        "another history",
+    );
+    assert_has(copy.cli(&["tail", "--after", "99"]).failure(), "before 99");
+
+    let mut stream = TcpStream::connect(node.address()).unwrap();
+    let head = format!("accept: text/event-stream\r\nlast-event-id: {shared}");
+    write!(
+        stream,
+        "GET /events?cursor=&limit=1 HTTP/1.0\r\n{head}\r\n\r\n"
+    )
+    .unwrap();
+    let next = node.events(3, "").remove(0);
+    let text = std::io::read_to_string(stream).unwrap();
+    assert_has(text, format!("id: {}\n", next["cursor"].as_str().unwrap()));
+
+    node.stop();
+    copy.cli(&["reindex"]).ok();
+    assert_eq!(resume(&copy.start(), shared).status, 409);
 }
 
 pub fn open_stream(node: &Client, last_event: u64) -> TcpStream {

@@ -141,6 +141,11 @@ fn assert_opens_whole(name: &str) {
         &json!({"answers": answers(&node), "events": node.events(0, ""), "queue": queue(&node), "indexId": node.status()["indexId"]}),
         &expected,
     );
+    let events = node.events(0, "&type=did");
+    for item in node.list("/dids?") {
+        let last = events.iter().rfind(|event| event["did"] == item["did"]);
+        assert_eq!(last.unwrap()["deactivated"], item["deactivated"]);
+    }
     assert_has(setup.cli(&["verify"]).ok(), "No difference");
     let label = fs::read_to_string(setup.path("data/sidelight.json")).unwrap();
     assert_has(label, r#""format": 2"#);

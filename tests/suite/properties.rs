@@ -1,6 +1,15 @@
 //! Seeded random histories.
 
+use std::collections::BTreeSet;
+
 use crate::support::*;
+
+fn deactivated(node: &Client) -> BTreeSet<String> {
+    let dids = node.list("/dids?").into_iter();
+    let dids = dids.filter(|item| item["deactivated"] == true);
+    dids.map(|item| item["did"].as_str().unwrap().to_owned())
+        .collect()
+}
 
 #[test]
 fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
@@ -21,6 +30,7 @@ fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
                     assert_eq!(from_start.states, node.states(), "seed {seed}, step {step}");
                     from_middle.get_or_insert_with(|| Folded {
                         states: node.states(),
+                        deactivated: deactivated(&node),
                         seq: node.status()["seq"].as_u64().unwrap(),
                     });
                 }
@@ -35,6 +45,7 @@ fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
         for consumer in [&mut from_start, &mut from_middle.unwrap()] {
             consumer.follow(&node);
             assert_eq!(consumer.states, node.states(), "seed {seed}");
+            assert_eq!(consumer.deactivated, deactivated(&node), "seed {seed}");
         }
         let other = Setup::new(&world.devnet);
         assert_eq!(

@@ -111,7 +111,7 @@ async fn read_tail(
             && lines(index, seq - 1, 1)
                 .await?
                 .pop()
-                .is_none_or(|ours| ours.json != message.payload)
+                .is_none_or(|ours| !ours.is_same_event(&message.payload))
         {
             return Err(diverged());
         }

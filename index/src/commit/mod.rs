@@ -16,7 +16,7 @@ pub use revise::Revision;
 use rocksdb::WriteBatch;
 use sidelight_protocol::{AnchorNumber, Kind, Operation, Outcome, Suffix};
 
-use crate::event::EVENTS_PER_ROW;
+use crate::event::{EVENTS_PER_ROW, encode_run};
 use crate::index::store::TOTALS;
 use crate::table::{Table, number_key, numbered_key};
 use crate::tally::CounterChanges;
@@ -155,8 +155,8 @@ impl<'a> Committer<'a> {
         self.counters.write(&mut self.view)?;
         for run in self.events.chunks(EVENTS_PER_ROW) {
             self.totals.events += run.len() as u64;
-            self.view
-                .put(Table::Events, self.totals.events.to_be_bytes(), run);
+            let key = self.totals.events.to_be_bytes();
+            self.view.put_bytes(Table::Events, key, encode_run(run));
         }
         self.view.put(Table::Meta, TOTALS, &self.totals);
 

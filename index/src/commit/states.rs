@@ -174,6 +174,7 @@ impl Committer<'_> {
             change,
             stamp: state.updated,
             digest: Some(digest),
+            deactivated: Some(state.is_deactivated()),
             did_type: state.did_type,
         });
     }
@@ -187,6 +188,7 @@ impl Committer<'_> {
             stamp: old.updated,
             digest: None,
             did_type: old.did_type,
+            deactivated: Some(false),
         });
     }
 

@@ -1,7 +1,7 @@
 //! A random history from a seed: honest and dishonest operations, locks, low fees, late files,
 //! forks, and header times that go backwards.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 use sidelight_protocol::{LockId, Request};
@@ -182,6 +182,7 @@ impl World {
 #[derive(Clone, Default)]
 pub struct Folded {
     pub states: BTreeMap<String, (Value, Value)>,
+    pub deactivated: BTreeSet<String>,
     pub seq: u64,
 }
 
@@ -203,6 +204,11 @@ impl Folded {
             };
             assert_eq!(before.is_none(), event["change"] == "created", "{event}");
             assert_ne!(before, Some(state), "{event}");
+            if event["deactivated"].as_bool().unwrap() {
+                self.deactivated.insert(did.to_owned());
+            } else {
+                self.deactivated.remove(did);
+            }
             assert_eq!(event["versionId"].is_null(), event["change"] == "removed");
         }
         events
