@@ -179,6 +179,7 @@ impl Fleet {
                         return Ok((
                             Err(Absence {
                                 syncing: !now.synced,
+                                unread: now.unread,
                                 ..absence
                             }),
                             status,

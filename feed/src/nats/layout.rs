@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sidelight_base::now;
-use sidelight_index::{ANY_DID, Freshness, Index, MAX_SILENCE, Stale, StaleReason};
+use sidelight_index::{ANY_DID, Freshness, Index, MAX_SILENCE, Stale, StaleReason, Unread};
 use sidelight_protocol::{Height, Network, Suffix};
 
 /// The stream metadata that names the index which owns it.
@@ -109,6 +109,9 @@ pub struct FleetStatus {
     /// The DIDs that are named by an anchor that waits for a parent transaction.
     #[serde(default)]
     pub(super) doubted: Doubted,
+    /// The batches that lack their core index file.
+    #[serde(default)]
+    pub(super) unread: Unread,
 }
 
 /// A set of DIDs that fits into the status, and may hold more than it was given.

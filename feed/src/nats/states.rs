@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use sidelight_base::now;
-use sidelight_index::{Change, Event, Index, Status};
+use sidelight_index::{Change, Event, Index, Status, Unread};
 use sidelight_protocol::sha256;
 
 use super::connect::Nats;
@@ -118,6 +118,7 @@ impl<'a> Mirror<'a> {
             needs_audit: false,
             refilling: found.is_some_and(|status| status.refilling),
             doubted: Doubted::default(),
+            unread: Unread::default(),
         };
         let status = empty.unreconciled();
         nats.report(index, &status).await?;
@@ -161,7 +162,10 @@ impl<'a> Mirror<'a> {
                 self.shards.audit(self.status.seq).await?;
                 self.status.needs_audit = false;
             }
+            let index = self.index.clone();
+            let unread = blocking(move || Ok(index.unread(&index.view())?)).await?;
             let status = &mut self.status;
+            status.unread = unread;
             status.doubted = doubted;
             status.tip = goal
                 .totals

@@ -3,6 +3,7 @@
 use std::sync::Mutex;
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
 use sidelight_protocol::files::FileKind;
 use sidelight_protocol::{AnchorNumber, Reason};
 
@@ -10,11 +11,14 @@ use crate::{Result, View};
 
 /// The most pending anchors that are looked at, which bounds the time that a count takes.
 const MAX_LOOKED_AT: usize = 5000;
-/// A count that is out of date still serves for this many times as long as it took.
+/// With more pending anchors than this, a count that is out of date still serves for so many times as
+/// long as it took.
+const FEW: u64 = 100;
 const REST_FACTOR: u32 = 20;
 
 /// How many batches lack their core index file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Unread {
     pub batches: u64,
     /// There may be more.
@@ -34,7 +38,7 @@ impl UnreadCache {
         let mut last = super::lock(&self.0);
         let started = Instant::now();
         if let Some((unread, seq, next)) = *last
-            && (seq == totals.events || started < next)
+            && (seq == totals.events || (started < next && totals.pending > FEW))
         {
             return Ok(unread);
         }
