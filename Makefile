@@ -31,15 +31,18 @@ demo: build
 	@$(RELEASE) demo $(if $(LISTEN),--listen $(LISTEN))
 
 test: tools
+	@scripts/need test
 	scripts/test
 
-lint: tools node_modules
+lint: tools node_modules python
 	cargo fmt --all --check
 	cargo fmt --check --manifest-path tests/did-ion/Cargo.toml
 	cargo clippy --locked --workspace --all-targets --all-features -- -D warnings
 	RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --all-features --no-deps --lib
 	npx eslint
 	npx tsc
+	$(PYTHON) -m ruff check --no-cache examples
+	$(PYTHON) -m mypy --strict --cache-dir=/dev/null examples/mirror.py
 	node scripts/dependencies.mjs
 
 crosscheck: debug python

@@ -7,7 +7,7 @@ use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use prometheus::Registry;
 use sidelight_feed::nats::{Fleet, Publisher};
-use sidelight_index::{Index, View};
+use sidelight_index::{Index, Stale, View};
 use sidelight_protocol::Suffix;
 use sidelight_resolver::check_staleness;
 use sidelight_writer::Writer;
@@ -64,6 +64,17 @@ impl Node {
         max_staleness: Option<Duration>,
         read: impl FnOnce(&View<'_>) -> Reply + Send + 'static,
     ) -> Reply {
+        let read = move |view: &View<'_>, _: Option<&Stale>| read(view);
+        self.query_with_staleness(suffix, max_staleness, read).await
+    }
+
+    /// The same for an answer that says in its body why it is stale.
+    pub async fn query_with_staleness(
+        &self,
+        suffix: Option<Suffix>,
+        max_staleness: Option<Duration>,
+        read: impl FnOnce(&View<'_>, Option<&Stale>) -> Reply + Send + 'static,
+    ) -> Reply {
         let index = self.api.index.clone();
         let work = move || {
             let (view, freshness) = match suffix {
@@ -74,7 +85,7 @@ impl Node {
                 .map_err(|error| {
                     Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error)
                 })
-                .and_then(|()| read(&view));
+                .and_then(|()| read(&view, freshness.stale.as_ref()));
             Ok(dated(reply.into_response(), Some(&freshness)))
         };
         self.costly.run(work).await?

@@ -12,6 +12,7 @@ use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::IntoResponse;
 use futures::stream;
 use sidelight_feed::{Filter, Line, Lost, Start, page};
+use sidelight_resolver::check_staleness;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::context::Node;
@@ -61,7 +62,14 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
     let params = Params::of(
         &uri,
         &[
-            "after", "cursor", "limit", "type", "did", "didType", "indexId",
+            "after",
+            "cursor",
+            "limit",
+            "type",
+            "did",
+            "didType",
+            "documents",
+            "indexId",
         ],
     )?;
     let mut filter = Filter::default();
@@ -70,6 +78,12 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
             .all(name)
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(Problem::invalid)?;
+    }
+    let documents = params.read("documents", "true or false", |text| text.parse().ok())?;
+    filter.with_documents = documents.unwrap_or(false);
+    if filter.with_documents {
+        check_staleness(index.freshness().stale.as_ref(), node.api.max_staleness)
+            .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))?;
     }
     let start = start_of(&params, &headers)?;
     if params.all("indexId").any(|id| id != index.id()) {

@@ -13,6 +13,9 @@ use crate::reply::Problem;
 pub const URL_BYTES: usize = 8 << 10;
 pub const HEAD_BYTES: usize = 64 << 10;
 pub const BODY_BYTES: usize = 16 << 10;
+/// For `POST /identifiers`: room for a page of long forms, and the most that it answers.
+pub const BULK_BODY_BYTES: usize = 2 << 20;
+pub const BULK_ANSWER_BYTES: usize = 16 << 20;
 pub const PAGE: usize = 1000;
 pub const CONNECTIONS: usize = 2048;
 pub const STREAMS: usize = 256;

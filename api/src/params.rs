@@ -91,6 +91,10 @@ pub(crate) fn suffix(text: &str, network: &Network) -> Result<Suffix, Problem> {
 }
 
 pub(crate) async fn body(body: Body) -> Result<Bytes, Problem> {
+    body_within(body, BODY_BYTES).await
+}
+
+pub(crate) async fn body_within(body: Body, limit: usize) -> Result<Bytes, Problem> {
     let slow = |_| {
         Problem::new(
             StatusCode::REQUEST_TIMEOUT,
@@ -102,10 +106,10 @@ pub(crate) async fn body(body: Body) -> Result<Bytes, Problem> {
         Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "body_too_large",
-            format!("a body may have at most {BODY_BYTES} bytes"),
+            format!("a body may have at most {limit} bytes"),
         )
     };
-    tokio::time::timeout(IDLE, axum::body::to_bytes(body, BODY_BYTES))
+    tokio::time::timeout(IDLE, axum::body::to_bytes(body, limit))
         .await
         .map_err(slow)?
         .map_err(large)

@@ -11,7 +11,7 @@ use crate::context::Node;
 use crate::reply::{JSON, Problem, respond};
 use crate::states::States;
 use crate::{
-    FleetApi, archive, events, explorer, gateway, health, identifiers, listings, metrics,
+    FleetApi, archive, bulk, events, explorer, gateway, health, identifiers, listings, metrics,
     operations, stats,
 };
 
@@ -41,6 +41,7 @@ pub(crate) fn of_node() -> Routes<Node> {
     routes.extend([
         ("/", get(explorer::page)),
         ("/explorer/{file}", get(explorer::asset)),
+        ("/identifiers", post(bulk::resolve)),
         ("/status", get(health::status)),
         ("/ready", get(health::ready)),
         ("/metrics", get(metrics::of_node)),

@@ -31,6 +31,9 @@ pub struct Args {
     /// Only events of DIDs with these declared types
     #[arg(long, value_name = "LIST")]
     did_type: Option<String>,
+    /// Add each DID's current document to its events
+    #[arg(long)]
+    documents: bool,
     /// Wait for more even while no node is running [default: wait only while one is]
     #[arg(long, short)]
     follow: bool,
@@ -54,6 +57,7 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(|fault| anyhow!(fault))?;
     }
+    filter.with_documents = args.documents;
     let mut start = args.cursor.unwrap_or(Start::After(args.after));
     let (mut wanted, mut last_round) = (args.limit.unwrap_or(usize::MAX), args.no_follow);
     let (id, mut warned_of) = (index.id(), None);

@@ -6,9 +6,13 @@ use sidelight_index::{Change, Cursor, Event, Index, Result, View};
 use sidelight_protocol::{AnchorNumber, Counts, Did, Height, Network, Reason, Suffix, typed};
 use sidelight_resolver::time;
 
+use crate::current::current;
+
 /// One page looks at no more events than this, so that a narrow filter cannot hold a thread for
 /// long.
 const SCANNED: usize = 20_000;
+/// A page ends once it is this large, which only documents can make it.
+const PAGE_BYTES: usize = 1 << 20;
 const TYPES: [&str; 3] = ["did", "anchor", "fork"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -173,6 +177,8 @@ pub struct Filter {
     types: Vec<&'static str>,
     dids: Vec<Suffix>,
     did_types: Vec<String>,
+    /// Each `did` event that passes gets its DID's current document.
+    pub with_documents: bool,
 }
 
 impl Filter {
@@ -240,21 +246,29 @@ pub struct Page {
 /// Up to `limit` events after `after`. It may block on the disk, since only durable events are
 /// shown.
 pub fn page(index: &Index, after: u64, limit: usize, filter: &Filter) -> Result<Page> {
-    let last = index.durable_events()?;
+    // The view comes first, so that all that it shows is on the disk.
+    let view = index.view();
+    let last = view.totals()?.events.min(index.durable_events()?);
     let mut page = Page {
         lines: Vec::new(),
         position: after,
         cursor: None,
         at_end: false,
     };
-    let view = index.view();
+    let mut bytes = 0;
     for row in view.events_with_cursors(after).take(SCANNED) {
         let (cursor, event) = row?;
-        if cursor.seq > last || page.lines.len() == limit {
+        if cursor.seq > last || page.lines.len() == limit || bytes > PAGE_BYTES {
             break;
         }
         if filter.passes(&event) {
-            page.lines.push(Line::of(cursor, &event, &view)?);
+            let mut line = Line::of(cursor, &event, &view)?;
+            if let (true, Event::Did { suffix, .. }) = (filter.with_documents, &event) {
+                line.json.pop();
+                line.json += &format!(r#","current":{}}}"#, current(&view, *suffix)?);
+            }
+            bytes += line.json.len();
+            page.lines.push(line);
         }
         (page.position, page.cursor) = (cursor.seq, Some(cursor));
     }

@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod current;
 mod event;
 pub mod export;
 pub mod nats;

@@ -27,7 +27,7 @@ pub use error::{Error, ErrorKind};
 pub use explain::{
     AnchorReport, IgnoredReport, OperationReport, TransactionReport, find_transaction, operations,
 };
-pub use lookup::{Absence, Found, Lookup, look_up};
+pub use lookup::{Absence, Found, Lookup, look_up, look_up_in};
 pub use media::Media;
 pub use options::{Options, When};
 pub use query::Query;

@@ -37,6 +37,16 @@ pub fn look_up(
         return Ok((Err(Absence::default()), index.freshness()));
     };
     let (view, freshness) = index.view_about(suffix)?;
+    Ok((look_up_in(index, &view, suffix, when)?, freshness))
+}
+
+/// The same in a view of the index that the caller holds.
+pub fn look_up_in(
+    index: &Index,
+    view: &View<'_>,
+    suffix: Suffix,
+    when: When,
+) -> Result<Lookup, Error> {
     let past = |Version { state, next }| Found {
         stored: state.into(),
         next,
@@ -56,16 +66,15 @@ pub fn look_up(
             .flatten()
             .map(past),
     };
-    let lookup = match found {
+    Ok(match found {
         Some(found) => Ok(found),
         None => Err(Absence {
             syncing: !index.status().synced,
-            create: unusable_create(&view, suffix, when)?,
+            create: unusable_create(view, suffix, when)?,
             is_queued: false,
-            unread: index.unread(&view)?,
+            unread: index.unread(view)?,
         }),
-    };
-    Ok((lookup, freshness))
+    })
 }
 
 fn unusable_create(

@@ -49,6 +49,8 @@ test('every documented operation answers as documented', async () => {
   for (const path of Object.keys(spec.paths).filter((one) => !one.includes('{') && spec.paths[one].get)) await expect(200, path);
   await expect(200, '/events', `/events?after=${(await node.json('/status')).seq - 100}`);
   await expect(200, '/events', '/events?limit=1', accept('text/event-stream'));
+  await expect(200, '/events', '/events?documents=true&limit=100');
+  await expect(200, '/identifiers', '/identifiers', { method: 'POST', body: JSON.stringify({ dids: [did, gone, 'none'] }) });
   await expect(400, '/dids', '/dids?limit=0');
   await expect(200, '/identifiers/{did}', `/identifiers/${gone}?versionId=${(await node.json(`/dids/${gone}/operations`)).items[0].anchor}`);
   await expect(410, '/identifiers/{did}', `/identifiers/${gone}`);

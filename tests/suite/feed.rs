@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
+use std::process::Command;
 
 use crate::support::*;
 
@@ -280,4 +281,89 @@ fn an_export_matches_its_feed_position_and_keeps_formulas_text() {
         r#","'-1","LinkedDomains","'=HYPERLINK(""http://evil.example"",""a,b"")","#,
     );
     assert_eq!(contents(&setup.path("tables")).len(), 16);
+}
+
+#[test]
+fn many_dids_resolve_at_once_as_each_does_alone() {
+    let world = World::after(5, 25);
+    let setup = Setup::new(&world.devnet);
+    let node = setup.synced(&world.devnet);
+    let forms = world
+        .owners
+        .iter()
+        .flat_map(|owner| [owner.did(), owner.long_form()]);
+    let dids: Vec<String> = forms.chain(["did:ion:x".into(), "\"".into()]).collect();
+    let answer = node.post("/identifiers", &json!({"dids": dids}).to_string());
+    assert_eq!(
+        answer.header("sidelight-seq"),
+        node.status()["seq"].to_string()
+    );
+    let items = answer.json()["items"].take();
+    assert_eq!(items.as_array().unwrap().len(), dids.len());
+    for (item, did) in items.as_array().unwrap().iter().zip(&dids) {
+        let alone = node.resolve(&did.replace('"', "%22"));
+        assert_eq!(
+            *item,
+            json!({"did": did, "status": alone.status, "result": alone.json()})
+        );
+    }
+    let many = |count| json!(vec![world.owners[0].long_form(); count]).to_string();
+    for (body, status) in [(many(1000), 200), (many(1001), 400), ("{}".into(), 400)] {
+        assert_eq!(node.post("/identifiers", &body).status, status);
+    }
+}
+
+#[test]
+fn the_mirror_example_follows_forks_a_restored_copy_and_a_reindex() {
+    let mut world = World::after(7, 15);
+    let (setup, copy) = (Setup::new(&world.devnet), Setup::new(&world.devnet));
+    setup.cli(&["sync"]).ok();
+    copy_folder(&setup.path("data"), &copy.path("data"));
+    let python = |args: &[&str]| {
+        Output::of(
+            Command::new("python3")
+                .args(args)
+                .current_dir(setup.path("")),
+        )
+    };
+    let example = repository().join("examples/mirror.py");
+    let dump =
+        "import json, sqlite3; rows = sqlite3.connect('mirror').execute('select * from dids')
+print(json.dumps({did: [bool(gone), json.loads(text)] for did, _, gone, text in rows}))";
+    let assert_mirrored = |node: &Running, starts_again: bool| {
+        let run = python(&[example.to_str().unwrap(), &node.url(), "mirror"]);
+        assert_eq!(
+            run.err.contains("starts again"),
+            starts_again,
+            "{}",
+            run.err
+        );
+        run.ok();
+        let expected = node.states().into_keys().map(|did| {
+            let answer = node.resolve(&did);
+            (
+                did,
+                json!([answer.status == 410, answer.json()["didDocument"]]),
+            )
+        });
+        let mirrored: Value = serde_json::from_str(&python(&["-c", dump]).ok()).unwrap();
+        assert_eq!(mirrored, Value::Object(expected.collect()));
+    };
+    let node = setup.start();
+    for _ in 0..4 {
+        (0..6).for_each(|_| world.step());
+        world.settle(&node);
+        assert_mirrored(&node, false);
+    }
+    assert!(!node.events(0, "&type=fork").is_empty());
+    world.devnet.chain().rewind(3);
+    (0..4).for_each(|_| world.block());
+    for reindexes in [false, true] {
+        if reindexes {
+            copy.cli(&["reindex"]).ok();
+        }
+        let node = copy.start();
+        world.settle(&node);
+        assert_mirrored(&node, true);
+    }
 }

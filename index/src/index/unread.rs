@@ -11,8 +11,8 @@ use crate::{Result, View};
 
 /// The most pending anchors that are looked at, which bounds the time that a count takes.
 const MAX_LOOKED_AT: usize = 5000;
-/// With more pending anchors than this, a count that is out of date still serves for so many times as
-/// long as it took.
+/// With more pending anchors than this, a count that is out of date still serves for so many times
+/// as long as it took.
 const FEW: u64 = 100;
 const REST_FACTOR: u32 = 20;
 
