@@ -57,6 +57,26 @@ impl<'a> Params<'a> {
         self.read(name, "a whole number", |text| text.parse().ok())
     }
 
+    pub fn flag(&self, name: &str) -> Result<Option<bool>, Problem> {
+        self.read(name, "true or false", |text| text.parse().ok())
+    }
+
+    /// The value whose word is given.
+    pub fn choice<T, const N: usize>(
+        &self,
+        name: &str,
+        choices: [(&str, T); N],
+    ) -> Result<Option<T>, Problem> {
+        let rule = format!(
+            "one of {}",
+            choices.each_ref().map(|(word, _)| *word).join(", ")
+        );
+        self.read(name, &rule, |text| {
+            let chosen = choices.into_iter().find(|(word, _)| *word == text);
+            chosen.map(|(_, value)| value)
+        })
+    }
+
     pub fn limit(&self) -> Result<Option<usize>, Problem> {
         self.read("limit", &format!("a number from 1 to {PAGE}"), |text| {
             text.parse().ok().filter(|limit| (1..=PAGE).contains(limit))

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use axum::extract::State;
 use serde_json::{Value, json};
 use sidelight_index::{Ranking, Tally};
-use sidelight_protocol::Kind;
-use sidelight_resolver::time;
+use sidelight_protocol::{Kind, Writer};
+use sidelight_resolver::{time, writer_address};
 
 use crate::context::Node;
 use crate::reply::{Reply, json};
@@ -16,12 +16,17 @@ const WRITERS: usize = 20;
 const TYPES: usize = 100;
 
 fn describe(tally: &Tally) -> Value {
-    let kinds = tally.group("operations");
+    let operations = Kind::ALL.map(|kind| {
+        (
+            kind.name(),
+            tally.get(&format!("operations/{}", kind.name())),
+        )
+    });
     json!({
         "anchors": tally.get("anchors"),
         "fees": tally.get("fees"),
         "dids": tally.group("dids").values().sum::<i64>(),
-        "operations": BTreeMap::from(Kind::ALL.map(|kind| (kind.name(), kinds.get(kind.name()).copied().unwrap_or(0)))),
+        "operations": BTreeMap::from(operations),
         "didsByType": tally.group("dids"),
         "outcomes": tally.group("outcomes"),
         "rejections": tally.group("rejections"),
@@ -38,9 +43,18 @@ pub(crate) async fn stats(State(node): State<Arc<Node>>) -> Reply {
             })
         });
         let writers = view.ranking(Ranking::Writers).take(WRITERS).map(|row| {
-            row.map(|(writer, score)| json!({"writer": writer, "operations": score.count, "anchors": score.anchors, "fees": score.fees}))
+            row.map(|(writer, score)| {
+                json!({
+                    "address": Writer::parse(&writer).map(|one| writer_address(one, view.network())),
+                    "writer": writer,
+                    "operations": score.count,
+                    "anchors": score.anchors,
+                    "fees": score.fees,
+                })
+            })
         });
-        let types = view.ranking(Ranking::Types).take(TYPES).map(|row| row.map(|(name, score)| json!({"didType": name, "dids": score.count})));
+        let types = view.ranking(Ranking::Types).take(TYPES);
+        let types = types.map(|row| row.map(|(name, score)| json!({"didType": name, "dids": score.count})));
         json(&json!({
             "totals": describe(&view.tally()?),
             "daily": daily.collect::<Result<Value, _>>()?,

@@ -123,6 +123,7 @@ pub fn reindex(
             *new = trust;
             new.cut(end);
         })?;
+        new.committer()?.keep_arrivals(&old.view())?;
         new.report(|report| report.ledger = old.ledger().or(old_tip));
         let set_aside = (!losses.is_empty())
             .then(|| folder.set_index_aside())

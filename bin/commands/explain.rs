@@ -5,8 +5,8 @@ use sidelight::internal::{Settings, open_beside};
 use sidelight_index::{Folder, Index};
 use sidelight_protocol::{AnchorNumber, Did, Kind, Outcome, Suffix, typed};
 use sidelight_resolver::{
-    AnchorReport, OperationReport, Resolved, TransactionReport, When, find_transaction, look_up,
-    operations,
+    AnchorReport, EntryReport, KeyReport, OperationReport, Resolved, TransactionReport, When,
+    find_transaction, look_up, operations,
 };
 
 use super::writer::ask_running_node;
@@ -114,7 +114,7 @@ fn did(index: &Index, text: &str, json: bool) -> Result<Suffix> {
         }
     }
     let (view, mut told) = (index.view(), false);
-    for operation in operations(&view, suffix, AnchorNumber::FIRST)? {
+    for operation in operations(&view, suffix, AnchorNumber::FIRST, usize::MAX)? {
         told = true;
         match operation? {
             operation if json => say!("{}", serde_json::to_string(&operation)?),
@@ -146,29 +146,37 @@ fn tell_operation(operation: &OperationReport) -> Result<()> {
         operation.time
     );
     say!("  transaction {}", operation.txid);
-    match (operation.outcome, &operation.reason) {
-        ("applied", None) => say!("  applied"),
-        ("applied", Some(reason)) => say!("  applied, but {reason}"),
-        (code, reason) => say!(
-            "  not applied ({}): {}",
-            code.replace('_', " "),
-            reason.as_deref().unwrap_or_default()
-        ),
+    let reason = operation.reason.as_deref().unwrap_or_default();
+    match (operation.status, operation.cause) {
+        (_, None) if reason.is_empty() => say!("  applied"),
+        (_, None) => say!("  applied, but {reason}"),
+        ("superseded", _) => say!("  superseded: {reason}"),
+        (_, Some(cause)) => say!("  not applied ({}): {reason}", cause.replace('_', " ")),
     }
     for change in &operation.changes {
-        let id = change
-            .id
+        let id = change.id.as_ref().map(|id| format!(" #{id}"));
+        let value = change.value.as_ref().map(|value| format!(" {value}"));
+        let key = change
+            .key
             .as_ref()
-            .map(|id| format!(" #{id}"))
-            .unwrap_or_default();
-        say!(
-            "    {} {}{id} {}",
-            change.action,
-            change.target,
-            change.value.as_ref().map_or("", |value| value.get())
-        );
+            .map(|key| format!(" {}", describe_key(key)));
+        let details = [id, value, key].map(Option::unwrap_or_default).concat();
+        say!("    {} {}{details}", change.action, change.target);
+    }
+    for effect in &operation.effects {
+        if let Some(EntryReport::Key { key, .. }) = &effect.old {
+            say!("    key #{} was {}", effect.id, describe_key(key));
+        }
     }
     Ok(())
+}
+
+fn describe_key(key: &KeyReport) -> String {
+    let thumbprint = key.thumbprint.as_deref().unwrap_or("without a thumbprint");
+    match key.purposes.is_empty() {
+        true => thumbprint.to_owned(),
+        false => format!("{thumbprint} for {}", key.purposes.join(", ")),
+    }
 }
 
 fn tell_anchor(anchor: &AnchorReport) -> Result<()> {
@@ -191,7 +199,11 @@ fn tell_anchor(anchor: &AnchorReport) -> Result<()> {
     say!("  transaction  {}", anchor.txid);
     say!("  block        {} of {}", anchor.height, anchor.time);
     say!("  string       {}", anchor.anchor);
-    say!("  writer       {}", anchor.writer);
+    say!(
+        "  writer       {} ({})",
+        anchor.writer,
+        anchor.writer_address
+    );
     let required = anchor
         .required_fee
         .map(|fee| format!(", {fee} required"))

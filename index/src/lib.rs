@@ -14,6 +14,7 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod arrival;
 mod check;
 mod commit;
 mod compare;
@@ -33,6 +34,7 @@ mod trust;
 mod undecided;
 mod view;
 
+pub use arrival::Arrival;
 pub use check::Soundness;
 pub use commit::{Committer, Judgement, NewAnchor, NewBlock, Revision, Settlement};
 pub use compare::Difference;
@@ -51,4 +53,4 @@ pub use rows::{Anchor, Block, Ignored, LockCandidate, Pending, StoredState, Tip,
 pub use tally::{Ranking, Score, Tally};
 pub use trust::{Dispute, Finding, Trust, TrustedRange};
 pub use undecided::{ANY_DID, Undecided};
-pub use view::View;
+pub use view::{Order, View};

@@ -13,7 +13,7 @@ use crate::table::{
 };
 use crate::undecided::named_key;
 use crate::{
-    Anchor, Block, Error, Ignored, LockCandidate, Pending, Result, StoredState, Totals, View,
+    Anchor, Block, Error, Ignored, LockCandidate, Order, Pending, Result, StoredState, Totals, View,
 };
 
 /// Narrows a listing of anchors. A field that is `None` matches all.
@@ -101,13 +101,34 @@ impl View<'_> {
 
     /// The anchors that match, in ledger order from `from` on.
     pub fn anchors(&self, filter: AnchorFilter, from: AnchorNumber) -> Rows<'_, Anchor> {
+        self.anchors_in(Order::Ascending, filter, from)
+    }
+
+    /// The same in either direction.
+    pub fn anchors_in(
+        &self,
+        order: Order,
+        filter: AnchorFilter,
+        from: AnchorNumber,
+    ) -> Rows<'_, Anchor> {
         let from = number_key(from);
         match filter.prefix() {
-            None => Box::new(self.scan(Table::Anchors, &[], &from, |_, row| decode(row))),
-            Some(prefix) => Box::new(self.scan(Table::Lookups, &prefix, &from, |key, _| {
-                self.existing_anchor(number_in(key)?)
-            })),
+            None => Box::new(self.scan_in(order, Table::Anchors, &[], &from, |_, row| decode(row))),
+            Some(prefix) => {
+                Box::new(
+                    self.scan_in(order, Table::Lookups, &prefix, &from, |key, _| {
+                        self.existing_anchor(number_in(key)?)
+                    }),
+                )
+            }
         }
+    }
+
+    /// The numbers of the transactions that carry the prefix and are no anchor, or not yet.
+    pub fn non_anchors(&self, from: AnchorNumber) -> impl Iterator<Item = Result<AnchorNumber>> {
+        self.scan(Table::Ignored, &[], &number_key(from), |key, _| {
+            number_in(key)
+        })
     }
 
     /// The transaction with this number, if it carries the prefix and is no anchor.

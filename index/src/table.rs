@@ -17,6 +17,7 @@ const CHAIN_PREFIX: usize = 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Table {
     /// name → the index's id, the totals, a follower's place in the feed; and see `undecided.rs`
+    /// and `arrival.rs`
     Meta,
     /// height → [`crate::Block`]
     Blocks,

@@ -180,10 +180,14 @@ fn update_tally(view: &mut View<'_>, key: Vec<u8>, change: &Tally) -> Result<()>
     Ok(())
 }
 
+fn score_key(ranking: Ranking, name: &str) -> Vec<u8> {
+    [&[SCORE, ranking as u8], name.as_bytes()].concat()
+}
+
 /// A score has two rows: one found by its name, and one that sorts by its rank.
 fn update_score(view: &mut View<'_>, ranking: Ranking, name: &str, change: Score) -> Result<()> {
-    let key = [&[SCORE, ranking as u8], name.as_bytes()].concat();
-    let mut score: Score = view.get(Table::Counters, &key)?.unwrap_or_default();
+    let key = score_key(ranking, name);
+    let mut score = view.score(ranking, name)?;
     if score != Score::default() {
         view.delete(Table::Counters, score.rank_key(ranking, name));
     }
@@ -210,6 +214,13 @@ impl View<'_> {
             let day = u32::from_be_bytes(key_tail(key)?);
             Ok((day.saturating_mul(SECONDS_PER_DAY), decode(row)?))
         })
+    }
+
+    /// All zeros for a name that was never counted.
+    pub fn score(&self, ranking: Ranking, name: &str) -> Result<Score> {
+        Ok(self
+            .get(Table::Counters, &score_key(ranking, name))?
+            .unwrap_or_default())
     }
 
     /// The writers or types with their scores, the highest first.

@@ -21,6 +21,12 @@ type Cursor<'a> = DBRawIteratorWithThreadMode<'a, DB>;
 /// A row's new value, or `None` to delete it.
 pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    Ascending,
+    Descending,
+}
+
 /// What a view borrows from its store.
 #[derive(Default)]
 struct Handles<'a> {
@@ -178,17 +184,35 @@ impl<'a> View<'a> {
         table: Table,
         prefix: &[u8],
         from: &[u8],
+        parse: F,
+    ) -> impl Iterator<Item = Result<T>> + use<'_, 'a, T, F> {
+        self.scan_in(Order::Ascending, table, prefix, from, parse)
+    }
+
+    /// The same in either direction.
+    pub(crate) fn scan_in<T, F: FnMut(&[u8], &[u8]) -> Result<T>>(
+        &self,
+        order: Order,
+        table: Table,
+        prefix: &[u8],
+        from: &[u8],
         mut parse: F,
     ) -> impl Iterator<Item = Result<T>> + use<'_, 'a, T, F> {
         let mut cursor = self.cursor(table, prefix);
-        cursor.seek([prefix, from].concat());
+        match order {
+            Order::Ascending => cursor.seek([prefix, from].concat()),
+            Order::Descending => cursor.seek_for_prev([prefix, from].concat()),
+        }
         // It is taken at the end, so that an error is given only once.
         let mut remaining = Some(cursor);
         std::iter::from_fn(move || {
             let cursor = remaining.as_mut()?;
             if let Some((key, value)) = cursor.item() {
                 let row = parse(key, value);
-                cursor.next();
+                match order {
+                    Order::Ascending => cursor.next(),
+                    Order::Descending => cursor.prev(),
+                }
                 return Some(row);
             }
             match remaining.take()?.status() {

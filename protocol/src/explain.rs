@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use crate::fold::walk;
-use crate::{AnchorNumber, Anchored, Chain, Flaw, History, Operation, State};
+use crate::chain::ChainWalk;
+use crate::{AnchorNumber, Anchored, Chain, Flaw, History, Operation};
 
 /// What became of an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,26 +86,18 @@ pub struct Story {
 impl Story {
     pub fn of<H: History>(history: &mut H) -> Result<Story, H::Error> {
         let mut story = Story::default();
-        let Some(mut state) = history.first_create()?.and_then(State::start) else {
+        let Some(create) = history.first_create()? else {
             return Ok(story);
         };
-        story.created = Some(state.created.number);
+        story.created = Some(create.stamp.number);
         let mut ended = Vec::new();
-        for chain in [Chain::Recovery, Chain::Update] {
-            walk(&mut state, chain, history, |before, applied| {
-                story.path.extend(
-                    before
-                        .expects(chain)
-                        .map(|commit| ((chain, *commit), Some(applied.stamp.number))),
-                );
-                if chain == Chain::Recovery {
-                    ended.push((before.expects(Chain::Update).copied(), applied.stamp.number));
-                }
-            })?;
-            story
-                .path
-                .extend(state.expects(chain).map(|commit| ((chain, *commit), None)));
-        }
+        let mut first_update = create.operation.starts(Chain::Update).copied();
+        let first_recovery = create.operation.starts(Chain::Recovery);
+        story.follow(Chain::Recovery, first_recovery, history, |recovery| {
+            ended.push((first_update, recovery.stamp.number));
+            first_update = recovery.operation.starts(Chain::Update).copied();
+        })?;
+        story.follow(Chain::Update, first_update.as_ref(), history, |_| {})?;
         for (mut commit, recovery) in ended {
             // Stopping at a known commitment ends a loop, and keeps recoveries onto one old chain
             // from repeating it.
@@ -118,6 +110,27 @@ impl Story {
         Ok(story)
     }
 
+    /// Adds one chain to the path. `witness` sees each operation on it.
+    fn follow<H: History>(
+        &mut self,
+        chain: Chain,
+        first: Option<&[u8; 32]>,
+        history: &mut H,
+        mut witness: impl FnMut(&Anchored),
+    ) -> Result<(), H::Error> {
+        let mut walk = ChainWalk::new(chain, first);
+        while let Some(commit) = walk.expected() {
+            let applied = walk.next(history)?;
+            let number = applied.as_ref().map(|applied| applied.stamp.number);
+            self.path.insert((chain, commit), number);
+            match applied {
+                Some(applied) => witness(&applied),
+                None => break,
+            }
+        }
+        Ok(())
+    }
+
     /// The commitment that follows `commit` in a replaced update chain.
     fn successor<H: History>(
         &self,
@@ -126,11 +139,7 @@ impl Story {
     ) -> Result<Option<[u8; 32]>, H::Error> {
         let mut from = AnchorNumber::FIRST;
         while let Some(update) = history.first_under(Chain::Update, &commit, from)? {
-            let next = update
-                .operation
-                .next_commitment()
-                .and_then(|next| next.digest())
-                .copied();
+            let next = update.operation.next_commit().copied();
             if next.is_none_or(|next| !self.replaced.contains_key(&next)) {
                 return Ok(next);
             }
@@ -157,7 +166,7 @@ impl Story {
         let Some((chain, commit)) = operation.filed_under() else {
             return self.created.map_or(Fate::Applied, Fate::AlreadyCreated);
         };
-        let next = operation.next_commitment().and_then(|next| next.digest());
+        let next = operation.next_commit();
         let reuses = next.is_some_and(|next| self.path.contains_key(&(chain, *next)));
         match (self.path.get(&(chain, *commit)), self.replaced.get(commit)) {
             (Some(&Some(applied)), _) => Fate::CommitmentUsed(applied),

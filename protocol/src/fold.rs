@@ -1,48 +1,25 @@
 //! Folds a DID's operations into its state: from scratch, or one operation at a time.
 
-use std::collections::HashSet;
-
-use crate::{AnchorNumber, Anchored, Chain, Hash, History, Operation, State};
+use crate::chain::ChainWalk;
+use crate::{AnchorNumber, Anchored, Chain, History, Operation, State};
 
 /// The state that `history` gives, or none without a usable create.
 pub fn fold<H: History>(history: &mut H) -> Result<Option<State>, H::Error> {
     let Some(mut state) = history.first_create()?.and_then(State::start) else {
         return Ok(None);
     };
-    walk(&mut state, Chain::Recovery, history, |_, _| {})?;
-    walk(&mut state, Chain::Update, history, |_, _| {})?;
+    walk(&mut state, Chain::Recovery, history)?;
+    walk(&mut state, Chain::Update, history)?;
     Ok(Some(state))
 }
 
-/// Follows one chain from its first commitment to its end. `witness` sees each operation, and the
-/// state before it.
-pub(crate) fn walk<H: History>(
-    state: &mut State,
-    chain: Chain,
-    history: &mut H,
-    mut witness: impl FnMut(&State, &Anchored),
-) -> Result<(), H::Error> {
-    let mut used = HashSet::new();
-    while let Some(&commit) = state.expects(chain) {
-        used.insert(commit);
-        let mut from = AnchorNumber::FIRST;
-        loop {
-            let Some(candidate) = history.first_under(chain, &commit, from)? else {
-                return Ok(());
-            };
-            if next_commit(&candidate).is_none_or(|next| !used.contains(next)) {
-                witness(state, &candidate);
-                state.apply(candidate);
-                break;
-            }
-            from = candidate.stamp.number.next();
-        }
+/// Applies one chain, from the commitment that `state` has to its end.
+fn walk<H: History>(state: &mut State, chain: Chain, history: &mut H) -> Result<(), H::Error> {
+    let mut walk = ChainWalk::new(chain, state.expects(chain));
+    while let Some(operation) = walk.next(history)? {
+        state.apply(operation);
     }
     Ok(())
-}
-
-fn next_commit(anchored: &Anchored) -> Option<&[u8; 32]> {
-    anchored.operation.next_commitment().and_then(Hash::digest)
 }
 
 /// Brings `state`, the fold of `history` without `added`, up to date with it. `history` already
@@ -96,12 +73,12 @@ fn extend<H: History>(
     added: Anchored,
     history: &mut H,
 ) -> Result<Extension, H::Error> {
-    if next_commit(&added) == state.expects(chain) {
+    if added.operation.next_commit() == state.expects(chain) {
         return Ok(Extension::Skipped);
     }
     let mut next = Some(added);
     while let Some(operation) = next.take() {
-        if let Some(commit) = next_commit(&operation) {
+        if let Some(commit) = operation.operation.next_commit() {
             if Some(commit) == state.expects(chain) {
                 return Ok(Extension::Unsure);
             }
@@ -118,7 +95,7 @@ fn extend<H: History>(
         state.apply(operation);
     }
     if chain == Chain::Recovery {
-        walk(state, Chain::Update, history, |_, _| {})?;
+        walk(state, Chain::Update, history)?;
     }
     Ok(Extension::Done)
 }

@@ -3,9 +3,11 @@
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
 mod anchor;
+mod chain;
 mod delta;
 mod did;
 mod document;
+mod effect;
 pub mod encoding;
 mod endpoint;
 mod explain;
@@ -27,6 +29,8 @@ mod state;
 mod submission;
 #[cfg(test)]
 mod testing;
+mod thumbprint;
+mod timeline;
 pub mod typed;
 mod verdict;
 mod violation;
@@ -35,6 +39,7 @@ pub use anchor::{AnchorString, MAX_BATCH_OPERATIONS, Writer};
 pub use delta::{Delta, MAX_DELTA_BYTES, ReadDelta};
 pub use did::{Did, DidError, SuffixData, is_did_type};
 pub use document::{Document, Key, Patch, Purpose, Service};
+pub use effect::{Effect, Entries, Entry, EntryId, Target};
 pub use explain::{Fate, Story};
 pub use fold::{advance, fold};
 pub use hash::{Hash, Suffix, sha256};
@@ -50,5 +55,6 @@ pub use selection::{Candidate, Possible, Selection, select, select_certain};
 pub use signed::{Claim, SignedData};
 pub use state::State;
 pub use submission::{Refusal, Submission};
+pub use timeline::{Cause, Standing, Status, Timeline};
 pub use verdict::{Outcome, Reason, Verdict};
 pub use violation::{Rule, Violation};

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::fee::PER_OPERATION;
-use crate::{Height, LedgerHash, Writer, encoding};
+use crate::{Height, LedgerHash, Network, Writer, encoding};
 
 /// A batch of up to this many operations needs no lock.
 pub const FREE_OPERATIONS: u32 = 100;
@@ -24,6 +24,11 @@ pub struct Lock {
 impl Lock {
     pub fn operations(&self) -> u64 {
         operations_bought(self.amount, self.normalized_fee)
+    }
+
+    /// The first height at which it no longer counts.
+    pub fn expires(&self, network: &Network) -> Height {
+        self.height.plus(network.lock_duration)
     }
 }
 

@@ -135,6 +135,32 @@ impl Operation {
         }
     }
 
+    /// The commit value in [`Operation::next_commitment`].
+    pub fn next_commit(&self) -> Option<&[u8; 32]> {
+        self.next_commitment()?.digest()
+    }
+
+    /// The commit value that a create or a recover gives a chain to go on from.
+    pub(crate) fn starts(&self, chain: Chain) -> Option<&[u8; 32]> {
+        let (Operation::Create {
+            recovery_commitment,
+            delta,
+            ..
+        }
+        | Operation::Recover {
+            recovery_commitment,
+            delta,
+            ..
+        }) = self
+        else {
+            return None;
+        };
+        match chain {
+            Chain::Recovery => recovery_commitment.digest(),
+            Chain::Update => delta.as_ref().ok()?.update_commitment.digest(),
+        }
+    }
+
     /// The delta, or the flaw that took its place.
     pub fn delta(&self) -> Option<Result<&Delta, Flaw>> {
         match self {

@@ -37,6 +37,18 @@ pub enum Reason {
 }
 
 impl Reason {
+    /// Every [`Reason::code`].
+    pub const CODES: [&str; 8] = [
+        "malformed",
+        "writer_repeated",
+        "block_full",
+        "underpaid",
+        "lock",
+        "unread",
+        "file_missing",
+        "file_invalid",
+    ];
+
     /// A stable name for programs and counters.
     pub fn code(&self) -> &'static str {
         match self {

@@ -25,7 +25,9 @@ pub use dereference::Content;
 pub use document::Style;
 pub use error::{Error, ErrorKind};
 pub use explain::{
-    AnchorReport, IgnoredReport, OperationReport, TransactionReport, find_transaction, operations,
+    AnchorReport, EffectReport, EntryReport, IgnoredReport, KeyReport, OperationReport,
+    TransactionReport, all_locks, find_transaction, locks_of, operations, parse_writer,
+    writer_address,
 };
 pub use lookup::{Absence, Found, Lookup, look_up, look_up_in};
 pub use media::Media;

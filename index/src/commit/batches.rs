@@ -43,6 +43,7 @@ impl Committer<'_> {
             let is_revised = self.is_revised(number)?;
             self.replace_pending(number, is_pending.then_some(settlement.pending))?;
             if let Some((batch, blocks)) = settlement.read {
+                self.note_arrival(anchor.txid, &batch.verdict)?;
                 self.store_batch(anchor, batch, blocks, is_revised)?;
                 self.clear_doubts(number)?;
             }

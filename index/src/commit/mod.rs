@@ -1,6 +1,7 @@
 //! Every change to the index. One commit is one write batch: rows, states, counters, events and the
 //! totals.
 
+mod arrivals;
 mod batches;
 mod blocks;
 mod files;

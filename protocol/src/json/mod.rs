@@ -95,6 +95,19 @@ impl<'a> Json<'a> {
         }))
     }
 
+    /// Every string in the value, at any depth, in the order written. Names do not count.
+    pub fn strings(self) -> Vec<Cow<'a, str>> {
+        let (mut strings, mut rest) = (Vec::new(), self.0);
+        while let Some(start) = rest.find('"') {
+            let (string, after) = rest.split_at(scan::end_of_string(rest.as_bytes(), start));
+            if !after.trim_start().starts_with(':') {
+                strings.push(string::unquote(&string[start..]));
+            }
+            rest = after;
+        }
+        strings
+    }
+
     /// The named properties of an object that may have no others. Of two equal names the last wins.
     pub fn fields<const N: usize>(
         self,

@@ -1,133 +1,13 @@
-//! What became of operations and transactions, for the API, the command line and exports alike.
+//! What became of a transaction that carries the prefix.
 
 use serde::Serialize;
-use serde_json::value::RawValue;
 use sidelight_index::{Anchor, Ignored, Result, StaleReason, Undecided, View};
 use sidelight_protocol::{
-    AnchorNumber, AnchorString, Anchored, Counts, Fate, Height, Key, Kind, LedgerHash, Outcome,
-    Patch, Reason, Service, Story, Suffix, fee, typed,
+    AnchorNumber, AnchorString, Counts, Height, LedgerHash, Outcome, Reason, fee, typed,
 };
 
+use super::writer_address;
 use crate::time;
-
-#[derive(Clone, Debug, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct OperationReport {
-    #[serde(rename = "type")]
-    pub kind: Kind,
-    pub anchor: AnchorNumber,
-    pub txid: String,
-    pub height: Height,
-    pub time: String,
-    pub outcome: &'static str,
-    /// Why it does not apply; or, if it does, why without its delta.
-    pub reason: Option<String>,
-    pub changes: Vec<PatchReport>,
-}
-
-/// One thing that a delta does.
-#[derive(Clone, Debug, Serialize)]
-pub struct PatchReport {
-    /// `clear`, `add` or `remove`.
-    pub action: &'static str,
-    /// `document`, `key` or `service`.
-    pub target: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub id: Option<String>,
-    /// A key's type, or a service's endpoint.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub value: Option<Box<RawValue>>,
-}
-
-fn changes(patch: &Patch) -> Vec<PatchReport> {
-    let change = |action, target, id: &str, value: Option<&str>| {
-        // `RawValue` keeps a lone surrogate's escape as it is.
-        let value = value.and_then(|json| RawValue::from_string(json.to_owned()).ok());
-        PatchReport {
-            action,
-            target,
-            id: (!id.is_empty()).then(|| id.to_owned()),
-            value,
-        }
-    };
-    let key = |key: &Key| change("add", "key", &key.id, Some(key.kind.as_str()));
-    let service = |service: &Service| {
-        change(
-            "add",
-            "service",
-            &service.id,
-            Some(service.endpoint.as_str()),
-        )
-    };
-    match patch {
-        Patch::Replace(document) => {
-            let added = document
-                .keys
-                .iter()
-                .map(key)
-                .chain(document.services().iter().map(service));
-            [change("clear", "document", "", None)]
-                .into_iter()
-                .chain(added)
-                .collect()
-        }
-        Patch::AddKeys(keys) => keys.iter().map(key).collect(),
-        Patch::AddServices(services) => services.iter().map(service).collect(),
-        Patch::RemoveKeys(ids) => ids
-            .iter()
-            .map(|id| change("remove", "key", id, None))
-            .collect(),
-        Patch::RemoveServices(ids) => ids
-            .iter()
-            .map(|id| change("remove", "service", id, None))
-            .collect(),
-    }
-}
-
-/// A DID's stored operations from an anchor on, each with what became of it.
-pub fn operations(
-    view: &View<'_>,
-    suffix: Suffix,
-    from: AnchorNumber,
-) -> Result<impl Iterator<Item = Result<OperationReport>>> {
-    let story = Story::of(&mut view.history(suffix))?;
-    Ok(view.operations(suffix, from).map(move |anchored| {
-        let anchored: Anchored = anchored?;
-        let (number, fate, delta) = (
-            anchored.stamp.number,
-            story.fate(&anchored),
-            anchored.operation.delta(),
-        );
-        let anchor = view.existing_anchor(number)?;
-        let with_file = |fate: Fate| match (fate.reason(), &anchor.verdict.reason) {
-            (Some(reason), Some(file)) if fate.code().starts_with("file_") => {
-                Some(format!("{reason}: {file}"))
-            }
-            (reason, _) => reason,
-        };
-        let emptied = || {
-            Some(format!(
-                "it leaves an empty document, because {}",
-                with_file(Fate::Flawed(delta?.err()?))?
-            ))
-        };
-        Ok(OperationReport {
-            kind: anchored.operation.kind(),
-            anchor: number,
-            txid: anchor.txid.to_string(),
-            height: number.height(),
-            time: time::format(anchored.stamp.time),
-            outcome: fate.code(),
-            reason: with_file(fate).or_else(emptied),
-            changes: delta
-                .into_iter()
-                .flatten()
-                .flat_map(|delta| &delta.patches)
-                .flat_map(changes)
-                .collect(),
-        })
-    }))
-}
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -138,6 +18,9 @@ pub struct AnchorReport {
     pub time: String,
     pub anchor: String,
     pub writer: String,
+    pub writer_address: String,
+    /// The count in the anchor string, which is what the writer pays for.
+    pub claimed: Option<u32>,
     pub fee: u64,
     pub normalized_fee: u64,
     /// Absent when the anchor string has no count.
@@ -193,13 +76,15 @@ impl AnchorReport {
             }
             _ => None,
         };
+        let claimed = AnchorString::parse(&text).map(|parsed| parsed.count);
         Ok(AnchorReport {
             number: stamp.number,
             txid: txid.to_string(),
             height: stamp.number.height(),
             time: time::format(stamp.time),
-            required_fee: AnchorString::parse(&text)
-                .map(|parsed| fee::required(parsed.count, normalized_fee)),
+            claimed,
+            required_fee: claimed.map(|count| fee::required(count, normalized_fee)),
+            writer_address: writer_address(writer, view.network()),
             anchor: text,
             writer: writer.to_string(),
             fee,
@@ -283,6 +168,16 @@ pub enum TransactionReport {
     Anchor(Box<AnchorReport>),
     Ignored(IgnoredReport),
     Undecided(UndecidedReport),
+}
+
+impl TransactionReport {
+    pub fn number(&self) -> AnchorNumber {
+        match self {
+            TransactionReport::Anchor(anchor) => anchor.number,
+            TransactionReport::Ignored(ignored) => ignored.number,
+            TransactionReport::Undecided(undecided) => undecided.number,
+        }
+    }
 }
 
 /// `id` is a transaction id or an anchor number, as pasted. The outer `None` means that it is
