@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::http::StatusCode;
 use serde::Deserialize;
-use sidelight_index::{Index, Stale, View};
+use sidelight_index::{Stale, View};
 use sidelight_protocol::json::quote;
 use sidelight_protocol::{Did, typed};
 use sidelight_resolver::{
@@ -24,7 +24,8 @@ enum Asked {
     Bare(Vec<String>),
 }
 
-fn resolve_one(index: &Index, view: &View<'_>, text: &str, stale: Option<&Stale>) -> Answer {
+fn resolve_one(node: &Node, view: &View<'_>, text: &str, stale: Option<&Stale>) -> Answer {
+    let index = &node.api.index;
     let mut stale = stale.cloned();
     let mut resolve = || -> Result<Resolved<'_>, Error> {
         let did = Did::parse(typed::pasted(text), &index.network().method)?;
@@ -34,7 +35,9 @@ fn resolve_one(index: &Index, view: &View<'_>, text: &str, stale: Option<&Stale>
         if stale.is_none() {
             stale = view.doubt_about(suffix)?;
         }
-        Resolved::new(did, When::Now, look_up_in(index, view, suffix, When::Now)?)
+        let mut lookup = look_up_in(index, view, suffix, When::Now)?;
+        node.note_if_queued(suffix, &mut lookup);
+        Resolved::new(did, When::Now, lookup)
     };
     match resolve() {
         Ok(resolved) => ion_result(&resolved, stale.as_ref()),
@@ -51,11 +54,11 @@ pub(crate) async fn resolve(State(node): State<Arc<Node>>, request: Request) -> 
             "one request takes at most {PAGE} DIDs"
         )));
     }
-    let index = node.api.index.clone();
+    let reader = node.clone();
     let read = move |view: &View<'_>, stale: Option<&Stale>| {
         let (mut items, mut bytes) = (Vec::new(), 0);
         for did in &dids {
-            let Answer { status, body, .. } = resolve_one(&index, view, did, stale);
+            let Answer { status, body, .. } = resolve_one(&reader, view, did, stale);
             bytes += body.len();
             if bytes > BULK_ANSWER_BYTES {
                 let (limit, fit) = (BULK_ANSWER_BYTES >> 20, items.len());

@@ -9,7 +9,7 @@ use prometheus::Registry;
 use sidelight_feed::nats::{Fleet, Publisher};
 use sidelight_index::{Index, Stale, View};
 use sidelight_protocol::Suffix;
-use sidelight_resolver::check_staleness;
+use sidelight_resolver::{Lookup, check_staleness};
 use sidelight_writer::Writer;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -51,6 +51,13 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    /// Lets "not found" say that the DID's create waits in this node's writer.
+    pub fn note_if_queued(&self, suffix: Suffix, lookup: &mut Lookup) {
+        if let (Err(absence), Some(writer)) = (lookup, &self.api.writer) {
+            absence.is_queued = writer.holds_create(suffix);
+        }
+    }
+
     /// Reads from one snapshot, off the threads that resolve.
     pub async fn query(&self, read: impl FnOnce(&View<'_>) -> Reply + Send + 'static) -> Reply {
         self.query_about(None, None, read).await

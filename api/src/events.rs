@@ -9,9 +9,9 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode, Uri};
-use axum::response::IntoResponse;
+use axum::response::{AppendHeaders, IntoResponse};
 use futures::stream;
-use sidelight_feed::{Filter, Line, Lost, Start, page};
+use sidelight_feed::{Filter, Line, Lost, Start, page, survey};
 use sidelight_resolver::check_staleness;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -25,6 +25,9 @@ const EVENT_STREAM: &str = "text/event-stream";
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// Events held for one consumer at a time.
 const PIECE: usize = 250;
+/// A request with a cursor looks at no more events than this. One with `after` has no such bound,
+/// since its client may take an empty answer for the end of the feed.
+const SCANNED_BY_CURSOR: u64 = 100_000;
 
 struct Consumer {
     node: Arc<Node>,
@@ -37,6 +40,49 @@ struct Consumer {
     uses_cursors: bool,
     at_end: bool,
     _place: Option<OwnedSemaphorePermit>,
+}
+
+/// What an answer that is no live stream will hold.
+struct Extent {
+    /// The `seq` of its first event.
+    first: Option<u64>,
+    count: usize,
+    /// The last event that it looks at.
+    end: Start,
+}
+
+/// Finds that out beforehand, so that the answer's headers can tell it.
+async fn extent(
+    node: &Node,
+    start: Start,
+    limit: usize,
+    filter: &Arc<Filter>,
+) -> Result<Extent, Problem> {
+    let furthest = match start {
+        Start::Cursor(_) => start.seq() + SCANNED_BY_CURSOR,
+        Start::After(_) => node.api.index.totals().events,
+    };
+    let mut extent = Extent {
+        first: None,
+        count: 0,
+        end: start,
+    };
+    loop {
+        let (index, filter) = (node.api.index.clone(), filter.clone());
+        let (after, wanted) = (extent.end.seq(), limit - extent.count);
+        let read = node
+            .feed
+            .run_patiently(move || survey(&index, after, wanted, &filter));
+        let page = read.await??;
+        extent.first = extent.first.or(page.lines.first().copied());
+        extent.count += page.lines.len();
+        if page.cursor.is_some() {
+            extent.end = Start::Cursor(page.cursor);
+        }
+        if page.at_end || extent.count == limit || page.position >= furthest {
+            return Ok(extent);
+        }
+    }
 }
 
 /// `Last-Event-ID` wins, since a browser sends it with the URL that it began with.
@@ -79,8 +125,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(Problem::invalid)?;
     }
-    let documents = params.read("documents", "true or false", |text| text.parse().ok())?;
-    filter.with_documents = documents.unwrap_or(false);
+    filter.with_documents = params.flag("documents")?.unwrap_or(false);
     if filter.with_documents {
         check_staleness(index.freshness().stale.as_ref(), node.api.max_staleness)
             .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))?;
@@ -109,18 +154,33 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
             .to_str()
             .is_ok_and(|accept| accept.contains(EVENT_STREAM))
     });
-    let consumer = Consumer {
+    let limit = params.limit()?;
+    let mut consumer = Consumer {
         filter: Arc::new(filter),
         position: start.seq(),
         uses_cursors: matches!(start, Start::Cursor(_)),
-        wanted: params
-            .limit()?
-            .unwrap_or(if live { usize::MAX } else { PAGE }),
+        wanted: limit.unwrap_or(usize::MAX),
         live,
         at_end: false,
         _place: live.then(|| stream_place(&node.streams)).transpose()?,
         node,
     };
+    let mut reach = Vec::new();
+    if !live {
+        let Extent { first, count, end } = extent(
+            &consumer.node,
+            start,
+            limit.unwrap_or(PAGE),
+            &consumer.filter,
+        )
+        .await?;
+        consumer.position = first.map_or(end.seq(), |first| first - 1);
+        consumer.wanted = count;
+        reach.push(("sidelight-scanned", end.seq().to_string()));
+        if let Start::Cursor(Some(cursor)) = end {
+            reach.push(("sidelight-cursor", cursor.to_string()));
+        }
+    }
     let headers = [
         (
             CONTENT_TYPE.as_str(),
@@ -143,7 +203,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
         stream::try_unfold(consumer, Consumer::next),
     ));
     Ok(dated(
-        negotiated((headers, body).into_response()),
+        negotiated((headers, AppendHeaders(reach), body).into_response()),
         Some(&index.freshness()),
     ))
 }
@@ -184,16 +244,29 @@ impl Consumer {
                 .map_err(io::Error::other)?;
             (self.position, self.at_end, self.wanted) =
                 (page.position, page.at_end, self.wanted - page.lines.len());
-            if !page.lines.is_empty() {
-                let frame = |Line {
-                                 seq, cursor, json, ..
-                             }| match (self.live, self.uses_cursors) {
-                    (true, true) => format!("id: {cursor}\ndata: {json}\n\n"),
-                    (true, false) => format!("id: {seq}\ndata: {json}\n\n"),
-                    (false, _) => json + "\n",
-                };
-                return Ok(Some((page.lines.into_iter().map(frame).collect(), self)));
+            let mut text: String = page.lines.iter().map(|line| self.frame(line)).collect();
+            // An id alone is no event, and moves the place that a client resumes from.
+            if let (true, Some(cursor)) = (self.live && self.uses_cursors, page.cursor)
+                && page.lines.last().is_none_or(|line| line.cursor != cursor)
+            {
+                text += &format!("id: {cursor}\n\n");
             }
+            if !text.is_empty() {
+                return Ok(Some((text, self)));
+            }
+        }
+    }
+
+    fn frame(
+        &self,
+        Line {
+            seq, cursor, json, ..
+        }: &Line,
+    ) -> String {
+        match (self.live, self.uses_cursors) {
+            (true, true) => format!("id: {cursor}\ndata: {json}\n\n"),
+            (true, false) => format!("id: {seq}\ndata: {json}\n\n"),
+            (false, _) => format!("{json}\n"),
         }
     }
 }

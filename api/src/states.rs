@@ -49,10 +49,8 @@ impl States for Node {
     ) -> Result<(Lookup, Freshness), Error> {
         if when == When::Now {
             let (mut lookup, freshness) = look_up(&self.api.index, suffix, when)?;
-            if let (Err(absence), Some(writer), Some(suffix)) =
-                (&mut lookup, &self.api.writer, suffix)
-            {
-                absence.is_queued = writer.holds_create(suffix);
+            if let Some(suffix) = suffix {
+                self.note_if_queued(suffix, &mut lookup);
             }
             return Ok((lookup, freshness));
         }

@@ -42,7 +42,7 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
     let manifest = export(&index, &args.out, format, on_row)
         .with_context(|| format!("exporting to {}", args.out.display()))?;
     for (table, rows) in &manifest.rows {
-        say!("{table:<11} {}", count(*rows, "row"));
+        say!("{table:<15} {}", count(*rows, "row"));
     }
     say!(
         "The tables in {} match the feed of index {} up to event {}.",

@@ -4,9 +4,10 @@ use sidelight_index::{Error, Result, View};
 use sidelight_protocol::{Did, Suffix};
 use sidelight_resolver::{Resolved, Style};
 
-/// A JSON object. A DID that has no state has a null document and digest.
-pub(crate) fn current(view: &View<'_>, suffix: Suffix) -> Result<String> {
-    let (seq, network) = (view.totals()?.events, view.network());
+/// A JSON object, as of the view's last event, `seq`. A DID that has no state has a null document
+/// and digest.
+pub(crate) fn current(view: &View<'_>, seq: u64, suffix: Suffix) -> Result<String> {
+    let network = view.network();
     let Some(stored) = view.state(suffix)? else {
         return Ok(format!(
             r#"{{"seq":{seq},"digest":null,"deactivated":false,"document":null}}"#

@@ -5,8 +5,12 @@
 mod current;
 mod event;
 pub mod export;
+mod filter;
 pub mod nats;
+mod page;
 mod start;
 
-pub use event::{Filter, Line, Page, page};
+pub use event::Line;
+pub use filter::Filter;
+pub use page::{Page, page, survey};
 pub use start::{Lost, Start};

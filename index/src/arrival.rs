@@ -2,10 +2,10 @@
 //! the rows that two nodes must agree on. It is filed by txid, and so outlasts a fork.
 
 use serde::{Deserialize, Serialize};
-use sidelight_protocol::LedgerHash;
+use sidelight_protocol::{LedgerHash, Outcome};
 
 use crate::table::Table;
-use crate::{Result, View};
+use crate::{Anchor, Result, View};
 
 pub(crate) const ARRIVALS: &[u8] = b"arrival/";
 
@@ -23,7 +23,19 @@ pub(crate) fn arrival_key(txid: LedgerHash) -> Vec<u8> {
 }
 
 impl View<'_> {
-    pub fn arrival(&self, txid: LedgerHash) -> Result<Arrival> {
+    /// Without the times of a try that no longer counts, as after a fork or a salvage.
+    pub fn arrival_of(&self, anchor: &Anchor) -> Result<Arrival> {
+        if !anchor.was_read() {
+            return Ok(Arrival::default());
+        }
+        let mut arrival = self.arrival(anchor.txid)?;
+        if anchor.verdict.outcome() == Outcome::Pending {
+            arrival.received = None;
+        }
+        Ok(arrival)
+    }
+
+    pub(crate) fn arrival(&self, txid: LedgerHash) -> Result<Arrival> {
         Ok(self
             .get(Table::Meta, &arrival_key(txid))?
             .unwrap_or_default())

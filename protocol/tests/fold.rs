@@ -1,18 +1,48 @@
-//! Folding one operation at a time, in any order, equals folding from scratch.
+//! Folding one operation at a time, in any order, equals folding from scratch, and so does a
+//! timeline at each of its versions.
 
+use std::collections::{BTreeMap, HashSet};
+use std::convert::Infallible;
+
+use sidelight_protocol::json::Json;
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Delta, Fate, Flaw, Hash, InMemory, Kind, Operation, Patch, Stamp,
-    Story, advance, fold,
+    AnchorNumber, Anchored, Delta, Entries, Entry, Fate, Flaw, Hash, InMemory, Kind, Operation,
+    ReadDelta, Stamp, Status, Story, Timeline, Until, advance, fold,
 };
+
+/// A few patches over so few ids that they meet.
+fn patches(random: &mut fastrand::Rng) -> String {
+    let mut patch = || {
+        let (id, value) = (
+            random.char('a'..='c'),
+            ["null", "{}", r#"{"a":null}"#][random.usize(..3)],
+        );
+        let key = format!(r#"{{"id":"{id}","type":"T","publicKeyJwk":{value}}}"#);
+        let service = format!(r#"{{"id":"{id}","type":"T","serviceEndpoint":{value}}}"#);
+        match random.u32(..7) {
+            0 => format!(r#"{{"action":"replace","document":{{"services":[{service}]}}}}"#),
+            1 => format!(r#"{{"action":"remove-public-keys","ids":["{id}"]}}"#),
+            2 => format!(r#"{{"action":"remove-services","ids":["{id}"]}}"#),
+            3 | 4 => format!(r#"{{"action":"add-public-keys","publicKeys":[{key}]}}"#),
+            _ => format!(r#"{{"action":"add-services","services":[{service}]}}"#),
+        }
+    };
+    [patch(), patch(), patch()].join(",")
+}
+
+fn delta(random: &mut fastrand::Rng, commitment: Hash) -> Delta {
+    let text = format!(
+        r#"{{"patches":[{}],"updateCommitment":"{commitment}"}}"#,
+        patches(random)
+    );
+    ReadDelta::read(Json::parse(&text).unwrap()).unwrap().delta
+}
 
 /// So few commitments that chains collide, loop and share their keys.
 fn operation(random: &mut fastrand::Rng, keys: u8) -> Operation {
     let mut key = || [random.u8(..keys); 32];
     let (under, [update, recovery]) = (key(), [key(), key()].map(Hash::Usual));
-    let delta = Delta {
-        patches: vec![Patch::RemoveKeys(Vec::new())],
-        update_commitment: update,
-    };
+    let delta = delta(random, update);
     let perhaps = if random.u32(..6) == 0 {
         Err(Flaw::WrongDelta)
     } else {
@@ -38,22 +68,24 @@ fn operation(random: &mut fastrand::Rng, keys: u8) -> Operation {
     }
 }
 
+fn operations(random: &mut fastrand::Rng) -> Vec<Anchored> {
+    let keys = random.u8(2..14);
+    let anchored = |number| Anchored {
+        stamp: Stamp {
+            number: AnchorNumber(number),
+            time: number as u32,
+        },
+        operation: operation(random, keys),
+    };
+    (1..40).map(anchored).collect()
+}
+
 #[test]
 fn advancing_equals_folding_from_scratch() {
     let mut longest = 0;
     for seed in 0..3000 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let keys = random.u8(2..14);
-        let stamp = |number| Stamp {
-            number: AnchorNumber(number),
-            time: number as u32,
-        };
-        let mut operations: Vec<_> = (1..40)
-            .map(|number| Anchored {
-                stamp: stamp(number),
-                operation: operation(&mut random, keys),
-            })
-            .collect();
+        let mut operations = operations(&mut random);
         match seed % 3 {
             0 => random.shuffle(&mut operations),
             1 => operations.chunks_mut(4).for_each(|run| random.shuffle(run)),
@@ -78,4 +110,75 @@ fn advancing_equals_folding_from_scratch() {
         longest = longest.max(story.applied().len());
     }
     assert!(longest > 8);
+}
+
+#[test]
+fn the_timeline_meets_every_version_that_folding_gives() {
+    let mut superseded = 0;
+    for seed in 0..1000 {
+        let operations = operations(&mut fastrand::Rng::with_seed(seed));
+        let mut history = InMemory::default();
+        operations
+            .iter()
+            .for_each(|one| history.insert(one.clone()));
+        let (mut entries, mut current, mut versions) =
+            (Entries::default(), BTreeMap::new(), BTreeMap::new());
+        let Ok(timeline) = Timeline::of(&mut history, |anchored, version| {
+            for effect in entries.apply(anchored.operation) {
+                assert_ne!(effect.old, effect.new, "seed {seed}");
+                assert_eq!(current.remove(&effect.id), effect.old, "seed {seed}");
+                current.extend(effect.new.map(|new| (effect.id, new)));
+            }
+            versions.insert(
+                version.number,
+                current.values().cloned().collect::<Vec<_>>(),
+            );
+            Ok::<_, Infallible>(())
+        });
+
+        let (mut folded, mut first_versions) = (BTreeMap::new(), BTreeMap::new());
+        for last in operations.iter().map(|one| one.stamp.number) {
+            let mut until = Until {
+                history: &mut history,
+                last,
+            };
+            let (Ok(Some(state)), Ok(story)) = (fold(&mut until), Story::of(&mut until)) else {
+                continue;
+            };
+            let (version, mut document) = (state.version(), state.document);
+            let mut services = document.services.take().unwrap_or_default();
+            document.keys.sort_by_key(|key| key.id.clone());
+            services.sort_by_key(|service| service.id.clone());
+            let keys = document.keys.into_iter().map(Entry::Key);
+            folded.insert(
+                version,
+                keys.chain(services.into_iter().map(Entry::Service))
+                    .collect::<Vec<_>>(),
+            );
+            for number in story.applied() {
+                first_versions.entry(number).or_insert(version);
+            }
+        }
+        assert_eq!(versions, folded, "seed {seed}");
+        let Ok(story) = Story::of(&mut history);
+        let applied: HashSet<_> = story.applied().into_iter().collect();
+        for one in &operations {
+            let (standing, first) = (
+                timeline.standing(one),
+                first_versions.get(&one.stamp.number).copied(),
+            );
+            let expected = match first {
+                _ if applied.contains(&one.stamp.number) => Status::Applied,
+                Some(_) => Status::Superseded,
+                None => Status::Failed,
+            };
+            assert_eq!(
+                (standing.status, standing.version),
+                (expected, first),
+                "seed {seed}"
+            );
+            superseded += u32::from(expected == Status::Superseded);
+        }
+    }
+    assert!(superseded > 100);
 }

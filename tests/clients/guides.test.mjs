@@ -4,10 +4,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { test } from 'node:test';
-import { binary, cli, demo, following, root, scratch, until } from './support.mjs';
-
-const blocks = (guide, language) =>
-  [...readFileSync(`${root}/docs/${guide}.md`, 'utf8').matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(([, code]) => code);
+import { binary, blocks, demo, scratch, until } from './support.mjs';
 
 /** In a console block, a line after `$ ` is a command, and the lines that follow are what it prints, with `…` for anything. */
 function play(guide, env, cwd) {
@@ -32,21 +29,4 @@ test("the examples of the guides to resolution, writing and DIDs", async () => {
 
   play('writing', { NODE: node.url, HOME: folder }, folder);
   play('dids', { NODE: node.url, HOME: folder }, folder);
-});
-
-test("the analytics guide's queries run in DuckDB, and every format holds the same tables", async () => {
-  const node = await following('random');
-  const folder = mkdtempSync(`${scratch}/tables-`);
-  for (const format of ['parquet', 'csv', 'jsonl']) cli('export', '--out', `${folder}/ion`, '--format', format, '--config', node.config.path);
-  const program = 'import duckdb, json, sys; print(json.dumps(duckdb.sql(sys.stdin.read()).fetchall(), default=str))';
-  const query = (sql) => JSON.parse(execFileSync(process.env.PYTHON ?? 'python3', ['-c', program], { input: sql, cwd: folder }));
-
-  const answers = blocks('analytics', 'sql').map(query);
-  assert.deepEqual(answers.map((rows) => rows.length > 0), Array(5).fill(true));
-  const { totals } = await node.json('/stats');
-  assert.equal(answers[0].reduce((sum, row) => sum + row[1], 0), totals.dids);
-  assert.deepEqual(query("select typeof(did), typeof(version_id), typeof(deactivated), typeof(created) from 'ion/dids.parquet' limit 1"),
-    [['VARCHAR', 'BIGINT', 'BOOLEAN', 'TIMESTAMP WITH TIME ZONE']]);
-  const summary = (format) => query(`select count(*), sum(version_id), max(digest), sum(deactivated::int), max(epoch(created)) from 'ion/dids.${format}'`);
-  assert.deepEqual([summary('csv'), summary('jsonl')], [summary('parquet'), summary('parquet')]);
 });

@@ -46,7 +46,7 @@ test('every documented operation answers as documented', async () => {
   const gone = dids.find((item) => item.deactivated).did;
   const { items: [anchor] } = await node.json('/anchors');
 
-  for (const path of Object.keys(spec.paths).filter((one) => !one.includes('{') && spec.paths[one].get)) await expect(200, path);
+  for (const path of Object.keys(spec.paths).filter((one) => !one.includes('{') && one !== '/search' && spec.paths[one].get)) await expect(200, path);
   await expect(200, '/events', `/events?after=${(await node.json('/status')).seq - 100}`);
   await expect(200, '/events', '/events?limit=1', accept('text/event-stream'));
   await expect(200, '/events', '/events?documents=true&limit=100');
@@ -66,6 +66,12 @@ test('every documented operation answers as documented', async () => {
   await expect(200, '/dids/{did}/proof', `/dids/${gone}/proof`);
   await expect(200, '/anchors/{id}', `/anchors/${anchor.txid}`);
   await expect(200, '/anchors/{id}/dids', `/anchors/${anchor.number}/dids`);
+  await expect(200, '/anchors/{id}/files', `/anchors/${anchor.number}/files`);
+  await expect(200, '/anchors', `/anchors?order=desc&height=${anchor.height}&since=2020-01-01&until=2999-01-01&reason=underpaid`);
+  await expect(200, '/blocks/{id}', `/blocks/${anchor.height}`);
+  await expect(200, '/writers/{id}', `/writers/${anchor.writerAddress}`);
+  await expect(200, '/search', `/search?q=${anchor.txid}`);
+  await expect(200, '/dids/{did}/keys', `/dids/${dids.find((item) => !item.deactivated && item.did !== did).did}/keys`);
   await expect(200, '/ipfs/{cid}', `/ipfs/${anchor.anchor.split('.')[1]}?format=raw`);
   await expect(200, '/explorer/{file}', '/explorer/main.js');
   await node.post(await own.deactivate());
@@ -76,6 +82,20 @@ test('every documented operation answers as documented', async () => {
   await expect(404, '/identifiers/{did}', `/identifiers/${did}`, stale);
   await expect(404, w3c, `/1.0/identifiers/${did}`, stale);
   assert.deepEqual([...unchecked], []);
+});
+
+test('every operation has an id of its own, and examples that fit its schemas', () => {
+  const operations = Object.values(spec.paths).flatMap(Object.values);
+  assert.equal(new Set(operations.map(({ operationId }) => /^[a-z]\w+$/.exec(operationId ?? '')[0])).size, operations.length);
+  for (const { operationId, responses, requestBody, parameters = [] } of operations) {
+    const success = responses[200].$ref ? spec.components.responses[responses[200].$ref.split('/').pop()] : responses[200];
+    const parts = [success, requestBody].filter(Boolean).map(({ content }) => Object.values(content).find((one) => 'example' in one));
+    for (const part of [...parts, ...parameters.filter((one) => one.required)]) {
+      assert.notEqual(part?.example, undefined, operationId);
+      const validate = ajv.compile({ ...part.schema, components: spec.components });
+      assert.ok(validate(part.example), `${operationId}: ${ajv.errorsText(validate.errors)}`);
+    }
+  }
 });
 
 test('promtool accepts the metrics, and the alert rules name only metrics that exist', async () => {

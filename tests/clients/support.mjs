@@ -1,7 +1,7 @@
 // Runs the binary for the tests of real clients. `make clients` sets the variables.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { appendFileSync, mkdtempSync } from 'node:fs';
+import { appendFileSync, mkdtempSync, readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { after } from 'node:test';
 import { IonKey, IonRequest, LocalSigner } from '@decentralized-identity/ion-sdk';
@@ -93,7 +93,7 @@ export async function following(name) {
     await product.synced(node.child, config, step, 90);
     await until("ION's answers", async () => (await product.disagreements(config, step.answers)).length === 0);
   }
-  return { ...node, config, answers: recording.steps.at(-1).answers };
+  return { ...node, config, answers: recording.steps.at(-1).answers, anchors: recording.steps.at(-1).anchors };
 }
 
 /** A DID's owner, whose requests are made by ION's SDK. */
@@ -121,3 +121,7 @@ export async function owner(document) {
 }
 
 export const service = (id, serviceEndpoint = `https://${id}.example.com/`) => ({ id, type: 'LinkedDomains', serviceEndpoint });
+
+/** The code blocks of one language in a page of the manual. */
+export const blocks = (guide, language) =>
+  [...readFileSync(`${root}/docs/${guide}.md`, 'utf8').matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(([, code]) => code);

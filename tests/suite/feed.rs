@@ -201,6 +201,85 @@ fn a_stream_resumes_and_goes_on_live_and_so_does_tail() {
     assert_eq!((ids.next(), tail.ended().0), (None, true));
 }
 
+/// A block with a hundred creates in each batch.
+fn create_many(devnet: &Devnet, batches: std::ops::Range<u32>) {
+    for batch in batches {
+        let commitments =
+            |at| [batch, at].map(|n: u32| sidelight_protocol::Hash::of(n.to_be_bytes()));
+        let creates: Vec<_> = (0..100)
+            .map(|at| Controller::creating(None, "", commitments(at)))
+            .collect();
+        devnet.anchor(&creates, &Anchoring::default());
+    }
+    devnet.mine();
+}
+
+#[test]
+fn a_filter_that_matches_little_is_told_how_far_the_scan_got() {
+    let devnet = devnet();
+    for block in 0..4 {
+        create_many(&devnet, block * 300..(block + 1) * 300);
+    }
+    let setup = Setup::new(&devnet);
+    let node = setup.synced(&devnet);
+    let did = created(&devnet, "the last").did();
+    node.catch_up(&devnet);
+    let last = node.status()["seq"].to_string();
+
+    let first = node.get(&format!("/events?did={did}&cursor="));
+    assert_eq!(
+        (first.text(), first.header("sidelight-scanned")),
+        ("", "100000")
+    );
+    let second = node.get(&format!(
+        "/events?did={did}&cursor={}",
+        first.header("sidelight-cursor")
+    ));
+    assert_eq!(
+        (&second.json()["did"], second.header("sidelight-scanned")),
+        (&json!(did), &*last)
+    );
+    let cursor = second.header("sidelight-cursor");
+    let third = node.get(&format!("/events?did={did}&cursor={cursor}"));
+    assert_eq!(
+        (third.text(), third.header("sidelight-cursor")),
+        ("", cursor)
+    );
+    // A client that has no cursor takes an empty answer for the end.
+    assert_eq!(
+        node.get(&format!("/events?did={did}&after=0")).text(),
+        second.text()
+    );
+
+    let mut stream = TcpStream::connect(node.address()).unwrap();
+    write!(
+        stream,
+        "GET /events?did={did}&cursor=&limit=1 HTTP/1.0\r\naccept: text/event-stream\r\n\r\n"
+    )
+    .unwrap();
+    let text = std::io::read_to_string(stream).unwrap();
+    assert_has(
+        text,
+        format!("\n\nid: {}\n\n", first.header("sidelight-cursor")),
+    );
+
+    let page = node.json("/dids?commitment=none");
+    assert!(
+        page["items"] == json!([]) && page["next"].is_string(),
+        "{page}"
+    );
+    let commitment =
+        node.resolve(&did).json()["didDocumentMetadata"]["method"]["updateCommitment"].take();
+    let found = node.list(&format!(
+        "/dids?commitment={}&",
+        commitment.as_str().unwrap()
+    ));
+    assert_eq!(
+        found.iter().map(|item| &item["did"]).collect::<Vec<_>>(),
+        [&json!(did)]
+    );
+}
+
 #[test]
 fn a_consumer_that_reads_nothing_holds_up_nothing() {
     let devnet = devnet();
@@ -208,79 +287,9 @@ fn a_consumer_that_reads_nothing_holds_up_nothing() {
     let node = setup.synced(&devnet);
     let _stalled: Vec<_> = (0..8).map(|_| open_stream(&node, 0)).collect();
     // Far more than the sockets' buffers hold.
-    for batch in 0..300 {
-        let creates: Vec<_> = (0..100)
-            .map(|at| {
-                Controller::creating(
-                    None,
-                    "",
-                    [batch, at].map(|n: u32| sidelight_protocol::Hash::of(n.to_be_bytes())),
-                )
-            })
-            .collect();
-        devnet.anchor(&creates, &Anchoring::default());
-    }
-    devnet.mine();
+    create_many(&devnet, 0..300);
     node.catch_up(&devnet);
     assert_eq!(node.status()["dids"], 30_000);
-}
-
-#[test]
-fn an_export_matches_its_feed_position_and_keeps_formulas_text() {
-    let mut world = World::after(11, 30);
-    let formula = r#"=HYPERLINK("http://evil.example","a,b")"#;
-    anchor(
-        &world.devnet,
-        &[Controller::with("formula", None, &add_service("-1", formula)).create()],
-    );
-    world.publish_all();
-    let setup = Setup::new(&world.devnet);
-    let node = setup.synced(&world.devnet);
-    for format in ["jsonl", "csv", "parquet"] {
-        setup
-            .cli(&["export", "--out", "tables", "--format", format])
-            .ok();
-    }
-    let read = |name: &str| std::fs::read_to_string(setup.path("tables").join(name)).unwrap();
-    let rows = |table: &str| -> Vec<Value> {
-        read(&format!("{table}.jsonl"))
-            .lines()
-            .map(|line| serde_json::from_str(line).unwrap())
-            .collect()
-    };
-    let (manifest, status) = (
-        serde_json::from_str::<Value>(&read("manifest.json")).unwrap(),
-        node.status(),
-    );
-    assert_eq!(
-        [
-            &manifest["seq"],
-            &manifest["indexId"],
-            &manifest["rows"]["anchors"]
-        ],
-        [&status["seq"], &status["indexId"], &status["anchors"]]
-    );
-    let exported = rows("dids").into_iter().map(|row| {
-        (
-            row["did"].as_str().unwrap().to_owned(),
-            (json!(row["version_id"].to_string()), row["digest"].clone()),
-        )
-    });
-    assert_eq!(
-        exported.collect::<std::collections::BTreeMap<_, _>>(),
-        node.states()
-    );
-    assert_eq!(json!(rows("operations").len()), status["operations"]);
-    assert!(
-        rows("services")
-            .iter()
-            .any(|row| row["endpoint"] == formula)
-    );
-    assert_has(
-        read("services.csv"),
-        r#","'-1","LinkedDomains","'=HYPERLINK(""http://evil.example"",""a,b"")","#,
-    );
-    assert_eq!(contents(&setup.path("tables")).len(), 16);
 }
 
 #[test]

@@ -151,3 +151,130 @@ fn filters_and_counters_equal_a_recount() {
         assert_eq!(node.get(path).status, status, "{path}");
     }
 }
+
+#[test]
+fn orders_ranges_blocks_and_search_agree_with_the_whole_list() {
+    let mut world = World::new(22);
+    let setup = Setup::new(&world.devnet);
+    let node = setup.start();
+    (0..70).for_each(|_| world.step());
+    world.settle(&node);
+    let anchors = node.list("/anchors?");
+    assert!(anchors.len() > 37);
+    let numbers = |items: &[Value], keep: &dyn Fn(&Value) -> bool| -> Vec<Value> {
+        let kept = items.iter().filter(|item| keep(item));
+        kept.map(|item| item["number"].clone()).collect()
+    };
+    let assert_lists = |query: String, keep: &dyn Fn(&Value) -> bool| {
+        let mut expected = numbers(&anchors, keep);
+        for order in ["asc", "desc"] {
+            let listed = node.list(&format!("/anchors?{query}&order={order}&"));
+            assert_eq!(numbers(&listed, &|_| true), expected, "{query} {order}");
+            expected.reverse();
+        }
+    };
+    let text = |value: &Value| value.as_str().unwrap().to_owned();
+    assert_lists("since=2000-01-01".into(), &|_| true);
+    assert_lists("until=2000-01-01".into(), &|_| false);
+    assert_lists("reason=underpaid".into(), &|item| {
+        item["reasonCode"] == "underpaid"
+    });
+    for anchor in &anchors {
+        let (height, time, number) = (
+            &anchor["height"],
+            text(&anchor["time"]),
+            anchor["number"].to_string(),
+        );
+        assert_lists(format!("height={height}"), &|item| {
+            item["height"] == *height
+        });
+        assert_lists(format!("until={time}"), &|item| text(&item["time"]) < time);
+        assert_lists(
+            format!(
+                "since={time}&outcome=indexed&writer={}",
+                text(&anchor["writerAddress"])
+            ),
+            &|item| {
+                text(&item["time"]) >= time
+                    && item["writer"] == anchor["writer"]
+                    && item["outcome"] == "indexed"
+            },
+        );
+        let block = node.json(&format!("/blocks/{height}"));
+        assert_eq!(
+            block["anchors"],
+            numbers(&anchors, &|item| item["height"] == *height).len()
+        );
+        assert_eq!(
+            node.json(&format!("/blocks/{}", text(&block["hash"]))),
+            block
+        );
+        let updates = node.list(&format!("/anchors/{number}/dids?type=update&"));
+        assert!(updates.iter().all(|item| item["type"] == "update"));
+        assert!(anchor["outcome"] != "indexed" || anchor["counts"]["update"] == updates.len());
+
+        for (asked, kind, id) in [
+            (&anchor["txid"], "anchor", number),
+            (&block["hash"], "block", height.to_string()),
+            (&anchor["writerAddress"], "writer", text(&anchor["writer"])),
+        ] {
+            assert_eq!(
+                node.json(&format!("/search?q={}", text(asked))),
+                json!({"type": kind, "id": id})
+            );
+        }
+    }
+    for (path, status) in [
+        ("/anchors?order=up", 400),
+        ("/anchors?since=yesterday", 400),
+        ("/anchors?reason=bad", 400),
+        ("/blocks/4000000", 404),
+        ("/blocks/x", 400),
+        ("/writers/1BoatSLRHtKNngkdXEeobR76b53LETtpyT", 400),
+        ("/writers/0000000000000000000000000000000000000001", 404),
+        ("/search?q=x", 404),
+        ("/search", 400),
+    ] {
+        assert_eq!(node.get(path).status, status, "{path}");
+    }
+}
+
+#[test]
+fn a_batch_lists_every_file_that_is_known_of_it() {
+    let devnet = devnet();
+    let mut owners = ["a", "b"].map(|name| created(&devnet, name));
+    let requests = [owners[0].update(""), owners[1].recover("")];
+    let (txid, batch) = devnet.anchor(&requests, &withholding(FileKind::ProvisionalProof));
+    devnet.withhold(batch.uri(FileKind::Chunk));
+    let invalid = devnet.write(
+        &format!("1.{}", devnet.add_file(b"no gzip")),
+        &Anchoring::default(),
+    );
+    let unpaid = Anchoring {
+        fee: Some(1),
+        ..Anchoring::default()
+    };
+    let (unread, _) = devnet.anchor(&[Controller::new("unpaid").create()], &unpaid);
+    devnet.mine();
+    let setup = Setup::new(&devnet);
+    let node = setup.synced(&devnet);
+    let statuses = |txid| {
+        let files = node.json(&format!("/anchors/{txid}/files"));
+        let items = files["items"].as_array().unwrap().iter().map(|item| {
+            let found = node.json(&format!("/search?q={}", item["cid"].as_str().unwrap()));
+            assert_eq!(
+                found,
+                json!({"type": "files", "id": files["anchor"].to_string()})
+            );
+            item["status"].as_str().unwrap().to_owned()
+        });
+        items.collect::<Vec<_>>().join(" ")
+    };
+    assert_eq!(statuses(txid), "stored stored stored missing missing");
+    assert_eq!([statuses(invalid), statuses(unread)], ["invalid", "unread"]);
+    for kind in [FileKind::ProvisionalProof, FileKind::Chunk] {
+        devnet.publish(batch.uri(kind));
+    }
+    until("the late files", || node.status()["pending"] == 0);
+    assert_eq!(statuses(txid), "stored stored stored stored stored");
+}

@@ -30,4 +30,5 @@ mod soak;
 mod sources;
 mod staleness;
 mod support;
+mod tables;
 mod writer;

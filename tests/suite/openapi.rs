@@ -1,4 +1,4 @@
-//! What the OpenAPI document promises, apart from its prose.
+//! What the OpenAPI document promises, apart from its prose and examples.
 
 use serde_json::Value;
 
@@ -16,7 +16,8 @@ fn outline(value: &Value) -> String {
             .into(),
         Value::Object(members) => {
             let is_prose = |name: &str, value: &Value| {
-                ["summary", "description"].contains(&name) && value.is_string()
+                name == "example"
+                    || (["summary", "description"].contains(&name) && value.is_string())
             };
             let kept = members
                 .iter()

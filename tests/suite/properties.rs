@@ -1,6 +1,6 @@
 //! Seeded random histories.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::support::*;
 
@@ -9,6 +9,11 @@ fn deactivated(node: &Client) -> BTreeSet<String> {
     let dids = dids.filter(|item| item["deactivated"] == true);
     dids.map(|item| item["did"].as_str().unwrap().to_owned())
         .collect()
+}
+
+fn documents(node: &Client) -> BTreeMap<String, Value> {
+    let document = |did: String| (did.clone(), node.resolve(&did).json()["didDocument"].take());
+    node.states().into_keys().map(document).collect()
 }
 
 #[test]
@@ -31,6 +36,7 @@ fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
                     from_middle.get_or_insert_with(|| Folded {
                         states: node.states(),
                         deactivated: deactivated(&node),
+                        documents: documents(&node),
                         seq: node.status()["seq"].as_u64().unwrap(),
                     });
                 }
@@ -45,6 +51,7 @@ fn late_files_forks_and_crashes_leave_no_trace_but_in_the_feed() {
         for consumer in [&mut from_start, &mut from_middle.unwrap()] {
             consumer.follow(&node);
             assert_eq!(consumer.states, node.states(), "seed {seed}");
+            assert_eq!(consumer.documents, documents(&node), "seed {seed}");
             assert_eq!(consumer.deactivated, deactivated(&node), "seed {seed}");
         }
         let other = Setup::new(&world.devnet);

@@ -86,7 +86,7 @@ pub(crate) async fn of_anchor(State(node): State<Arc<Node>>, uri: Uri) -> Reply 
     node.query(move |view| {
         let number = transaction(view, &segment(&uri, 1))?.number();
         let (files, arrival) = match view.possible_anchor(number)? {
-            Some(anchor) => (files_of(view, &anchor)?, view.arrival(anchor.txid)?),
+            Some(anchor) => (files_of(view, &anchor)?, view.arrival_of(&anchor)?),
             None => Default::default(),
         };
         json(&json!({

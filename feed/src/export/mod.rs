@@ -1,15 +1,19 @@
-//! Writes the index as five tables, from one consistent view and in bounded memory.
+//! Writes the index as tables, from one consistent view and in bounded memory.
 
 mod parquet;
-mod tables;
+mod rows;
+mod schema;
 mod text;
 
+use std::convert::Infallible;
 use std::fs::{self, File};
 use std::path::Path;
 
 use serde::Serialize;
 use sidelight_index::{Freshness, Index};
 use sidelight_resolver::describe_stale;
+
+use self::schema::{TABLES, Table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -41,6 +45,12 @@ pub enum Error {
     Interrupted,
 }
 
+impl From<Infallible> for Error {
+    fn from(never: Infallible) -> Error {
+        match never {}
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Type {
     Text,
@@ -58,19 +68,21 @@ enum Cell {
     Boolean(bool),
 }
 
-type Columns = &'static [(&'static str, Type)];
+type Column = (&'static str, Type);
 
 trait Sink {
     fn row(&mut self, cells: Vec<Cell>) -> Result<(), Error>;
     fn close(self: Box<Self>) -> Result<(), Error>;
 }
 
-/// Written last, as `manifest.json`. Following the feed after `seq` continues from these tables.
+/// Written last, as `manifest.json`. Following the feed from `cursor` continues from these tables.
 #[derive(Clone, Debug, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Manifest {
     pub index_id: String,
     pub seq: u64,
+    /// Empty if the feed is.
+    pub cursor: String,
     pub height: Option<u32>,
     pub hash: Option<String>,
     /// Whether the node was current. If it was not, `stale` says why.
@@ -102,13 +114,14 @@ pub fn export(
     let file_name = |name: &str| format!("{name}.{}", format.extension());
 
     let mut sinks = Vec::new();
-    for (name, columns) in tables::TABLES {
+    for (name, groups) in TABLES {
+        let columns = groups.concat();
         let file = File::create(draft.path().join(file_name(name)))?;
         let sink: Box<dyn Sink> = match format {
             Format::Parquet => Box::new(parquet::Parquet::new(
                 file,
                 name,
-                columns,
+                &columns,
                 &index.id(),
                 totals.events,
             )?),
@@ -117,10 +130,10 @@ pub fn export(
         };
         sinks.push((sink, 0));
     }
-    tables::rows(&view, &mut |table, cells| {
+    rows::all(&view, &mut |table, cells| {
         let (sink, count) = &mut sinks[table as usize];
         *count += 1;
-        let counts = !matches!(table, tables::Table::Keys | tables::Table::Services);
+        let counts = matches!(table, Table::Dids | Table::Operations | Table::Anchors);
         if counts && !on_row() {
             Err(Error::Interrupted)
         } else {
@@ -128,9 +141,14 @@ pub fn export(
         }
     })?;
 
+    let before_last = totals.events.saturating_sub(1);
+    let last_event = view.events_with_cursors(before_last).next().transpose()?;
     let mut manifest = Manifest {
         index_id: index.id(),
         seq: totals.events,
+        cursor: last_event
+            .map(|(cursor, _)| cursor.to_string())
+            .unwrap_or_default(),
         height: totals.tip.map(|tip| tip.height.0),
         hash: totals.tip.map(|tip| tip.hash.to_string()),
         current: stale.is_none(),
@@ -140,7 +158,7 @@ pub fn export(
         format,
         rows: Default::default(),
     };
-    for ((name, _), (sink, count)) in tables::TABLES.into_iter().zip(sinks) {
+    for ((name, _), (sink, count)) in TABLES.into_iter().zip(sinks) {
         sink.close()?;
         manifest.rows.insert(name, count);
     }

@@ -10,19 +10,19 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
-use super::{Cell, Columns, Error, Sink, Type};
+use super::{Cell, Column, Error, Sink, Type};
 
 /// A row group is written when its cells take about this much memory.
-const GROUP_BYTES: usize = 24 << 20;
+const GROUP_BYTES: usize = 12 << 20;
 
 pub(super) struct Parquet {
     writer: SerializedFileWriter<File>,
-    columns: Vec<Column>,
+    columns: Vec<Buffer>,
     bytes: usize,
 }
 
-/// Only the list of the column's own type is used.
-struct Column {
+/// One column's cells. Only the list of its own type is used.
+struct Buffer {
     kind: Type,
     present: Vec<i16>,
     texts: Vec<ByteArray>,
@@ -30,9 +30,9 @@ struct Column {
     booleans: Vec<bool>,
 }
 
-impl Column {
-    fn new(kind: Type) -> Column {
-        Column {
+impl Buffer {
+    fn new(kind: Type) -> Buffer {
+        Buffer {
             kind,
             present: Vec::new(),
             texts: Vec::new(),
@@ -46,7 +46,7 @@ impl Parquet {
     pub fn new(
         file: File,
         table: &str,
-        columns: Columns,
+        columns: &[Column],
         index_id: &str,
         seq: u64,
     ) -> Result<Parquet, Error> {
@@ -75,7 +75,7 @@ impl Parquet {
             SerializedFileWriter::new(file, Arc::new(schema), Arc::new(properties.build()))?;
         Ok(Parquet {
             writer,
-            columns: columns.iter().map(|(_, kind)| Column::new(*kind)).collect(),
+            columns: columns.iter().map(|(_, kind)| Buffer::new(*kind)).collect(),
             bytes: 0,
         })
     }
@@ -83,13 +83,13 @@ impl Parquet {
     fn write_group(&mut self) -> Result<(), Error> {
         let mut group = self.writer.next_row_group()?;
         for column in &mut self.columns {
-            let Column {
+            let Buffer {
                 kind,
                 present,
                 texts,
                 integers,
                 booleans,
-            } = std::mem::replace(column, Column::new(column.kind));
+            } = std::mem::replace(column, Buffer::new(column.kind));
             let Some(mut writer) = group.next_column()? else {
                 break;
             };

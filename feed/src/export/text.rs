@@ -6,15 +6,15 @@ use std::io::{BufWriter, Write};
 use sidelight_protocol::json::quote;
 use sidelight_resolver::time;
 
-use super::{Cell, Columns, Error, Sink, Type};
+use super::{Cell, Column, Error, Sink, Type};
 
 pub(super) struct Csv {
     writer: BufWriter<File>,
-    columns: Columns,
+    columns: Vec<Column>,
 }
 
 impl Csv {
-    pub fn new(file: File, columns: Columns) -> Result<Csv, Error> {
+    pub fn new(file: File, columns: Vec<Column>) -> Result<Csv, Error> {
         let mut writer = BufWriter::new(file);
         writeln!(
             writer,
@@ -58,7 +58,7 @@ impl Sink for Csv {
     fn row(&mut self, cells: Vec<Cell>) -> Result<(), Error> {
         let fields = cells
             .into_iter()
-            .zip(self.columns)
+            .zip(&self.columns)
             .map(|(cell, (_, kind))| spell(cell, *kind, "", csv_text));
         Ok(writeln!(
             self.writer,
@@ -74,11 +74,11 @@ impl Sink for Csv {
 
 pub(super) struct JsonLines {
     writer: BufWriter<File>,
-    columns: Columns,
+    columns: Vec<Column>,
 }
 
 impl JsonLines {
-    pub fn new(file: File, columns: Columns) -> JsonLines {
+    pub fn new(file: File, columns: Vec<Column>) -> JsonLines {
         JsonLines {
             writer: BufWriter::new(file),
             columns,
@@ -88,7 +88,7 @@ impl JsonLines {
 
 impl Sink for JsonLines {
     fn row(&mut self, cells: Vec<Cell>) -> Result<(), Error> {
-        let members = (cells.into_iter().zip(self.columns)).map(|(cell, (name, kind))| {
+        let members = (cells.into_iter().zip(&self.columns)).map(|(cell, (name, kind))| {
             format!("\"{name}\":{}", spell(cell, *kind, "null", quote))
         });
         Ok(writeln!(

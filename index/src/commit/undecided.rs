@@ -146,6 +146,7 @@ impl Committer<'_> {
             return Ok(());
         };
         self.clear_doubts(number)?;
+        self.note_arrival(undecided.anchor.txid, &batch.verdict)?;
         let named = BatchKeys {
             suffixes: batch.operations.iter().map(|(suffix, _)| *suffix).collect(),
             multihashes: blocks.into_iter().collect(),

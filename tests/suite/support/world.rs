@@ -183,13 +183,14 @@ impl World {
 pub struct Folded {
     pub states: BTreeMap<String, (Value, Value)>,
     pub deactivated: BTreeSet<String>,
+    pub documents: BTreeMap<String, Value>,
     pub seq: u64,
 }
 
 impl Folded {
     /// Reads on, and checks that the events have no gap and tell a possible story.
     pub fn follow(&mut self, node: &Client) -> Vec<Value> {
-        let events = node.events(self.seq, "");
+        let events = node.events(self.seq, "&documents=true");
         for event in &events {
             self.seq += 1;
             assert_eq!(event["seq"], self.seq);
@@ -209,6 +210,11 @@ impl Folded {
             } else {
                 self.deactivated.remove(did);
             }
+            match &event["current"]["document"] {
+                Value::Null => self.documents.remove(did),
+                document => self.documents.insert(did.to_owned(), document.clone()),
+            };
+            assert!(event["current"]["seq"].as_u64() >= Some(self.seq));
             assert_eq!(event["versionId"].is_null(), event["change"] == "removed");
         }
         events
