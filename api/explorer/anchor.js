@@ -1,6 +1,18 @@
-// An anchor's page: its verdict, the figures behind it, and its DIDs.
-import { badge, card, count, didLink, facts, h, muted, notice, number, text, time, tone } from './dom.js';
-import { get, paged } from './node.js';
+// An anchor's page: its verdict, the figures behind it, and its operations.
+import { reasonLink } from './anchors.js';
+import {
+  badge, capital, card, count, facts, heading, joined, muted, notice, number, sat, span, text, time, tone,
+} from './dom.js';
+import {
+  blockLink, countLink, didLink, fileLink, hashLink, link, outcomeLink, tabs, timeLink, writerLink,
+} from './links.js';
+import { listing, table } from './listing.js';
+import { KINDS } from './names.js';
+import { get, items } from './node.js';
+import { escaped, pagePath } from './routes.js';
+import { terms } from './terms.js';
+
+/** @typedef {import('./dom.js').Child} Child */
 
 /** @type {Record<string, string>} */
 const VERDICTS = {
@@ -12,34 +24,74 @@ const VERDICTS = {
   ignored: 'It is ignored',
 };
 
+const OPERATIONS = table([
+  ['Operation', '', ({ type }) => badge(type)],
+  ['DID', 'clip', ({ did }) => didLink(did)],
+], ({ did }) => did);
+
+/** @type {(anchor: any) => HTMLElement} */
+export const verdict = ({ outcome, reason }) => notice(tone(outcome), `${VERDICTS[outcome]}${reason ? `: ${reason}` : ''}.`);
+
+/** @type {(anchor: any) => [string, Child][]} */
+const place = (anchor) => [
+  ['Transaction', text(anchor.txid)],
+  ['Block', span(blockLink(anchor.height, number(anchor.height)), ' · ', timeLink(anchor.time))],
+];
+
 /**
- * @param {AbortSignal} signal
- * @param {string} id A transaction id or an anchor number.
- * @returns {Promise<HTMLElement[]>}
+ * A transaction that is no anchor, or that cannot be judged yet.
+ * @param {any} transaction
+ * @returns {Child[]}
  */
-export async function anchorPage(signal, id) {
-  const anchor = await get(`anchors/${encodeURIComponent(id)}`, signal);
-  const { outcome, reason, missing, counts = {}, locks = [] } = anchor;
-  const required = anchor.requiredFee ? `, ${number(anchor.requiredFee)} required` : '';
-  const kinds = Object.entries(counts).filter(([, total]) => total > 0).map(([kind, total]) => count(total, kind));
-  const figures = card('Figures', null, facts([
-    ['Transaction', text(anchor.txid)],
-    ['Block', h('span', {}, `${number(anchor.height)} · `, time(anchor.time))],
-    ['Anchor string', text(anchor.anchor)],
-    ['Writer', anchor.writer && text(anchor.writer)],
-    ['Fee', anchor.writer && `${number(anchor.fee)} sat paid${required}`],
-    ['Normalized fee', anchor.writer && `${number(anchor.normalizedFee)} sat`],
-    ...locks.map((/** @type {any} */ lock) => ['Lock', h('span', {}, text(lock.txid), ` of ${number(lock.amount)} sat buys ${number(lock.buys)}`)]),
-    ['Yields', kinds.join(', ') || 'nothing'],
-    ['Missing file', missing && text(missing.cid)],
-    ['Next try', missing && h('span', {}, time(missing.nextTry), `, after ${count(missing.attempts, 'attempt')}`)],
-  ]));
-  const list = h('ul', { class: 'lines events' });
-  const dids = await paged(`anchors/${anchor.number}/dids`, list, ({ did, type }) => h('li', {}, badge(type), didLink(did)), signal);
+function otherPage(transaction) {
+  const parents = (transaction.missingParents ?? []).map((/** @type {string} */ txid) => ['Missing parent', text(txid)]);
+  const figures = facts([...place(transaction), ['Anchor string', text(transaction.anchor)], ...parents]);
   return [
-    h('div', { class: 'row' }, h('h1', {}, `${outcome === 'ignored' ? 'Transaction' : 'Anchor'} ${anchor.number}`), badge(outcome)),
-    notice(tone(outcome), `${VERDICTS[outcome]}${reason ? `: ${reason}` : ''}.`),
-    figures,
-    card('DIDs', null, ...(list.children.length > 0 ? dids : [muted('None that this node can name.')])),
+    heading(`Transaction ${transaction.number}`, badge(transaction.outcome)),
+    verdict(transaction),
+    card('Figures', null, figures, terms('anchor', transaction.outcome)),
+  ];
+}
+
+/**
+ * @param {any} anchor
+ * @returns {HTMLElement}
+ */
+function figuresCard(anchor) {
+  const { missing, locks, writer } = anchor;
+  const files = pagePath('files', anchor.number);
+  const yields = KINDS.filter((type) => anchor.counts[type] > 0)
+    .map((type) => countLink(pagePath('anchor', anchor.number, { type }), anchor.counts[type], type));
+  const locked = locks.map((/** @type {any} */ lock) => ['Lock', span(
+    hashLink(pagePath('writer', writer), lock.txid), ` of ${sat(lock.amount)} buys ${count(lock.buys, 'operation')}`)]);
+  return card('Figures', link(files, 'Its batch’s files'), facts([
+    ...place(anchor),
+    ['Anchor string', hashLink(files, anchor.anchor)],
+    ['Writer', writerLink(writer, anchor.writerAddress)],
+    ['Fee', `${sat(anchor.fee)} paid${anchor.requiredFee ? `, ${sat(anchor.requiredFee)} required` : ''}`],
+    ['Normalized fee', blockLink(anchor.height, sat(anchor.normalizedFee))],
+    ...locked,
+    ['Claims', anchor.claimed !== null && count(anchor.claimed, 'operation')],
+    ['Yields', yields.length > 0 ? span(...joined(', ', yields)) : 'nothing'],
+    ['Reason', anchor.reasonCode && reasonLink(anchor.reasonCode)],
+    ['Missing file', missing && span(fileLink(anchor.number, missing.cid), ' ', muted(missing.file))],
+    ['Next try', missing && span(time(missing.nextTry), `, after ${count(missing.attempts, 'attempt')}`)],
+  ]), terms('anchor', 'writer', 'fee', ...(locks.length > 0 ? ['lock'] : [])));
+}
+
+/** @type {import('./routes.js').Page} */
+export async function anchorPage({ subject, filters }, signal) {
+  const anchor = await get(`anchors/${escaped(subject)}`, signal);
+  if (!anchor.counts) return otherPage(anchor);
+  const source = items(`anchors/${anchor.number}/dids`, { type: filters.type }, signal);
+  const list = await listing(source, { ...OPERATIONS, noun: 'operation', none: 'None that this node can name.' }, signal);
+  const types = KINDS.filter((type) => anchor.counts[type] > 0 || type === filters.type);
+  const choices = (types.length > 1 || Boolean(filters.type)) && tabs('Type', [undefined, ...types].map((type) =>
+    [capital(type ?? 'all'), pagePath('anchor', anchor.number, { type }), type === filters.type]));
+  return [
+    heading(`Anchor ${anchor.number}`, outcomeLink(anchor.outcome)),
+    verdict(anchor),
+    figuresCard(anchor),
+    card('Operations', choices, list),
   ];
 }

@@ -1,84 +1,86 @@
-// A DID's page: its document, and its timeline with what each operation changed.
-import { anchorLink, badge, card, didPath, endpoint, facts, h, muted, notice, number, text, time, tone } from './dom.js';
-import { ask, paged } from './node.js';
+// A DID's page: its document and keys, what is queued for it, and its timeline.
+import { documentCard } from './document.js';
+import { badge, card, facts, h, notice, sentence, text, time } from './dom.js';
+import { anchorLink, hashLink, link, timeLink } from './links.js';
+import { ask, get, Refusal } from './node.js';
+import { queueCard, readQueue } from './queue.js';
+import { didPath, escaped, listPath, withQuery } from './routes.js';
+import { terms } from './terms.js';
+import { timelineCard } from './timeline.js';
 
-const RELATIONSHIPS = ['authentication', 'assertionMethod', 'keyAgreement', 'capabilityInvocation', 'capabilityDelegation'];
-
-/**
- * @param {{ action: string, target: string, id?: string, value?: unknown }} change
- * @returns {HTMLElement}
- */
-function describe({ action, target, id, value }) {
-  if (action === 'clear') return h('li', {}, 'Starts from an empty document');
-  const shown = target === 'service' ? endpoint(value) : text(value);
-  return h('li', {}, `${action === 'add' ? 'Sets' : 'Removes'} ${target} `, text(`#${id}`), ...(action === 'add' ? [' to ', shown] : []));
-}
+/** @type {(commitment: string | undefined) => import('./dom.js').Child} */
+const commitmentLink = (commitment) => commitment && hashLink(listPath('dids', { commitment }), commitment);
 
 /**
  * @param {string} did
- * @param {any} operation
+ * @param {any} metadata
  * @returns {HTMLElement}
  */
-function step(did, { type, anchor, height, outcome, reason, changes, ...operation }) {
-  const applied = outcome === 'applied';
-  const cleared = type === 'recover' && changes[0]?.action !== 'clear' ? [{ action: 'clear', target: 'document' }] : [];
-  const listed = [...cleared, ...changes].slice(type === 'create' && changes[0]?.action === 'clear' ? 1 : 0);
-  const wasVersion = applied || outcome === 'replaced_by_recovery';
-  return h('li', { class: `${tone(outcome)}${applied ? '' : ' unapplied'}` },
-    h('div', { class: 'row' }, h('h3', {}, type), badge(outcome)),
-    h('p', { class: 'muted' }, time(operation.time), ` · block ${number(height)} · `, anchorLink(anchor),
-      ...(wasVersion ? [' · ', h('a', { href: didPath(did, anchor) }, 'this version')] : [])),
-    reason && h('p', { class: 'text' }, `${reason[0].toUpperCase()}${reason.slice(1)}.`),
-    h('ul', {}, ...listed.map(describe), type === 'deactivate' && h('li', {}, 'Ends the DID for good')));
+function metadataCard(did, { versionId, created, updated, method }) {
+  const proof = versionId && h('a', { href: `dids/${escaped(did)}/proof`, download: 'proof.json' }, 'Download a proof');
+  return card('Metadata', proof, facts([
+    ['Version', versionId && anchorLink(versionId, versionId)],
+    ['Created', created && timeLink(created)],
+    ['Updated', updated && timeLink(updated)],
+    ['Update commitment', commitmentLink(method.updateCommitment)],
+    ['Recovery commitment', commitmentLink(method.recoveryCommitment)],
+  ]), terms('version', 'commitment'));
 }
 
 /**
- * @param {any} result
- * @returns {HTMLElement}
+ * @param {number} status
+ * @param {any} metadata
+ * @param {import('./queue.js').Queue} queue
+ * @returns {string}
  */
-function documentCard({ didDocument: document }) {
-  const keys = (document.verificationMethod ?? []).map((/** @type {any} */ key) => h('li', {},
-    h('div', { class: 'row' }, muted('key'), text(key.id), text(key.type)),
-    muted(RELATIONSHIPS.filter((name) => document[name]?.includes(key.id)).join(', ') || 'no purpose')));
-  const services = (document.service ?? []).map((/** @type {any} */ service) => h('li', {},
-    h('div', { class: 'row' }, muted('service'), text(service.id), text(service.type)), endpoint(service.serviceEndpoint)));
-  return card('Document', null,
-    keys.length + services.length > 0 ? h('ul', { class: 'lines' }, ...keys, ...services) : muted('It has no keys and no services.'),
-    h('details', {}, h('summary', {}, 'As JSON'), h('pre', {}, JSON.stringify(document, null, 2))));
+function stateOf(status, metadata, queue) {
+  if (status === 410) return 'deactivated';
+  if (metadata?.method.published) return metadata.nextVersionId ? 'superseded' : 'active';
+  if (queue.operations.some((one) => one.type === 'create' && one.status !== 'dead')) return 'queued';
+  return metadata ? 'unpublished' : 'not_found';
 }
 
-/**
- * @param {AbortSignal} signal
- * @param {string} did
- * @param {string} [version]
- * @returns {Promise<HTMLElement[]>}
- */
-export async function didPage(signal, did, version) {
-  const query = version ? `?versionId=${encodeURIComponent(version)}` : '';
-  const { status, body } = await ask(`identifiers/${encodeURIComponent(did)}${query}`, signal);
-  if (![200, 404, 410].includes(status)) throw new Error(body.message);
+/** @type {import('./routes.js').Page} */
+export async function didPage({ subject: did, version, filters }, signal) {
+  const asked = { versionId: version ?? filters.versionId, versionTime: filters.versionTime };
+  // The queue is read first: an operation that leaves it meanwhile is then in the answer that follows.
+  const queue = await readQueue(did, signal);
+  const { status, body } = await ask(withQuery(`identifiers/${escaped(did)}`, asked), signal);
+  if (![200, 404, 410].includes(status)) throw new Refusal(body.message);
   const metadata = body.didDocumentMetadata;
   const short = metadata?.canonicalId ?? metadata?.equivalentId?.[0] ?? did;
-  const list = h('ol', { class: 'timeline' });
-  const steps = await paged(`dids/${encodeURIComponent(did)}/operations`, list, (operation) => step(short, operation), signal).catch((error) => {
-    if (status !== 404) throw error;
-    return [];
-  });
-  const timeline = card('Timeline', null, ...(list.children.length > 0 ? steps : [muted('No batch that counts has an operation on this DID.')]));
-  const state = { 404: 'not_found', 410: 'deactivated' }[status] ?? (metadata.method.published ? 'active' : 'unpublished');
-  const title = h('div', { class: 'row' }, h('h1', { class: 'mono' }, short), badge(state));
-  const current = h('a', { href: didPath(did) }, 'Show the current version.');
-  const stale = body.didResolutionMetadata?.stale;
-  const caution = stale ? [notice('warn', `This DID may have changed since: the node was not current when it answered (${stale.code}).`)] : [];
-  if (!metadata) return [title, ...caution, notice('warn', `${body.message}. `, version && current), timeline];
+  const state = stateOf(status, metadata, queue);
+  const keysPath = withQuery(`dids/${escaped(did)}/keys`, { versionId: metadata?.versionId });
+  const [keys, timeline] = await Promise.all([
+    body.didDocument?.verificationMethod?.length > 0 ? get(keysPath, signal) : { items: [] },
+    // What is no DID at all has no timeline.
+    timelineCard(short, metadata?.versionId, signal).catch((error) => {
+      if (status !== 404 || !(error instanceof Refusal)) throw error;
+      return undefined;
+    }),
+  ]);
 
-  const about = card('Metadata', metadata.versionId && h('a', { href: `dids/${short}/proof`, download: 'proof.json' }, 'Download a proof'), facts([
-    ['Version', metadata.versionId && anchorLink(metadata.versionId, metadata.versionId)],
-    ['Created', metadata.created && time(metadata.created)],
-    ['Updated', metadata.updated && time(metadata.updated)],
-    ['Update commitment', metadata.method.updateCommitment && text(metadata.method.updateCommitment)],
-    ['Recovery commitment', metadata.method.recoveryCommitment && text(metadata.method.recoveryCommitment)],
-  ]));
-  const past = metadata.nextVersionId ? [notice('info', 'This is an earlier version, replaced on ', time(metadata.nextUpdate), '. ', current)] : [];
-  return [title, ...caution, ...past, h('div', { class: 'columns' }, timeline, h('div', { class: 'stack' }, documentCard(body), about))];
+  const current = link(didPath(did), 'Show the current version.');
+  const stale = body.didResolutionMetadata?.stale;
+  const top = [
+    h('div', { class: 'row title' }, h('h1', { class: 'mono' }, short), badge(state)),
+    stale && notice('warn', `This DID may have changed since: the node was not current when it answered (${stale.code}).`),
+  ];
+  if (!metadata) {
+    const isPast = Boolean(asked.versionId || asked.versionTime);
+    const missing = (isPast || state !== 'queued') && notice('warn', `${sentence(body.message)} `, isPast && current);
+    return [...top, missing, queueCard(queue), timeline];
+  }
+  return [
+    ...top,
+    metadata.nextVersionId
+      && notice('info', 'This is an earlier version, replaced on ', time(metadata.nextUpdate), '. ', current),
+    asked.versionTime && !metadata.nextVersionId
+      && notice('info', 'The version in force at ', text(asked.versionTime), ' is the current one.'),
+    state === 'unpublished'
+      && notice('warn', 'This node has seen no create for this DID. The document comes from its long form alone.'),
+    queueCard(queue),
+    h('div', { class: 'columns' }, documentCard(body.didDocument, keys.items, filters.at), metadataCard(short, metadata)),
+    timeline,
+  ];
 }

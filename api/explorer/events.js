@@ -1,8 +1,9 @@
 // The live list of events.
-import { anchorLink, badge, card, count, didLink, h, muted, number } from './dom.js';
+import { badge, card, count, h, muted } from './dom.js';
+import { anchorLink, blockLink, didLink } from './links.js';
 import { get } from './node.js';
 
-const SHOWN = 12;
+const SHOWN = 10;
 /** A sync makes events far faster than anyone reads, so the list jumps ahead once it is this far behind. */
 const JUMP = 500;
 
@@ -11,12 +12,13 @@ const JUMP = 500;
  * @returns {HTMLElement}
  */
 function row(event) {
-  const block = muted(`block ${number(event.height)}`);
+  const block = muted(blockLink(event.height));
   if (event.type === 'did') return h('li', {}, badge(event.change), didLink(event.did), block);
   if (event.type === 'fork') return h('li', {}, badge('fork'), h('span', {}, `${count(event.depth, 'block')} unwound`), block);
   const { create, update, recover, deactivate } = event.counts;
   const detail = event.reason ?? count(create + update + recover + deactivate, 'operation');
-  return h('li', {}, badge(event.outcome), h('span', { title: detail }, anchorLink(event.number), ' ', muted(detail)), block);
+  const anchor = event.outcome === 'removed' ? `anchor ${event.number}` : anchorLink(event.number);
+  return h('li', {}, badge(event.outcome), h('span', { title: detail }, anchor, ' ', muted(detail)), block);
 }
 
 /**

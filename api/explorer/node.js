@@ -1,5 +1,8 @@
 // Asks the node. Paths are relative, so the explorer also works behind a proxy that adds a prefix.
-import { h, notice } from './dom.js';
+import { withQuery } from './routes.js';
+
+/** An answer of the node's, as opposed to its silence. */
+export class Refusal extends Error {}
 
 /**
  * @param {string} path
@@ -7,8 +10,9 @@ import { h, notice } from './dom.js';
  * @returns {Promise<{ status: number, body: any }>}
  */
 export async function ask(path, signal) {
-  const response = await fetch(path, { signal });
-  return { status: response.status, body: await response.json() };
+  const response = await fetch(path, { signal }).catch(() => { throw new Error('the node does not answer'); });
+  const body = await response.json().catch(() => { throw new Error(`the answer was not JSON (${response.status})`); });
+  return { status: response.status, body };
 }
 
 /**
@@ -18,42 +22,52 @@ export async function ask(path, signal) {
  */
 export async function get(path, signal) {
   const { status, body } = await ask(path, signal);
-  if (status !== 200) throw new Error(body.message);
+  if (status !== 200) throw new Refusal(body.message);
   return body;
 }
 
 /**
- * Fills `list` with the first page of a listing, and returns it with a button for the next.
+ * As `get`, but undefined if the node has no such thing.
  * @param {string} path
- * @param {HTMLElement} list
- * @param {(item: any) => HTMLElement} render
  * @param {AbortSignal} signal
- * @returns {Promise<HTMLElement[]>}
+ * @returns {Promise<any>}
  */
-export async function paged(path, list, render, signal) {
-  const more = h('button', { type: 'button' }, 'Show more');
-  let after = '';
-  async function load() {
-    const { items, next } = await get(`${path}?limit=100${after}`, signal);
-    list.append(...items.map(render));
-    after = `&after=${encodeURIComponent(next)}`;
-    more.hidden = next === null;
-  }
-  more.addEventListener('click', () => {
-    more.inert = true;
-    load().catch((error) => more.before(notice('bad', error.message))).finally(() => { more.inert = false; more.focus(); });
-  });
-  await load();
-  return [list, more];
+export async function find(path, signal) {
+  const { status, body } = await ask(path, signal);
+  if (![200, 400, 404].includes(status)) throw new Refusal(body.message);
+  return status === 200 ? body : undefined;
+}
+
+const PAGE = 100;
+
+/**
+ * The items of a list, fetched as they are wanted. A null says that the node is scanning, and the next may take long.
+ * @param {string} path
+ * @param {import('./routes.js').Filters} filters
+ * @param {AbortSignal} signal
+ * @returns {AsyncGenerator<any>}
+ */
+export async function* items(path, filters, signal) {
+  let after;
+  do {
+    const page = await get(withQuery(path, { ...filters, limit: PAGE, after }), signal);
+    yield* page.items;
+    after = page.next;
+    if (after !== null && page.items.length < PAGE) yield null;
+  } while (after !== null);
 }
 
 /**
- * Calls `work` every few seconds until `signal` ends, while the page is in sight. A failure waits for the next turn.
+ * Calls `work` every few seconds until `signal` ends, while the page is in sight. Turns never overlap, and a failure
+ * waits for the next.
  * @param {number} milliseconds
- * @param {() => Promise<void>} work
+ * @param {() => Promise<unknown>} work
  * @param {AbortSignal} [signal]
  */
 export function every(milliseconds, work, signal) {
-  const timer = setInterval(() => { if (!document.hidden) work().catch(() => {}); }, milliseconds);
-  signal?.addEventListener('abort', () => clearInterval(timer));
+  setTimeout(async () => {
+    if (signal?.aborted) return;
+    if (!document.hidden) await work().catch(() => {});
+    every(milliseconds, work, signal);
+  }, milliseconds);
 }

@@ -1,46 +1,67 @@
-// The first page: totals, activity and the live feed.
-import { activity, legend, ranking } from './charts.js';
-import { card, h, muted, notice, number } from './dom.js';
+// The first page: totals, charts and the live feed.
+import { activity, fees, growth, legend, ranking } from './charts.js';
+import { typeCounts } from './dids.js';
+import { capital, card, h, muted, notice, sat, words } from './dom.js';
 import { liveEvents } from './events.js';
+import { link, tally, tiles, typePath } from './links.js';
+import { typeName } from './names.js';
 import { every, get } from './node.js';
+import { patch } from './patch.js';
+import { listPath, pagePath } from './routes.js';
+import { terms } from './terms.js';
 import { trust } from './trust.js';
 
-/** @type {Record<string, string>} */
-const TYPES = {
-  '0001': 'Organization', '0002': 'Government', '0003': 'Corporation', '0004': 'Local business',
-  '0005': 'Software package', '0006': 'Web app', none: 'No type', other: 'Other types',
-};
+const WRITERS = 5;
 
 /**
- * @param {AbortSignal} signal
- * @returns {Promise<HTMLElement[]>}
+ * @param {any} stats
+ * @returns {HTMLElement[]}
  */
-export async function overview(signal) {
-  const warning = notice('warn');
-  const tiles = h('dl', { class: 'tiles' });
-  const chart = h('div');
-  const side = h('div', { class: 'stack' });
+function rankings(stats) {
+  const types = typeCounts(stats).map(([type, value]) => ({ name: typeName(type), value, href: typePath(type) }));
+  const writers = stats.writers.slice(0, WRITERS).map((/** @type {any} */ { writer, address, operations }) => (
+    { name: address ?? writer, value: operations, href: listPath('operations', { writer }), home: pagePath('writer', writer) }));
+  /** @type {(filter: string, counts: Record<string, number>) => Parameters<typeof ranking>[0]} */
+  const anchors = (filter, counts) => Object.entries(counts)
+    .map(([code, value]) => ({ name: capital(words(code)), value, href: listPath('anchors', { [filter]: code }) }));
+  return [
+    card('DIDs by declared type', link(listPath('dids'), 'All types'), ranking(types, 'No DIDs yet.'), terms('type')),
+    card('Writers by operations', link(listPath('writers'), 'More writers'), ranking(writers, 'None yet.'), terms('writer')),
+    card('Anchors by outcome', link(listPath('terms'), 'What they mean'),
+      ranking(anchors('outcome', stats.totals.outcomes), 'No anchors yet.')),
+    card('Rejections', muted('anchors, by reason'), ranking(anchors('reason', stats.totals.rejections), 'None.')),
+  ];
+}
+
+/** @type {import('./routes.js').Page} */
+export async function overview(_route, signal) {
+  const [top, charts, side] = [0, 1, 2].map(() => h('div', { class: 'stack' }));
 
   async function refresh() {
-    const [status, { totals, daily, writers }] = await Promise.all([get('status', signal), get('stats', signal)]);
-    warning.hidden = !status.waiting;
-    warning.textContent = status.waiting;
-    const figures = [['DIDs', status.dids], ['Operations', status.operations], ['Anchors', status.anchors], ['Pending batches', status.pending]];
-    tiles.replaceChildren(...figures.map(([name, value]) => h('div', {}, h('dt', {}, name), h('dd', {}, number(value)))));
-    chart.replaceChildren(activity(daily));
-    side.replaceChildren(
-      ...trust(status),
-      card('DIDs by declared type', muted('anyone can declare any'),
-        ranking(Object.entries(totals.didsByType).map(([type, dids]) => [TYPES[type] ?? type, dids]), 'No DIDs yet.')),
-      card('Busiest writers', muted('operations'),
-        ranking(writers.map((/** @type {any} */ one) => [`${one.writer.slice(0, 16)}…`, one.operations]), 'No writers yet.')),
-      card('Rejections', muted('anchors'),
-        ranking(Object.entries(totals.rejections).map(([code, anchors]) => [code.replaceAll('_', ' '), anchors]), 'None.')));
+    const [status, stats] = await Promise.all([get('status', signal), get('stats', signal)]);
+    const { totals, daily } = stats;
+    patch(top, [
+      status.waiting && notice('warn', status.waiting),
+      tiles([
+        ['DIDs', tally(status.dids), listPath('dids')],
+        ['Operations', tally(status.operations), listPath('operations')],
+        ['Anchors', tally(status.anchors), listPath('anchors')],
+        ['Pending batches', tally(status.pending), listPath('pending')],
+      ]),
+      terms('did', 'operation', 'batch', 'anchor'),
+    ]);
+    patch(charts, [
+      card('Activity', legend(totals.operations), activity(daily)),
+      h('div', { class: 'halves' },
+        card('Growth', muted('DIDs in all'), growth(daily)),
+        card('Fees', link(listPath('anchors'), `${sat(totals.fees)} in all`), fees(daily))),
+    ]);
+    patch(side, [...trust(status), ...rankings(stats)]);
     return status.seq;
   }
 
   const seq = await refresh();
   every(3000, refresh, signal);
-  const main = h('div', { class: 'stack' }, card('Activity', legend(), chart), liveEvents(seq, signal));
-  return [h('h1', { class: 'away' }, 'The network'), warning, tiles, h('div', { class: 'columns' }, main, side)];
+  const wide = h('div', { class: 'stack' }, charts, liveEvents(seq, signal));
+  return [h('h1', { class: 'away' }, 'The network'), top, h('div', { class: 'columns' }, wide, side)];
 }

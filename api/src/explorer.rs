@@ -15,18 +15,38 @@ macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../explorer/", $name)))),*] };
 }
 
-const ASSETS: [(&str, &str); 11] = files![
+const ASSETS: [(&str, &str); 31] = files![
     "style.css",
     "icon.svg",
-    "main.js",
-    "dom.js",
-    "node.js",
+    "anchor.js",
+    "anchors.js",
+    "block.js",
     "charts.js",
-    "events.js",
-    "overview.js",
-    "trust.js",
     "did.js",
-    "anchor.js"
+    "dids.js",
+    "document.js",
+    "dom.js",
+    "events.js",
+    "files.js",
+    "filters.js",
+    "links.js",
+    "listing.js",
+    "main.js",
+    "names.js",
+    "node.js",
+    "operations.js",
+    "overview.js",
+    "paste.js",
+    "patch.js",
+    "pending.js",
+    "queue.js",
+    "routes.js",
+    "search.js",
+    "sync.js",
+    "terms.js",
+    "timeline.js",
+    "trust.js",
+    "writers.js"
 ];
 
 fn serve(media: &'static str, text: &'static str) -> Response {

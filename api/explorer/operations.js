@@ -1,0 +1,48 @@
+// Lists of operations, by way of the anchors that hold them.
+import { badge, capital, heading, number, panel } from './dom.js';
+import { filterForm } from './filters.js';
+import { anchorLink, blockLink, didLink, tabs, timeLink } from './links.js';
+import { listing, table } from './listing.js';
+import { KINDS } from './names.js';
+import { items, Refusal } from './node.js';
+import { listPath, only } from './routes.js';
+import { terms } from './terms.js';
+
+const FIELDS = ['writer', 'height', 'since', 'until', 'order'];
+/** After so many anchors without a match, the visitor is told that the search goes on. */
+const PATIENCE = 100;
+
+const OPERATIONS = table([
+  ['Operation', '', ({ type }) => badge(type)],
+  ['DID', 'clip', ({ did }) => didLink(did)],
+  ['Anchor', 'named', ({ anchor }) => anchorLink(anchor.number, String(anchor.number))],
+  ['Block', 'named', ({ anchor }) => blockLink(anchor.height, number(anchor.height))],
+  ['Time', '', ({ anchor }) => timeLink(anchor.time)],
+], ({ anchor, did }) => `${anchor.number} ${did}`);
+
+/**
+ * @param {Record<string, string>} filters
+ * @param {AbortSignal} signal
+ * @returns {AsyncGenerator<any>}
+ */
+async function* operations({ type, ...filters }, signal) {
+  let passed = 0;
+  for await (const anchor of items('anchors', { order: 'desc', ...filters }, signal)) {
+    if (anchor && (type ? anchor.counts[type] : anchor.operations) > 0) {
+      for await (const one of items(`anchors/${anchor.number}/dids`, { type }, signal)) yield one && { ...one, anchor };
+    } else if (!anchor || ++passed % PATIENCE === 0) yield null;
+  }
+}
+
+/** @type {import('./routes.js').Page} */
+export async function operationsPage(route, signal) {
+  const filters = only(route.filters, ['type', ...FIELDS]);
+  if (filters.type && !KINDS.includes(filters.type)) throw new Refusal(`the type must be one of ${KINDS.join(', ')}`);
+  const shape = { ...OPERATIONS, noun: 'operation', none: 'No operation matches.' };
+  const list = await listing(operations(filters, signal), shape, signal);
+  const choices = tabs('Type', [undefined, ...KINDS].map((type) =>
+    [capital(type ?? 'all'), listPath('operations', { ...filters, type }), type === filters.type]));
+  const meaning = terms('operation');
+  meaning.append('All that are stored are listed; a DID’s page says which of them applied.');
+  return [heading('Operations'), meaning, panel(choices, filterForm('operations', filters, FIELDS), list)];
+}
