@@ -47,10 +47,10 @@ fn now() -> u32 {
         .map_or(0, |since| since.as_secs() as u32)
 }
 
-fn with_key(id: &str) -> String {
+fn with_key(id: &str, seed: &str) -> String {
     format!(
         r#"{{"action":"add-public-keys","publicKeys":[{}]}}"#,
-        public_key(id, id)
+        public_key(id, seed)
     )
 }
 
@@ -121,11 +121,12 @@ impl<'a> Story<'a> {
             };
             batch.push(match kind {
                 0..55 => owner.create(),
-                55..88 => owner.update(&add_service(
+                55..80 => owner.update(&add_service(
                     "website",
                     &format!("https://{name}.example.com/"),
                 )),
-                88..96 => owner.recover(&with_key("new-key")),
+                80..88 => owner.update(&with_key("key-1", &name)),
+                88..96 => owner.recover(&with_key("new-key", "new-key")),
                 _ => owner.deactivate(),
             });
             touched.extend((kind < 96).then_some(owner));
@@ -200,7 +201,7 @@ impl<'a> Story<'a> {
             6 => (
                 shop.recover(
                     &[
-                        with_key("key-2"),
+                        with_key("key-2", "key-2"),
                         add_service("store", "https://shop.example.com/"),
                     ]
                     .join(","),
