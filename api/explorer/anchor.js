@@ -8,7 +8,8 @@ import {
 } from './links.js';
 import { listing, table } from './listing.js';
 import { KINDS } from './names.js';
-import { get, items } from './node.js';
+import { get } from './node.js';
+import { operationsOf } from './operations.js';
 import { escaped, pagePath } from './routes.js';
 import { terms } from './terms.js';
 
@@ -30,7 +31,8 @@ const OPERATIONS = table([
 ], ({ did }) => did);
 
 /** @type {(anchor: any) => HTMLElement} */
-export const verdict = ({ outcome, reason }) => notice(tone(outcome), `${VERDICTS[outcome]}${reason ? `: ${reason}` : ''}.`);
+export const verdict = ({ outcome, reason }) =>
+  notice(tone(outcome), `${VERDICTS[outcome]}${reason ? `: ${reason}` : ''}.`);
 
 /** @type {(anchor: any) => [string, Child][]} */
 const place = (anchor) => [
@@ -79,19 +81,50 @@ function figuresCard(anchor) {
   ]), terms('anchor', 'writer', 'fee', ...(locks.length > 0 ? ['lock'] : [])));
 }
 
+/**
+ * Whether the node can name operations of the batch that do not count.
+ * @param {any} anchor
+ * @param {AbortSignal} signal
+ * @returns {Promise<boolean>}
+ */
+async function hasUncounted({ number: id, counts, reasonCode }, signal) {
+  if (!['file_missing', 'file_invalid'].includes(reasonCode)) return false;
+  const pages = await Promise.all(KINDS.filter((type) => counts[type] === 0)
+    .map((type) => get(`anchors/${id}/dids?type=${type}&limit=1`, signal)));
+  return pages.some((page) => page.items.length > 0 || page.next !== null);
+}
+
+/**
+ * @param {any} anchor
+ * @param {Record<string, string>} filters
+ * @param {AbortSignal} signal
+ * @returns {Promise<HTMLElement>}
+ */
+async function operationsCard(anchor, filters, signal) {
+  const wanted = { type: filters.type, counted: filters.counted !== 'no' };
+  const shape = { ...OPERATIONS, noun: 'operation', none: wanted.counted ? 'None that counts.' : 'None.' };
+  const list = await listing(operationsOf(anchor, wanted, signal), shape, signal);
+  const isSplit = !wanted.counted || await hasUncounted(anchor, signal);
+  const types = KINDS.filter((type) => anchor.counts[type] > 0 || type === wanted.type);
+  /** @type {(name: string, chosen: Record<string, string>) => [string, string, boolean]} */
+  const choice = (name, chosen) =>
+    [name, pagePath('anchor', anchor.number, chosen), chosen.type === filters.type && chosen.counted === filters.counted];
+  const choices = tabs('Type', [
+    choice(isSplit ? 'All that count' : 'All', {}),
+    ...types.map((type) => choice(capital(type), { type })),
+    ...(isSplit ? [choice('Those that do not count', { counted: 'no' })] : []),
+  ]);
+  return card('Operations', (types.length > 1 || isSplit || Boolean(wanted.type)) && choices, list);
+}
+
 /** @type {import('./routes.js').Page} */
 export async function anchorPage({ subject, filters }, signal) {
   const anchor = await get(`anchors/${escaped(subject)}`, signal);
   if (!anchor.counts) return otherPage(anchor);
-  const source = items(`anchors/${anchor.number}/dids`, { type: filters.type }, signal);
-  const list = await listing(source, { ...OPERATIONS, noun: 'operation', none: 'None that this node can name.' }, signal);
-  const types = KINDS.filter((type) => anchor.counts[type] > 0 || type === filters.type);
-  const choices = (types.length > 1 || Boolean(filters.type)) && tabs('Type', [undefined, ...types].map((type) =>
-    [capital(type ?? 'all'), pagePath('anchor', anchor.number, { type }), type === filters.type]));
   return [
     heading(`Anchor ${anchor.number}`, outcomeLink(anchor.outcome)),
     verdict(anchor),
     figuresCard(anchor),
-    card('Operations', choices, list),
+    await operationsCard(anchor, filters, signal),
   ];
 }

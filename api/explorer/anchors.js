@@ -15,7 +15,8 @@ export const reasonLink = (code) => link(listPath('anchors', { reason: code }), 
 
 const ANCHORS = table([
   ['Anchor', 'lead', (anchor) => anchorLink(anchor.number, String(anchor.number))],
-  ['Outcome', '', ({ outcome, reasonCode }) => span(outcomeLink(outcome), ' ', reasonCode && muted(reasonLink(reasonCode)))],
+  ['Outcome', '', ({ outcome, reasonCode }) =>
+    span(outcomeLink(outcome), ' ', reasonCode && muted(reasonLink(reasonCode)))],
   ['Block', 'named', ({ height }) => blockLink(height, number(height))],
   ['Time', '', ({ time }) => timeLink(time)],
   ['Writer', 'named clip', ({ writer, writerAddress }) => writerLink(writer, writerAddress)],

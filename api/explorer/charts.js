@@ -1,6 +1,6 @@
 // Charts as plain SVG. Each column and each bar is a link to what it counts.
 import { count, h, muted, number, sat, svg } from './dom.js';
-import { link, tally } from './links.js';
+import { countLink, tally } from './links.js';
 import { KINDS } from './names.js';
 import { daysAfter, daysBetween, listPath } from './routes.js';
 
@@ -8,7 +8,8 @@ const FEWEST_COLUMNS = 14;
 const MOST_COLUMNS = 60;
 
 /** @typedef {{ date: string, anchors: number, fees: number, dids: number, operations: Record<string, number> }} Day */
-/** The days of a column; `until` is the first that it lacks. @typedef {{ since: string, until: string, days: Day[] }} Period */
+/** The days of a column; `until` is the first that it lacks.
+ * @typedef {{ since: string, until: string, days: Day[] }} Period */
 /** @typedef {{ parts: [series: string, value: number][], says: string, href: string }} Column */
 
 /** @type {(values: number[]) => number} */
@@ -116,7 +117,7 @@ export const growth = (all) => chart('Growth', all, ({ since, until, days }) => 
 
 /** @type {(totals: Record<string, number>) => HTMLElement} */
 export const legend = (totals) => h('ul', { class: 'legend row muted' }, ...KINDS.map((type) =>
-  h('li', { class: type }, link(listPath('operations', { type }), tally(totals[type]), ` ${type}`))));
+  h('li', { class: type }, countLink(listPath('operations', { type }), totals[type], type))));
 
 /**
  * The largest values as horizontal bars. The number leads to what it counts, and the name to `home` if there is one.

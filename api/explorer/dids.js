@@ -25,8 +25,9 @@ export function typeCounts({ types, totals }) {
   return all.filter(({ dids }) => dids > 0).sort((a, b) => b.dids - a.dids).map(({ didType, dids }) => [didType, dids]);
 }
 
-/** @type {(filters: Record<string, string>, none: import('./dom.js').Child, signal: AbortSignal) => Promise<HTMLElement>} */
-const didList = (filters, none, signal) => listing(items('dids', filters, signal), { ...DIDS, noun: 'DID', none }, signal);
+/** @type {(filters: Record<string, string>, none: Node | string, signal: AbortSignal) => Promise<HTMLElement>} */
+const didList = (filters, none, signal) =>
+  listing(items('dids', filters, signal), { ...DIDS, noun: 'DID', none }, signal);
 
 /** @type {import('./routes.js').Page} */
 export async function didsPage(route, signal) {

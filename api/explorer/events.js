@@ -3,7 +3,7 @@ import { badge, card, count, h, muted } from './dom.js';
 import { anchorLink, blockLink, didLink } from './links.js';
 import { get } from './node.js';
 
-const SHOWN = 10;
+const SHOWN = 12;
 /** A sync makes events far faster than anyone reads, so the list jumps ahead once it is this far behind. */
 const JUMP = 500;
 
@@ -14,7 +14,9 @@ const JUMP = 500;
 function row(event) {
   const block = muted(blockLink(event.height));
   if (event.type === 'did') return h('li', {}, badge(event.change), didLink(event.did), block);
-  if (event.type === 'fork') return h('li', {}, badge('fork'), h('span', {}, `${count(event.depth, 'block')} unwound`), block);
+  if (event.type === 'fork') {
+    return h('li', {}, badge('fork'), h('span', {}, `${count(event.depth, 'block')} unwound`), block);
+  }
   const { create, update, recover, deactivate } = event.counts;
   const detail = event.reason ?? count(create + update + recover + deactivate, 'operation');
   const anchor = event.outcome === 'removed' ? `anchor ${event.number}` : anchorLink(event.number);

@@ -2,7 +2,7 @@
 import { verdict } from './anchor.js';
 import { badge, capital, card, count, facts, h, heading, muted, sentence, span, text, time } from './dom.js';
 import { anchorLink, blockLink, outcomeLink, timeLink } from './links.js';
-import { find, get, Refusal } from './node.js';
+import { get, Refusal } from './node.js';
 import { escaped } from './routes.js';
 import { terms } from './terms.js';
 
@@ -31,8 +31,8 @@ function fileRow({ file, cid, status, size, reason }) {
 /** @type {import('./routes.js').Page} */
 export async function filesPage({ subject }, signal) {
   const anchor = await get(`anchors/${escaped(subject)}`, signal);
-  const files = anchor.counts && await find(`anchors/${anchor.number}/files`, signal);
-  if (!files) throw new Refusal(`transaction ${anchor.number} has no batch: ${anchor.reason}`);
+  if (!anchor.counts) throw new Refusal(`transaction ${anchor.number} has no batch: ${anchor.reason}`);
+  const files = await get(`anchors/${anchor.number}/files`, signal);
   const { missing } = anchor;
   const list = files.items.length > 0
     ? h('ul', { class: 'lines' }, ...files.items.map(fileRow))
@@ -41,7 +41,7 @@ export async function filesPage({ subject }, signal) {
     heading(`Files of anchor ${anchor.number}`, outcomeLink(anchor.outcome)),
     verdict(anchor),
     h('div', { class: 'columns' },
-      card('Files', null, list, missing && muted('A file that only a missing one names cannot be listed yet.')),
+      card('Files', null, list, missing?.file.endsWith('index') && muted('A missing index file may name more.')),
       card('Batch', null, facts([
         ['Anchor', anchorLink(anchor.number, String(anchor.number))],
         ['Anchored', span(timeLink(anchor.time), ' in ', blockLink(anchor.height))],

@@ -21,6 +21,19 @@ const OPERATIONS = table([
 ], ({ anchor, did }) => `${anchor.number} ${did}`);
 
 /**
+ * The operations that an anchor's counts include, or else those that a missing or invalid file keeps out of them.
+ * @param {any} anchor
+ * @param {{ type?: string, counted: boolean }} wanted
+ * @param {AbortSignal} signal
+ * @returns {AsyncGenerator<any>}
+ */
+export async function* operationsOf(anchor, { type, counted }, signal) {
+  for await (const one of items(`anchors/${anchor.number}/dids`, { type }, signal)) {
+    if (one && (anchor.counts[one.type] > 0) === counted) yield { ...one, anchor };
+  }
+}
+
+/**
  * @param {Record<string, string>} filters
  * @param {AbortSignal} signal
  * @returns {AsyncGenerator<any>}
@@ -28,9 +41,9 @@ const OPERATIONS = table([
 async function* operations({ type, ...filters }, signal) {
   let passed = 0;
   for await (const anchor of items('anchors', { order: 'desc', ...filters }, signal)) {
-    if (anchor && (type ? anchor.counts[type] : anchor.operations) > 0) {
-      for await (const one of items(`anchors/${anchor.number}/dids`, { type }, signal)) yield one && { ...one, anchor };
-    } else if (!anchor || ++passed % PATIENCE === 0) yield null;
+    const matches = anchor && (type ? anchor.counts[type] : anchor.operations) > 0;
+    if (matches) yield* operationsOf(anchor, { type, counted: true }, signal);
+    else if (!anchor || ++passed % PATIENCE === 0) yield null;
   }
 }
 
@@ -43,6 +56,6 @@ export async function operationsPage(route, signal) {
   const choices = tabs('Type', [undefined, ...KINDS].map((type) =>
     [capital(type ?? 'all'), listPath('operations', { ...filters, type }), type === filters.type]));
   const meaning = terms('operation');
-  meaning.append('All that are stored are listed; a DID’s page says which of them applied.');
+  meaning.append('A DID’s page says which of its operations applied.');
   return [heading('Operations'), meaning, panel(choices, filterForm('operations', filters, FIELDS), list)];
 }

@@ -20,13 +20,15 @@ const WRITERS = 5;
 function rankings(stats) {
   const types = typeCounts(stats).map(([type, value]) => ({ name: typeName(type), value, href: typePath(type) }));
   const writers = stats.writers.slice(0, WRITERS).map((/** @type {any} */ { writer, address, operations }) => (
-    { name: address ?? writer, value: operations, href: listPath('operations', { writer }), home: pagePath('writer', writer) }));
+    { name: address ?? writer, value: operations,
+      href: listPath('operations', { writer }), home: pagePath('writer', writer) }));
   /** @type {(filter: string, counts: Record<string, number>) => Parameters<typeof ranking>[0]} */
   const anchors = (filter, counts) => Object.entries(counts)
     .map(([code, value]) => ({ name: capital(words(code)), value, href: listPath('anchors', { [filter]: code }) }));
   return [
     card('DIDs by declared type', link(listPath('dids'), 'All types'), ranking(types, 'No DIDs yet.'), terms('type')),
-    card('Writers by operations', link(listPath('writers'), 'More writers'), ranking(writers, 'None yet.'), terms('writer')),
+    card('Writers by operations', link(listPath('writers'), 'More writers'), ranking(writers, 'None yet.'),
+      terms('writer')),
     card('Anchors by outcome', link(listPath('terms'), 'What they mean'),
       ranking(anchors('outcome', stats.totals.outcomes), 'No anchors yet.')),
     card('Rejections', muted('anchors, by reason'), ranking(anchors('reason', stats.totals.rejections), 'None.')),
@@ -61,7 +63,8 @@ export async function overview(_route, signal) {
   }
 
   const seq = await refresh();
-  every(3000, refresh, signal);
+  const outdated = notice('bad', 'These figures could not be renewed, and may be out of date.');
+  every(3000, () => refresh().catch(() => top.prepend(outdated)), signal);
   const wide = h('div', { class: 'stack' }, charts, liveEvents(seq, signal));
   return [h('h1', { class: 'away' }, 'The network'), top, h('div', { class: 'columns' }, wide, side)];
 }

@@ -129,7 +129,8 @@ function phrase(text) {
   if (date && !Number.isNaN(Date.parse(date))) return page(dayPath(date));
 
   const word = bare.toLowerCase().replace(/\s+/g, ' ');
-  const named = [...TYPES].find(([code, name]) => [code, name, `${name} ${code}`].some((one) => one.toLowerCase() === word));
+  const named = [...TYPES].find(([code, name]) =>
+    [code, name, `${name} ${code}`].some((one) => one.toLowerCase() === word));
   const type = named?.[0] ?? /^type:? ([\w-]{1,4})$/i.exec(bare)?.[1];
   if (type) return page(listPath('dids', { type }));
   if (word === 'no type') return page(listPath('dids', { untyped: 'true' }));
@@ -160,11 +161,14 @@ export function guesses(pasted, method) {
   // A link inside a link is encoded twice.
   for (let round = 0; round < 3; round += 1) {
     const own = OWN_PAGE.exec(text)?.[0];
-    if (own) return page(own.replace(/[.,;:!?*]+$/, ''));
+    const isCut = own?.startsWith('#/did/') && !/Ei[\w-]{44}/.test(own);
+    if (own && !isCut) return page(own.replace(/[.,;:!?*]+$/, ''));
     text = decoded(text).replace(INVISIBLE, '');
   }
-  const whole = identifier(text, method);
+  const [whole, mended] = [text, text.replace(/\s/g, '')].map((one) => identifier(one, method));
+  // A piece of a broken hash can pass for a writer's.
+  if (whole?.[0].kind === 'writer' && mended && mended[0].kind !== 'writer') return [...mended, ...whole];
   if (whole) return whole;
   const said = phrase(text.trim());
-  return said.length > 0 ? said : identifier(text.replace(/\s/g, ''), method) ?? [];
+  return said.length > 0 ? said : mended ?? [];
 }

@@ -13,6 +13,11 @@ function update(old, fresh) {
     if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
     return;
   }
+  // A list that is still filling cannot be merged with another.
+  if (old.hasAttribute('aria-busy') || fresh.hasAttribute('aria-busy')) {
+    old.replaceWith(fresh);
+    return;
+  }
   for (const name of old.getAttributeNames()) if (name !== 'open' && !fresh.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   if (old instanceof HTMLElement && fresh instanceof HTMLElement) old.onclick = fresh.onclick;

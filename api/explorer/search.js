@@ -42,11 +42,11 @@ async function isKnown(did, signal) {
 /**
  * The address of what a guess names, if the node has it.
  * @param {Guess} guess
- * @param {string} method
+ * @param {any} status
  * @param {AbortSignal} signal
  * @returns {Promise<string | undefined>}
  */
-async function locate({ kind, value }, method, signal) {
+async function locate({ kind, value }, { method, missingParents }, signal) {
   if (kind === 'page') return value;
   if (kind === 'suffix') {
     const did = `did:${method}:${value}`;
@@ -57,27 +57,30 @@ async function locate({ kind, value }, method, signal) {
     const found = await find(withQuery('dids', { type: value, limit: 1 }), signal);
     return found?.items.length > 0 ? listPath('dids', { type: value }) : undefined;
   }
+  const waiting = missingParents.find((/** @type {any} */ parent) => parent.txid === value);
+  if (waiting) return pagePath('anchor', waiting.anchor);
   const found = await find(withQuery('search', { q: value }), signal);
   return found && pagePath(kind === 'batch' ? 'anchor' : found.type, found.id);
 }
 
 /** @type {import('./routes.js').Page} */
 export async function searchPage({ filters: { q = '' } }, signal) {
-  const { method, tip } = await get('status', signal);
-  const tried = guesses(q, method);
+  const status = await get('status', signal);
+  const tried = guesses(q, status.method);
   for (const guess of tried) {
-    const path = await locate(guess, method, signal);
+    const path = await locate(guess, status, signal);
     if (!path || signal.aborted) continue;
     // Back then leads to where the search began.
     location.replace(path);
     return new Promise(() => {});
   }
   const misses = tried.map(({ kind, value }) => notice('warn', MISSES[kind], text(value), '.'));
-  const unread = notice('warn', 'Nothing in ', text(q.slice(0, 300)), ' looks like a DID, a hash, a CID, an address or a number.');
+  const unread = notice('warn', 'Nothing in ', text(q.slice(0, 300)),
+    ' looks like a DID, a hash, a CID, an address or a number.');
   return [
     heading('Nothing found'),
     ...(tried.length > 0 ? misses : [unread]),
-    tried.length > 0 && h('p', { class: 'muted' }, `This node has scanned up to block ${number(tip?.height ?? 0)}.`),
+    tried.length > 0 && h('p', { class: 'muted' }, `This node has scanned up to block ${number(status.tip?.height ?? 0)}.`),
     card('Search takes', null, h('ul', { class: 'lines' }, ...TAKES.map((one) => h('li', {}, one)))),
   ];
 }

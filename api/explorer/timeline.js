@@ -22,7 +22,8 @@ function material(target, value) {
 }
 
 /** @type {(side: string, label: string, content: Child) => HTMLElement} */
-const line = (side, label, content) => h('div', { class: `side ${side}` }, h('span', { class: 'mark' }, label), ' ', content);
+const line = (side, label, content) =>
+  h('div', { class: `side ${side}` }, h('span', { class: 'mark' }, label), ' ', content);
 
 /** @type {(effect: any) => HTMLElement} */
 const effect = ({ action, target, id, old, new: fresh }) => h('li', {},
