@@ -1,83 +1,135 @@
-// The explorer in Chromium. With SCREENSHOTS set to a folder, it leaves pictures there.
+// The explorer in Chromium, on the demo, which keeps changing under it.
 import assert from 'node:assert/strict';
-import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
-import { chromium } from 'playwright-core';
-import { demo, freePort, launch, owner, service, stopAtEnd, stranded, until } from './support.mjs';
+import { IonKey, IonPublicKeyPurpose } from '@decentralized-identity/ion-sdk';
+import { calculateJwkThumbprint } from 'jose';
+import { all, audit, follow, hashOf, moving, open, search, visit } from './explorer-browser.mjs';
+import { demo, freePort, kill, launch, owner, service, stranded, until } from './support.mjs';
 
 const node = await demo();
-const executablePath = process.env.CHROMIUM ?? execFileSync('sh', ['-c', 'command -v chromium'], { encoding: 'utf8' }).trim();
-const browser = await chromium.launch({ executablePath, args: ['--disable-quic'] });
-stopAtEnd(() => browser.close());
-
-/** A page that fails its test on any script error, policy violation, dialog, or request to another origin. */
-async function open(t, path, options = {}) {
-  const page = await browser.newPage({ viewport: { width: 1280, height: 900 }, ...options });
-  const faults = [];
-  page.on('pageerror', (error) => faults.push(error.message));
-  page.on('dialog', (dialog) => faults.push(dialog.message()));
-  page.on('console', (message) => { if (/Policy|Trusted/.test(message.text())) faults.push(message.text()); });
-  page.on('request', (request) => { if (!request.url().startsWith(node.url)) faults.push(request.url()); });
-  t.after(async () => { await page.close(); assert.deepEqual(faults, []); });
-  const response = await page.goto(node.url + path);
-  assert.match(response.headers()['content-security-policy'], /default-src 'none'/);
-  return page;
-}
-
-const shoot = (page, name) => process.env.SCREENSHOTS && page.screenshot({ path: `${process.env.SCREENSHOTS}/${name}.png`, fullPage: true });
-const events = async (query) => (await (await fetch(`${node.url}/events?${query}`)).text()).trim().split('\n').filter(Boolean).map((line) => JSON.parse(line));
-const start = (await node.json('/status')).seq;
+const told = () => until("the demo's story", () => readFileSync(node.child.log, 'utf8').includes('From here on'));
+const shop = async () => (await all(node, '/dids?type=0004'))[0].did;
 
 test('the first page shows the sync state, charts and live events', async (t) => {
-  const page = await open(t, '/');
+  const page = await open(t, node);
   await page.getByRole('status').getByText('Synced').waitFor();
-  assert.ok((await page.getByRole('img', { name: /Operations per day/ }).locator('rect').count()) > 30);
+  for (const name of [/Operations per day/, /Growth per day/, /Fees per day/]) {
+    assert.ok((await page.getByRole('group', { name }).getByRole('link').count()) >= 30);
+  }
   await page.getByText('1 block unwound').waitFor({ timeout: 90_000 });
   await page.locator('.events').getByText('deactivated').first().waitFor();
-  await shoot(page, 'overview');
+  await audit(page, 'overview');
+});
+
+test("a chart's columns are reached by the arrow keys, and say what the node counts", async (t) => {
+  await told();
+  const { date, fees, anchors } = (await node.json('/stats')).daily[2];
+  const page = await open(t, node);
+  const columns = page.getByRole('group', { name: /Fees per day/ }).getByRole('link');
+  await columns.first().focus();
+  for (const key of ['ArrowRight', 'ArrowRight', 'ArrowRight', 'ArrowLeft']) await page.keyboard.press(key);
+  const label = `${date}: ${anchors} anchors paid ${fees.toLocaleString('en')}\u00a0sat`;
+  assert.equal(await page.locator(':focus').getAttribute('aria-label'), label);
+  await moving(page, () => page.keyboard.press('Enter'));
+  const paid = (await page.locator('.rows td:last-child').allInnerTexts()).map((fee) => Number(fee.replace(/\D/g, '')));
+  assert.deepEqual([paid.length, paid.reduce((sum, fee) => sum + fee)], [anchors, fees]);
 });
 
 test('a DID is found by keyboard, and its timeline leads to versions and anchors', async (t) => {
-  const [{ did }] = await until('the recovery', async () => { const found = (await events(`after=${start}&didType=0004`)); return found.length > 2 && found; });
-  const page = await open(t, '/');
-  await page.getByText('Live events').waitFor();
+  await told();
+  const [did, page] = [await shop(), await open(t, node)];
   await page.keyboard.press('/');
   await page.keyboard.type(` "${did}" `);
-  await page.keyboard.press('Enter');
-  await page.getByRole('heading', { name: did }).waitFor();
-  assert.deepEqual(await page.locator('.timeline .badge').allTextContents(), ['applied', 'replaced by recovery', 'replaced by recovery', 'applied']);
-  assert.match(await page.locator('.timeline').innerText(), /Sets service #store to https:\/\/thief\.example\.com/);
-  await shoot(page, 'did');
-  await page.keyboard.press('Tab');
-  await page.keyboard.press('Tab');
-  await page.keyboard.press('Enter');
+  await moving(page, () => page.keyboard.press('Enter'));
+  assert.deepEqual(await page.locator('main :is(h1, h2)').allInnerTexts(), [did, 'Document', 'Metadata', 'Timeline']);
+  assert.deepEqual(await page.locator('.timeline .badge').allTextContents(),
+    ['applied', 'superseded', 'superseded', 'applied']);
+  assert.match(await page.locator('.timeline > li').nth(2).innerText(),
+    /until the DID was recovered[^]*Replaced service #store\s+old\s+https:..shop[^]*new\s+https:..thief\.example\.com/);
+  await audit(page, 'did');
+  await follow(page, page.getByRole('link', { name: 'this version' }).nth(2));
   await page.getByText('This is an earlier version').waitFor();
-  await page.keyboard.press('Tab');
-  await page.keyboard.press('Tab');
-  await page.keyboard.press('Enter');
+  assert.match(await page.locator('.entries').innerText(), /thief\.example\.com/);
+  await audit(page, 'did-earlier');
+  await follow(page, page.locator('[data-key=Version] a'));
   await page.getByText('Every file is valid').waitFor();
   assert.equal(await page.getByRole('link', { name: did }).count(), 1);
 });
 
-test('a transaction has its verdict, and a bad search says why', async (t) => {
-  const { items: [underpaid] } = await node.json('/anchors?outcome=rejected');
-  const page = await open(t, '/');
-  for (const [asked, said] of [[underpaid.txid, /paid 500 sat; this block requires/], ['did:web:example.com', /begin with did:ion:/], ['0'.repeat(64), /no scanned block/]]) {
-    await page.getByRole('searchbox').fill(asked);
-    await page.getByRole('button', { name: 'Search', exact: true }).click();
-    await page.locator('.notice').getByText(said).waitFor();
-    if (asked === underpaid.txid) await shoot(page, 'anchor');
+test("a DID's page updates itself, leaves focus and details alone, and shows a swapped key's old and new", async (t) => {
+  const { Authentication, AssertionMethod } = IonPublicKeyPurpose;
+  const [[before], [after]] = await Promise.all([Authentication, AssertionMethod].map((purpose) =>
+    IonKey.generateEs256kDidDocumentKeyPair({ id: 'main', purposes: [purpose] })));
+  const [old, fresh] = await Promise.all([before, after].map((key) => calculateJwkThumbprint(key.publicKeyJwk)));
+  const own = await owner({ publicKeys: [before], services: [service('home')] });
+  const page = await open(t, node, `#/did/${own.did}`);
+  await node.post(own.create);
+  await page.locator('.title .badge', { hasText: 'active' }).waitFor();
+  assert.match(await page.locator('.entries .key').innerText(), new RegExp(`${old}[^]*secp256k1[^]*authentication`));
+
+  await page.getByText('Public key as a JWK').click();
+  await page.locator('.timeline').getByRole('link', { name: /^block/ }).focus();
+  const focused = await page.locator(':focus').elementHandle();
+  await node.indexed(own.did);
+  await node.post(await own.update({ publicKeysToAdd: [after] }));
+  await page.getByText('Replaced key #main').waitFor();
+  await page.locator('.entries').getByText(fresh).waitFor();
+  assert.ok(await focused.evaluate((element) => element.matches(':focus')));
+  assert.deepEqual(JSON.parse(await page.locator('.key details[open] pre').innerText()), after.publicKeyJwk);
+  const swap = page.locator('.timeline > li').nth(1);
+  assert.match(await swap.locator('.old').innerText(), new RegExp(`${old}[^]*authentication`));
+  assert.match(await swap.locator('.new').innerText(), new RegExp(`${fresh}[^]*assertionMethod`));
+  await page.locator('.queue').waitFor({ state: 'detached' });
+  await audit(page, 'did-swapped');
+  await follow(page, swap.getByRole('link', { name: fresh }));
+  assert.deepEqual(await page.locator('.rows .clip').allInnerTexts(), [own.did]);
+  await audit(page, 'dids-with-key');
+});
+
+test('a transaction has its verdict', async (t) => {
+  await told();
+  const [[underpaid], page] = [await all(node, '/anchors?outcome=rejected'), await open(t, node)];
+  await search(page, underpaid.txid);
+  assert.equal(await hashOf(page), `#/anchor/${underpaid.number}`);
+  assert.match(await page.locator('main .notice').innerText(), /paid 500 sat; this block requires/);
+  await audit(page, 'anchor-rejected');
+});
+
+test('each kind of page passes axe-core, and fits a phone', async (t) => {
+  const anchor = (await all(node, '/anchors')).find(({ counts }) => Object.values(counts).every((total) => total > 0));
+  const gone = (await all(node, '/dids')).find(({ deactivated }) => deactivated);
+  const page = await open(t, node);
+  for (const [name, hash, title] of [
+    ['dids', '#/dids?type=0006', 'DIDs: Web app'],
+    ['operations', `#/operations?height=${anchor.height}`, 'Operations'],
+    ['anchors', '#/anchors', 'Anchors'],
+    ['anchor', `#/anchor/${anchor.number}`, `Anchor ${anchor.number}`],
+    ['files', `#/files/${anchor.number}`, `Files of anchor ${anchor.number}`],
+    ['block', `#/block/${anchor.height}`, `Block ${anchor.height}`],
+    ['writers', '#/writers', 'Writers'],
+    ['writer', `#/writer/${anchor.writer}`, `Writer ${anchor.writerAddress}`],
+    ['did-deactivated', `#/did/${gone.did}`, gone.did],
+    ['terms', '#/terms', 'Terms'],
+  ]) {
+    await visit(page, hash);
+    assert.equal(await page.locator('h1').innerText(), title);
+    await audit(page, name);
   }
+  await page.emulateMedia({ colorScheme: 'dark' });
+  const background = (body) => body.ownerDocument.defaultView.getComputedStyle(body).backgroundColor;
+  assert.equal(await page.locator('body').evaluate(background), 'rgb(15, 19, 27)');
 });
 
 test("a stranger's text stays text, and only http(s) endpoints are links", async (t) => {
   const markup = '<img src=x onerror=alert(1)>';
-  const endpoints = ['javascript:alert(1)', 'data:text/html,<script>alert(1)</script>', { markup }, 'https://good.example/"onclick="alert(1)'];
-  const hostile = await owner({ services: endpoints.map((endpoint, at) => ({ ...service(`s${at}`, endpoint), type: markup })) });
+  const endpoints = ['javascript:alert(1)', 'data:text/html,<script>alert(1)</script>', { markup },
+    'https://good.example/"onclick="alert(1)'];
+  const services = endpoints.map((endpoint, at) => ({ ...service(`s${at}`, endpoint), type: markup }));
+  const hostile = await owner({ services });
   await node.post(hostile.create);
   await node.indexed(hostile.did);
-  const page = await open(t, `/#/did/${hostile.did}`);
+  const page = await open(t, node, `#/did/${hostile.did}`);
   await page.getByText(markup, { exact: true }).first().waitFor();
   assert.equal(await page.locator('main img, main script').count(), 0);
   const links = await page.locator('main a[target]').evaluateAll((all) => all.map((link) => link.href));
@@ -85,30 +137,22 @@ test("a stranger's text stays text, and only http(s) endpoints are links", async
 });
 
 test('a node that is not current says so on every page, and to scripts of other origins', async (t) => {
-  const [stale, { did }, page] = [await stranded(), await owner({}), await browser.newPage()];
-  t.after(() => page.close());
-  await page.goto(`${stale.url}/#/did/${did}`);
-  await page.getByText(/may be out of date: the Bitcoin node .* cannot be reached/).waitFor();
+  const [stale, { did }] = [await stranded(), await owner({})];
+  const page = await open(t, stale);
+  for (const hash of ['#/', '#/dids', '#/operations', '#/anchors', '#/pending', '#/writers', '#/block/1', `#/did/${did}`]) {
+    await visit(page, hash);
+    await page.getByText(/may be out of date: the Bitcoin node .* cannot be reached/).waitFor();
+  }
   await page.getByText('not current when it answered (ledger_unreachable)').waitFor();
-  await shoot(page, 'stale');
-  await page.goto(`${node.url}/health`);
+  await audit(page, 'stale');
+  const elsewhere = await page.context().browser().newPage();
+  t.after(() => elsewhere.close());
+  await elsewhere.goto(`${node.url}/health`);
   const read = async (url) => {
     const { headers } = await fetch(url);
     return ['stale', 'height', 'seq'].map((name) => headers.get(`sidelight-${name}`));
   };
-  assert.deepEqual(await page.evaluate(read, `${stale.url}/identifiers/${did}`), ['ledger_unreachable', '0', '0']);
-});
-
-test('it fits a phone, in dark mode', async (t) => {
-  const [{ did }] = await events(`after=${start}&didType=0004`);
-  const { items: [anchor] } = await node.json('/anchors');
-  for (const [name, path] of [['phone', '/'], ['phone-did', `/#/did/${did}`], ['phone-anchor', `/#/anchor/${anchor.number}`]]) {
-    const page = await open(t, path, { viewport: { width: 360, height: 740 }, colorScheme: 'dark', isMobile: true });
-    await page.locator('.lines li').first().waitFor();
-    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
-    assert.equal(await page.evaluate(() => getComputedStyle(document.body).backgroundColor), 'rgb(15, 19, 27)');
-    await shoot(page, name);
-  }
+  assert.deepEqual(await elsewhere.evaluate(read, `${stale.url}/identifiers/${did}`), ['ledger_unreachable', '0', '0']);
 });
 
 test('the command that the demo prints follows it, and that node says whose word it takes', async (t) => {
@@ -116,9 +160,9 @@ test('the command that the demo prints follows it, and that node says whose word
   const listen = `127.0.0.1:${await freePort()}`;
   const follower = await launch(printed.replace('127.0.0.1:0', listen).split(' '), `http://${listen}`);
   await until('the follower', async () => (await follower.json('/status')).current);
-  const page = await browser.newPage({ viewport: { width: 1280, height: 900 } });
-  t.after(() => page.close());
-  await page.goto(follower.url);
+  const page = await open(t, follower);
   await page.locator('.card', { hasText: 'Taken on trust' }).getByText(node.url).waitFor();
-  await shoot(page, 'follower');
+  await audit(page, 'follower');
+  await kill(follower.child);
+  await page.getByText('The node does not answer, so what is shown may be out of date.').waitFor();
 });
