@@ -11,6 +11,8 @@ import { terms } from './terms.js';
 const FIELDS = ['writer', 'height', 'since', 'until', 'order'];
 /** After so many anchors without a match, the visitor is told that the search goes on. */
 const PATIENCE = 100;
+/** Each anchor costs a request, and many hold one operation. */
+const AT_ONCE = 6;
 
 const OPERATIONS = table([
   ['Operation', '', ({ type }) => badge(type)],
@@ -34,17 +36,39 @@ export async function* operationsOf(anchor, { type, counted }, signal) {
 }
 
 /**
+ * Starts a source now, and leaves its failure for whoever reads it.
+ * @param {AsyncGenerator<any>} source
+ * @returns {AsyncGenerator<any>}
+ */
+function started(source) {
+  const first = source.next();
+  first.catch(() => {});
+  return (async function* rest() {
+    const { value, done } = await first;
+    if (done) return;
+    yield value;
+    yield* source;
+  })();
+}
+
+/**
  * @param {Record<string, string>} filters
  * @param {AbortSignal} signal
  * @returns {AsyncGenerator<any>}
  */
 async function* operations({ type, ...filters }, signal) {
+  const ahead = [];
   let passed = 0;
   for await (const anchor of items('anchors', { order: 'desc', ...filters }, signal)) {
-    const matches = anchor && (type ? anchor.counts[type] : anchor.operations) > 0;
-    if (matches) yield* operationsOf(anchor, { type, counted: true }, signal);
-    else if (!anchor || ++passed % PATIENCE === 0) yield null;
+    if (anchor && (type ? anchor.counts[type] : anchor.operations) > 0) {
+      ahead.push(started(operationsOf(anchor, { type, counted: true }, signal)));
+      if (ahead.length === AT_ONCE) yield* ahead.splice(0, 1)[0];
+    } else if (!anchor || ++passed % PATIENCE === 0) {
+      for (const source of ahead.splice(0)) yield* source;
+      yield null;
+    }
   }
+  for (const source of ahead) yield* source;
 }
 
 /** @type {import('./routes.js').Page} */

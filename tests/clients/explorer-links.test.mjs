@@ -54,9 +54,12 @@ for (const [name, node] of Object.entries(nodes)) {
         if (isWanted) waiting.add(href);
         if (promised !== undefined && waiting.has(href)) promises.push([href, promised, hash]);
       }
-      if (await page.locator('.listing').count() > 0) rows.set(hash, await unroll(page));
+      if (promises.some(([href]) => href === hash)) rows.set(hash, await unroll(page));
     }
-    for (const [href, promised, from] of promises) assert.equal(rows.get(href), promised, `${href}, from ${from}`);
+    for (const [href, promised, from] of promises) {
+      if (!rows.has(href)) rows.set(href, await visit(page, href).then(() => unroll(page)));
+      assert.equal(rows.get(href), promised, `${href}, from ${from}`);
+    }
     assert.ok(promises.length > 40, `only ${promises.length} counts were checked`);
     const pages = new Set([...waiting].map((hash) => /^#\/(\w*)/.exec(hash)[1]));
     assert.deepEqual([...pages].sort(),
