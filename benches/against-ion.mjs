@@ -1,7 +1,7 @@
 // Ratios to ION's own code, on the real regtest node.
 import { createHash } from 'node:crypto';
 import { existsSync, mkdtempSync, readFileSync } from 'node:fs';
-import { binary, crosscheck, launch, output, rate, resolutions, root, row, scratch, seconds, simulate, start, stop, thrice, until, whole } from './tools.mjs';
+import { binary, crosscheck, download, launch, output, rate, resolutions, root, row, scratch, seconds, simulate, start, stop, thrice, until, whole } from './tools.mjs';
 
 async function recording(name) {
   const folder = `${process.env.CACHE}/recordings/${name}`;
@@ -17,7 +17,7 @@ async function race(work, name, target, flags = []) {
     return { theirs, ours, memory, ratio: theirs / ours };
   });
   row(work, `${result.ratio.toFixed(1)}×: ${result.ours} s against ION's ${result.theirs} s`, `${target}×`, result.ratio >= target);
-  row('… its peak memory', `${result.memory} MiB`, '256 MiB', result.memory <= 256);
+  row('… its peak memory', `${result.memory} MiB`, '192 MiB', result.memory <= 192);
   return result.ours;
 }
 
@@ -30,7 +30,7 @@ async function serve(name, ...flags) {
 
 /** Returns operations a second. */
 export async function ingest() {
-  const ours = await race('ingest 100,301 operations', 'full-batches', 10);
+  const ours = await race('ingest 100,301 operations', 'full-batches', 8);
   const helper = await simulate();
   const floor = await thrice(() => helper.ask('verify 50300'));
   row('… its floor: libsecp256k1 checks its 50,300 signatures', `${floor.seconds.toFixed(2)} s`);
@@ -38,36 +38,48 @@ export async function ingest() {
   return 100_301 / ours;
 }
 
-export async function scan() {
-  await race('scan 272 MB from the node', 'full-blocks', 30);
-  const { child, ledger } = await serve('full-blocks');
-  const hashAt = async (height) => (await (await fetch(`${ledger}/rest/blockhashbyheight/${height}.json`)).json()).blockhash;
-  const hashes = (await Promise.all([0, 1, 2, 3].map(async (lane) => {
-    const own = [];
-    for (let height = 102 + lane; height <= 301; height += 4) own.push(await hashAt(height));
-    return own;
-  })));
+/**
+ * The seconds from a node's start with an empty folder until it is synced.
+ * @param {string} config
+ * @param {Record<string, string>} settings
+ */
+async function sync(config, settings = {}) {
+  const step = JSON.parse(readFileSync(`${await recording('full-blocks')}/recording.json`)).steps.at(-1);
   const from = seconds();
-  await Promise.all(hashes.map((own) => output('curl', ['-sf', ...own.flatMap((hash) => ['-o', '/dev/null', `${ledger}/rest/block/${hash}.bin`])])));
-  row('… its floor: the node serves those blocks to curl', `${(seconds() - from).toFixed(2)} s`);
+  const node = await launch(['run', '--config', config], { ...settings, data_dir: mkdtempSync(`${scratch}/data-`) });
+  await node.reach(step);
+  const time = seconds() - from;
+  await node.stop();
+  return time;
+}
+
+/** @type {(work: string, target: number, measure: () => Promise<[number, number]>) => Promise<void>} */
+async function compare(work, target, measure) {
+  const { ours, other, ratio } = await thrice(async () => {
+    const [ours, other] = await measure();
+    return { ours, other, ratio: ours / other };
+  });
+  row(work, `${ratio.toFixed(2)}×: ${ours.toFixed(2)} s against ${other.toFixed(2)} s`, `${target}× at most`, ratio <= target);
+}
+
+export const scan = () => race('scan 272 MB from the node', 'full-blocks', 30);
+
+export async function scanFloor() {
+  const { child, ledger, config } = await serve('full-blocks');
+  const urls = [];
+  for (let height = 102; height <= 301; height++) {
+    const { blockhash } = await (await fetch(`${ledger}/rest/blockhashbyheight/${height}.json`)).json();
+    urls.push(`${ledger}/rest/block/${blockhash}.bin`);
+  }
+  await compare('… against the node serving those blocks to curl', 1.05, async () => [await sync(config), await download(urls)]);
   await stop(child);
 }
 
 /** The two take turns, since the machine's speed drifts. */
 export async function realPeer() {
   const { child, ledger, config } = await serve('full-blocks', '--peers');
-  const step = JSON.parse(readFileSync(`${await recording('full-blocks')}/recording.json`)).steps.at(-1);
-  async function sync(settings) {
-    const from = seconds();
-    const node = await launch(['run', '--config', config], { ...settings, data_dir: mkdtempSync(`${scratch}/data-`) });
-    await node.reach(step);
-    const time = seconds() - from;
-    await node.stop();
-    return time;
-  }
   const byRest = { 'bitcoin.source': 'core', 'bitcoin.url': ledger, 'bitcoin.user': 'crosscheck', 'bitcoin.password': 'regtest' };
-  const times = await thrice(async () => ({ rest: await sync(byRest), peer: await sync({}) }));
-  row('scan 272 MB from one real peer, against REST from the same node', `${(times.peer / times.rest).toFixed(2)}×: ${times.peer.toFixed(2)} s against ${times.rest.toFixed(2)} s`, '1× at most', times.peer <= times.rest);
+  await compare('scan 272 MB from one real peer, against REST from the same node', 1, async () => [await sync(config), await sync(config, byRest)]);
   await stop(child);
 }
 

@@ -27,7 +27,7 @@ async function atSize(dids) {
   await Promise.all([network.end(), output('rm', ['-r', network.settings.data_dir])]);
 
   row(`${whole(dids)} DIDs: ingest ${whole(tip.operations)} operations`, `${whole(speed(0, 1))} a second`);
-  row('… its last tenth against its first', `${(last / first).toFixed(2)}×: ${whole(last)} and ${whole(first)} a second`, '0.5×', last / first >= 0.5);
+  row('… its last tenth against its first', `${(last / first).toFixed(2)}×: ${whole(last)} and ${whole(first)} a second`, '0.7×', last / first >= 0.7);
   row('… its peak memory', `${whole(memory)} MiB`, '512 MiB', memory < 512);
   row('… its store, files included', `${whole(bytes)} bytes an operation`, '1,000', bytes <= 1000);
   return served;
@@ -62,6 +62,42 @@ export async function histories() {
     row(work, `${extend.toFixed(2)}× a new DID's cost to extend, ${resolve.toFixed(2)}× to resolve`, 'about 1×', Math.max(extend, resolve) < 1.5);
   }
   await Promise.all([node.stop(), network.end()]);
+}
+
+/**
+ * The node's processor seconds for each piece of work on five DIDs whose every update adds 18 services.
+ * @param {number} updates
+ */
+async function swollen(updates) {
+  const network = await simulate();
+  const names = ['a', 'b', 'c', 'd', 'e'];
+  let last;
+  for (const name of names) last = await network.ask(`swell ${name} ${updates}`);
+  const node = await launch(['run'], network.settings);
+  await node.reach(last);
+  const costs = { sync: node.work() };
+  async function measure(name, work) {
+    await sleep(1000);
+    const before = node.exactWork();
+    await work();
+    costs[name] = node.exactWork() - before;
+  }
+  const loop = async () => { for (const name of names) last = await network.ask(`loop ${name}`); await node.reach(last); };
+  await measure('a page of operations', async () => (await fetch(`${node.url}/dids/${last.did}/operations?limit=1`)).arrayBuffer());
+  await measure('an update that never applies', loop);
+  await measure('that update again', loop);
+  await node.reach(await network.ask('swell a 1'));
+  await measure('a one-block fork', async () => node.reach(await network.ask('fork')));
+  await Promise.all([node.stop(), network.end()]);
+  return costs;
+}
+
+export async function longHistories() {
+  const [short, long] = [await thrice(() => swollen(200)), await thrice(() => swollen(2000))];
+  for (const name of Object.keys(short)) {
+    const [ratio, times] = [long[name] / short[name], [long[name], short[name]].map((time) => `${(time * 1000).toFixed(1)} ms`)];
+    row(`2,000 growing updates against 200: ${name}`, `${ratio.toFixed(1)}×: ${times.join(' against ')}`, '15× at most', ratio <= 15);
+  }
 }
 
 /** `usual` is the rate on `full-batches`, if that was measured in this run. */

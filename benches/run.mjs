@@ -1,9 +1,10 @@
 // `make bench` runs this. `make bench ONLY="ingest growth"` runs those parts. docs/performance.md gives the method.
 import { cpus, totalmem } from 'node:os';
-import { files, ingest, realPeer, resolving, scan } from './against-ion.mjs';
+import { files, ingest, realPeer, resolving, scan, scanFloor } from './against-ion.mjs';
 import { fetching } from './fetching.mjs';
 import { following } from './following.mjs';
-import { fullBlock, growth, histories } from './growth.mjs';
+import { fullBlock, growth, histories, longHistories } from './growth.mjs';
+import { manyFiles, realBlocks } from './mainnet.mjs';
 import { nats } from './nats.mjs';
 import { peers } from './peers.mjs';
 
@@ -11,7 +12,10 @@ let usual;
 const parts = {
   ingest: async () => { usual = await ingest(); },
   scan,
+  'scan-floor': scanFloor,
   files,
+  'many-files': manyFiles,
+  'real-blocks': realBlocks,
   fetching,
   'real-peer': realPeer,
   peers,
@@ -19,6 +23,7 @@ const parts = {
   resolving,
   growth,
   histories,
+  'long-histories': longHistories,
   'full-block': () => fullBlock(usual),
   nats,
 };

@@ -1,7 +1,7 @@
 // What the benchmarks share: processes, load, and the table's rows.
 import { execFile, execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { promisify } from 'node:util';
@@ -26,9 +26,11 @@ export const stop = (child) => { child.kill('SIGTERM'); return child.ended; };
 export const row = (work, measured, target = '', met = undefined) =>
   console.log(`| ${work} | ${measured} | ${target} | ${{ true: 'yes', false: 'NO' }[met] ?? ''} |`);
 
+/** The run with the median `ratio`, so that a ratio follows from the times beside it; or else each figure's median. */
 export async function thrice(measure) {
   const results = [];
   for (let i = 0; i < Number(process.env.RUNS ?? 3); i++) results.push(await measure());
+  if ('ratio' in results[0]) return results.toSorted((a, b) => a.ratio - b.ratio)[results.length >> 1];
   return Object.fromEntries(Object.keys(results[0]).map((name) => [name, median(results.map((result) => result[name]))]));
 }
 
@@ -45,6 +47,18 @@ export async function rate(url, paths, duration = 5) {
   const [failed, total] = [/Non-2xx or 3xx responses: (\d+)/, /(\d+) requests in/].map((pattern) => Number(pattern.exec(report)?.[1] ?? 0));
   if (failed > total * 0.05) throw new Error(`too many requests failed:\n${report}`);
   return Number(/Requests\/sec:\s*([\d.]+)/.exec(report)[1]);
+}
+
+/**
+ * The seconds that curl needs for these URLs, four at a time.
+ * @param {string[]} urls
+ * @returns {Promise<number>}
+ */
+export async function download(urls) {
+  const from = seconds();
+  const lanes = [0, 1, 2, 3].map((lane) => urls.filter((_, at) => at % 4 === lane)).filter((own) => own.length > 0);
+  await Promise.all(lanes.map((own) => output('curl', ['-sf', ...own.flatMap((url) => ['-o', '/dev/null', url])])));
+  return seconds() - from;
 }
 
 export const resolutions = (dids) => dids.map((did) => `/identifiers/${did}`);
@@ -82,6 +96,8 @@ export async function launch(args, settings = {}) {
     peakMemory: () => Number(/VmHWM:\s*(\d+)/.exec(proc('status'))[1]) / 1024,
     /** Processor time so far, in seconds. */
     work: () => proc('stat').split(' ').slice(13, 15).reduce((sum, ticks) => sum + ticks / 100, 0),
+    /** The same to the nanosecond, but only of the threads that are alive. */
+    exactWork: () => readdirSync(`/proc/${child.pid}/task`).reduce((sum, id) => sum + Number.parseInt(proc(`task/${id}/schedstat`)) / 1e9, 0),
     stop: () => stop(child),
   };
 }

@@ -10,11 +10,12 @@ use axum::extract::State;
 use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{AppendHeaders, IntoResponse};
-use futures::stream;
-use sidelight_feed::{Filter, Line, Lost, Start, page, survey};
+use futures::{StreamExt, TryStreamExt, stream};
+use sidelight_feed::{Filter, Line, Lost, PAGE_BYTES, Start, page, survey};
 use sidelight_resolver::check_staleness;
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::backlog::{Room, in_pieces};
 use crate::context::Node;
 use crate::freshness::dated;
 use crate::limits::{PAGE, stream_place};
@@ -197,11 +198,14 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
         ("x-accel-buffering", "no".to_owned()),
     ];
     // A browser cannot read a stream's headers, so the first comment names the index too.
-    let greeting = stream::iter(live.then(|| Ok(format!(": index {}\n\n", index.id()))));
-    let body = Body::from_stream(futures::StreamExt::chain(
-        greeting,
-        stream::try_unfold(consumer, Consumer::next),
-    ));
+    let greeting = stream::iter(
+        live.then(|| Ok::<_, io::Error>(format!(": index {}\n\n", index.id()).into())),
+    );
+    let pages = stream::try_unfold(consumer, Consumer::next);
+    let pieces = pages
+        .map_ok(|(text, room)| in_pieces(text.into(), room))
+        .try_flatten();
+    let body = Body::from_stream(greeting.chain(pieces));
     Ok(dated(
         negotiated((headers, AppendHeaders(reach), body).into_response()),
         Some(&index.freshness()),
@@ -209,7 +213,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
 }
 
 impl Consumer {
-    async fn next(mut self) -> io::Result<Option<(String, Consumer)>> {
+    async fn next(mut self) -> io::Result<Option<((String, Room), Consumer)>> {
         loop {
             if self.wanted == 0 || (self.at_end && !self.live) {
                 return Ok(None);
@@ -224,9 +228,13 @@ impl Consumer {
                 });
                 match self.node.stop.run_until_cancelled(news).await {
                     Some(Ok(true)) => {}
-                    Some(Err(_)) => return Ok(Some((":\n\n".to_owned(), self))),
+                    Some(Err(_)) => return Ok(Some(((":\n\n".to_owned(), None), self))),
                     _ => return Ok(None),
                 }
+            }
+            let mut room = None;
+            if self.filter.with_documents {
+                room = self.node.backlog.wait_for(PAGE_BYTES).await;
             }
             let (index, filter, position, limit) = (
                 self.node.api.index.clone(),
@@ -252,7 +260,7 @@ impl Consumer {
                 text += &format!("id: {cursor}\n\n");
             }
             if !text.is_empty() {
-                return Ok(Some((text, self)));
+                return Ok(Some(((text, room), self)));
             }
         }
     }

@@ -3,6 +3,7 @@
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
 mod archive;
+mod backlog;
 mod bulk;
 mod context;
 mod events;

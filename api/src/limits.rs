@@ -16,6 +16,9 @@ pub const BODY_BYTES: usize = 16 << 10;
 /// For `POST /identifiers`: room for a page of long forms, and the most that it answers.
 pub const BULK_BODY_BYTES: usize = 2 << 20;
 pub const BULK_ANSWER_BYTES: usize = 16 << 20;
+/// Larger answers share the backlog until their clients have taken them.
+pub const SMALL_ANSWER_BYTES: usize = 64 << 10;
+pub const BACKLOG_BYTES: usize = 128 << 20;
 pub const PAGE: usize = 1000;
 pub const CONNECTIONS: usize = 2048;
 pub const STREAMS: usize = 256;
@@ -34,7 +37,7 @@ pub const SHORT_ARCHIVE_BLOCKS: u32 = 100;
 pub const ARCHIVE_GRACE: Duration = Duration::from_secs(30);
 pub const MIN_ARCHIVE_RATE: u64 = 16 << 10;
 
-fn busy(what: &str) -> Problem {
+pub(crate) fn busy(what: &str) -> Problem {
     Problem::new(
         StatusCode::SERVICE_UNAVAILABLE,
         "busy",

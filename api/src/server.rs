@@ -142,6 +142,7 @@ async fn handle(service: &Service, mut request: Request<Incoming>) -> Result<Res
         (*response.status_mut(), *response.body_mut()) = (StatusCode::NOT_MODIFIED, Body::empty());
         response.headers_mut().remove(header::CONTENT_LENGTH);
     }
+    let mut response = service.backlog.admit(response).await;
     let headers = response.headers_mut();
     headers.insert(
         header::X_CONTENT_TYPE_OPTIONS,

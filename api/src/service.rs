@@ -7,6 +7,8 @@ use prometheus::Registry;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use crate::backlog::Backlog;
+
 use crate::context::{FleetApi, Node, NodeApi};
 use crate::limits::{ARCHIVES, Lane, SHORT_ARCHIVES, STREAMS};
 use crate::metrics::Latency;
@@ -17,6 +19,7 @@ use crate::routes;
 pub struct Service {
     pub(crate) router: Router,
     pub(crate) latency: Arc<Latency>,
+    pub(crate) backlog: Backlog,
     pub(crate) stop: CancellationToken,
 }
 
@@ -25,8 +28,10 @@ impl Service {
         let latency = Arc::new(Latency::new(&api.registry));
         let [costly, writes, feed] =
             ["costly requests", "operations", "pages of events"].map(Lane::new);
+        let backlog = Backlog::new();
         let node = Node {
             api,
+            backlog: backlog.clone(),
             costly,
             writes,
             feed,
@@ -38,6 +43,7 @@ impl Service {
         Service {
             router: routes::router(routes::of_node()).with_state(Arc::new(node)),
             latency,
+            backlog,
             stop,
         }
     }
@@ -48,6 +54,7 @@ impl Service {
         Service {
             router: routes::router(routes::of_fleet(registry)).with_state(Arc::new(api)),
             latency,
+            backlog: Backlog::new(),
             stop,
         }
     }

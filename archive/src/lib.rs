@@ -12,6 +12,7 @@ mod rebuild;
 mod record;
 mod reindex;
 mod replay;
+mod unsettled;
 
 pub use error::Error;
 pub use export::Extent;

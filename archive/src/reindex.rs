@@ -265,13 +265,13 @@ impl<'a> OldLedger<'a> {
     }
 
     /// Reads an anchor's files from all the blocks that the new index has.
-    fn settle(&self, new: &Index, number: AnchorNumber) -> Result<(), Error> {
+    fn read(&self, new: &Index, number: AnchorNumber) -> Result<Option<Settlement>, Error> {
         let view = new.view();
         let Some(anchor) = view
             .possible_anchor(number)?
             .filter(|anchor| anchor.verdict.reason == Some(Reason::Unread))
         else {
-            return Ok(());
+            return Ok(None);
         };
         let (batch, blocks) = read_batch(anchor.batch_reader(new.network()), |multihash| {
             view.file_block(multihash)
@@ -299,14 +299,12 @@ impl<'a> OldLedger<'a> {
                 .view
                 .possible_anchor(number)
                 .is_ok_and(|old| old == Some(anchor.clone()));
-        if !is_unread {
-            new.committer()?.settle(vec![Settlement {
-                anchor,
-                read: Some((batch, blocks)),
-                pending,
-            }])?;
-        }
-        Ok(())
+        let read = Some((batch, blocks));
+        Ok((!is_unread).then_some(Settlement {
+            anchor,
+            read,
+            pending,
+        }))
     }
 
     /// A block that was replayed, and may lack something after all, to judge by the totals.
@@ -348,10 +346,13 @@ fn replay_ledger(
     let mut replay = Replay::new(new, &head, on_progress)?;
     for height in (genesis.0..head.tip.map_or(0, |(tip, _)| tip.0 + 1)).map(Height) {
         match ledger.record(height).map(|record| replay.take(record)) {
-            Some(Ok(())) => ledger
-                .numbers_in(height)
-                .into_iter()
-                .try_for_each(|number| ledger.settle(new, number))?,
+            Some(Ok(())) => {
+                for number in ledger.numbers_in(height) {
+                    if let Some(settlement) = ledger.read(new, number)? {
+                        replay.settle(settlement)?;
+                    }
+                }
+            }
             None | Some(Err(Error::Damaged(_))) => {
                 losses.blocks_from = Some(height);
                 break;
@@ -359,6 +360,7 @@ fn replay_ledger(
             Some(Err(other)) => return Err(other),
         }
     }
+    replay.commit()?;
     if let Some(height) = ledger.first_doubtful_block(new, losses) {
         while !new.committer()?.unwind(height)? {}
         losses.blocks_from = Some(height);

@@ -12,6 +12,7 @@ use sidelight_protocol::multihash::hashes_to;
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Reason};
 
 use crate::record::{Head, Record, check_block};
+use crate::unsettled::Unsettled;
 use crate::{Error, OnProgress};
 
 #[derive(Clone, Debug)]
@@ -41,6 +42,7 @@ pub(crate) struct Replay<'a> {
     misstated_anchors: Vec<LedgerHash>,
     /// Those of the next block.
     parents: Vec<Bytes>,
+    unsettled: Unsettled,
 }
 
 impl<'a> Replay<'a> {
@@ -61,6 +63,7 @@ impl<'a> Replay<'a> {
             unproven_anchors: Vec::new(),
             misstated_anchors: Vec::new(),
             parents: Vec::new(),
+            unsettled: Unsettled::default(),
         })
     }
 
@@ -143,10 +146,20 @@ impl<'a> Replay<'a> {
                 next_try: 0,
             },
         };
-        Ok(self.index.committer()?.settle(vec![settlement])?)
+        self.settle(settlement)
     }
 
-    pub fn finish(self) -> Result<Summary, Error> {
+    /// It shows in the index after [`Replay::commit`] at the latest.
+    pub fn settle(&mut self, settlement: Settlement) -> Result<(), Error> {
+        self.unsettled.push(self.index, settlement)
+    }
+
+    pub fn commit(&mut self) -> Result<(), Error> {
+        self.unsettled.commit(self.index)
+    }
+
+    pub fn finish(mut self) -> Result<Summary, Error> {
+        self.commit()?;
         if self.index.totals().tip.map(|tip| (tip.height, tip.hash)) != self.head.tip {
             return Err(Error::Damaged(
                 "its blocks do not end at the tip that it names".into(),

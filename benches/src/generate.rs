@@ -146,6 +146,34 @@ impl<'a> Generator<'a> {
 
     /// Creates the DID if it is new, and updates it `times` without making its document larger.
     pub fn update(&mut self, name: &str, times: usize) -> Value {
+        self.update_with(name, times, |_| {
+            add_service("home", "https://home.example.com/")
+        })
+    }
+
+    /// The same with 18 more services at each update.
+    pub fn swell(&mut self, name: &str, times: usize) -> Value {
+        self.update_with(name, times, |owner| {
+            let service = |at| json!({"id": format!("{:x}", owner.next_key * 18 + at), "type": "t", "serviceEndpoint": {}});
+            json!({"action": "add-services", "services": (0..18).map(service).collect::<Value>()}).to_string()
+        })
+    }
+
+    /// An update that commits to the DID's first key again. It never applies, so anyone can anchor
+    /// it once more.
+    pub fn anchor_a_loop(&self, name: &str) -> Value {
+        let mut owner = self.owners[name].clone();
+        owner.next_key = Controller::new(name).update_key;
+        self.one_by_one(&[self.devnet.store(&[owner.update("")], None).anchor]);
+        json!({})
+    }
+
+    fn update_with(
+        &mut self,
+        name: &str,
+        times: usize,
+        patch: impl Fn(&Controller) -> String,
+    ) -> Value {
         let mut requests = Vec::from_iter(
             (!self.owners.contains_key(name)).then(|| Controller::new(name).create()),
         );
@@ -153,9 +181,7 @@ impl<'a> Generator<'a> {
             .owners
             .entry(name.to_owned())
             .or_insert_with(|| Controller::new(name));
-        requests.extend(
-            (0..times).map(|_| own.update(&add_service("home", "https://home.example.com/"))),
-        );
+        requests.extend((0..times).map(|_| own.update(&patch(own))));
         let did = own.did();
         let anchors: Vec<_> = requests
             .into_iter()

@@ -3,6 +3,7 @@
 //! later one answers a command.
 
 mod bare_nats;
+mod block_files;
 mod generate;
 mod peers;
 mod signatures;
@@ -45,6 +46,17 @@ fn main() -> Result<()> {
                 let served = peers::serve(&devnet, folder, empty.parse()?, full.parse()?, kind)?;
                 println!("{served}");
                 continue;
+            }
+            ["relink", source, count, target] => {
+                block_files::relink(&devnet, source, count.parse()?, target)?
+            }
+            ["search", files, folder] => block_files::search(&devnet, files.parse()?, folder)?,
+            ["swell", name, times] => generator.swell(name, times.parse()?),
+            ["loop", name] => generator.anchor_a_loop(name),
+            ["fork"] => {
+                devnet.chain().rewind(1);
+                devnet.chain().mine_empty(2);
+                json!({})
             }
             ["fill"] => generator.fill_a_block(),
             ["mine"] => {

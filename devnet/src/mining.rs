@@ -119,6 +119,22 @@ impl Chain {
             .sum();
         let tag = [&[8][..], &self.unique()].concat();
         let coinbase = spend(OutPoint::null(), tag, vec![(vec![0x51], SUBSIDY + fees)]);
+        let transactions = [coinbase]
+            .into_iter()
+            .chain(self.mempool.drain(..))
+            .collect();
+        self.mine_with(transactions);
+    }
+
+    /// Mines a block with the transactions of this raw one, whatever they spend, and returns it
+    /// raw.
+    pub fn mine_like(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let block: Block = bitcoin::consensus::deserialize(bytes).expect("a well-formed block");
+        self.mine_with(block.txdata);
+        bitcoin::consensus::serialize(&self.blocks[&self.tip()].block)
+    }
+
+    fn mine_with(&mut self, txdata: Vec<Transaction>) {
         let header = Header {
             version: Version::TWO,
             prev_blockhash: self.tip(),
@@ -127,13 +143,7 @@ impl Chain {
             bits: CompactTarget::from_consensus(0x207f_ffff),
             nonce: 0,
         };
-        let mut block = Block {
-            header,
-            txdata: [coinbase]
-                .into_iter()
-                .chain(self.mempool.drain(..))
-                .collect(),
-        };
+        let mut block = Block { header, txdata };
         block.header.merkle_root = block
             .compute_merkle_root()
             .expect("a block has its coinbase");

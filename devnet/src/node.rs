@@ -176,7 +176,9 @@ fn call(chain: &mut Chain, core: &Core, method: &str, params: &Value) -> Result<
             json!(chain.best[height.ok_or((-8, "Block height out of range"))? as usize])
         }
         "getblockheader" => {
-            json!({"previousblockhash": chain.blocks.get(&parsed::<BlockHash>(&params[0])?).ok_or(NO_BLOCK)?.block.header.prev_blockhash})
+            let stored = chain.blocks.get(&parsed::<BlockHash>(&params[0])?);
+            let header = stored.ok_or(NO_BLOCK)?.block.header;
+            json!({"previousblockhash": header.prev_blockhash, "time": header.time})
         }
         "getchaintips" => chain
             .disowned

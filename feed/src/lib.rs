@@ -12,5 +12,5 @@ mod start;
 
 pub use event::Line;
 pub use filter::Filter;
-pub use page::{Page, page, survey};
+pub use page::{PAGE_BYTES, Page, page, survey};
 pub use start::{Lost, Start};

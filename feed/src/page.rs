@@ -9,7 +9,7 @@ use crate::{Filter, Line};
 /// long.
 const SCANNED: usize = 20_000;
 /// A page ends once it is this large, which only documents can make it.
-const PAGE_BYTES: usize = 1 << 20;
+pub const PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Page<T = Line> {

@@ -1,7 +1,8 @@
 //! One DID's stored operations, and its states in the past.
 
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Chain, History, Operation, Stamp, State, Suffix, Until, advance, fold,
+    AnchorNumber, Anchored, Chain, Draft, History, Operation, Stamp, State, Suffix, Until, advance,
+    fold,
 };
 
 use crate::rows::decode;
@@ -143,7 +144,7 @@ impl<'a> View<'a> {
         let Some(state) = fold(&mut until_last)? else {
             return Ok(None);
         };
-        let mut later = Some(state.clone());
+        let mut later = Some(Draft::from(state.clone()));
         for operation in self.operations(suffix, last.next()) {
             let operation = operation?;
             let mut until_operation = Until {
@@ -151,7 +152,7 @@ impl<'a> View<'a> {
                 last: operation.stamp.number,
             };
             advance(&mut later, operation, &mut until_operation)?;
-            if let Some(next) = &later
+            if let Some(next) = later.as_ref().map(Draft::head)
                 && next.updated != state.updated
             {
                 return Ok(Some(Version {

@@ -184,6 +184,25 @@ pub struct Totals {
     pub locks_from: Height,
 }
 
+/// A stored state without its document, and the bytes of that.
+pub(crate) fn split_state(row: &[u8]) -> Result<(State, &[u8])> {
+    let (fields, document) = postcard::take_from_bytes(row)
+        .map_err(|error| Error::Damaged(format!("a state is unreadable ({error})")))?;
+    let (created, recovered, updated, amended, did_type, recovery_commitment, update_commitment) =
+        fields;
+    let head = State {
+        created,
+        recovered,
+        updated,
+        amended,
+        did_type,
+        recovery_commitment,
+        update_commitment,
+        document: Default::default(),
+    };
+    Ok((head, document))
+}
+
 /// A state, with the digest of its stored form.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredState {

@@ -78,7 +78,7 @@ pub fn undo(bytes: &[u8]) {
 /// Looks in a node's blocks folder for the block with this header, and for its undo records.
 pub fn block_files(folder: &Path, header: Header) {
     let files = BlockFiles::new(folder.to_owned());
-    if let Ok(Some(bytes)) = files.read_block(header.hash(), &mut Vec::new()) {
+    if let Ok(Some(bytes)) = files.read_block(header.hash(), Some(header.time()), &mut Vec::new()) {
         block(bytes);
     }
     for transactions in 1..4 {

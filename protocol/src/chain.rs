@@ -26,6 +26,15 @@ impl ChainWalk {
         self.expected
     }
 
+    /// Goes to the end, and returns the last operation on the way.
+    pub fn finish<H: History>(&mut self, history: &mut H) -> Result<Option<Anchored>, H::Error> {
+        let mut last = None;
+        while let Some(operation) = self.next(history)? {
+            last = Some(operation);
+        }
+        Ok(last)
+    }
+
     /// The earliest operation under that value which commits to a key that the chain has not used.
     pub fn next<H: History>(&mut self, history: &mut H) -> Result<Option<Anchored>, H::Error> {
         let Some(commit) = self.expected else {

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::by_id::ById;
 use crate::json::JsonText;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -81,24 +82,40 @@ impl Document {
         self.services.as_deref().unwrap_or_default()
     }
 
-    pub(crate) fn apply(&mut self, patches: Vec<Patch>) {
+    /// How many keys and services it has.
+    pub(crate) fn size(&self) -> usize {
+        self.keys.len() + self.services().len()
+    }
+
+    /// One call costs the size of the document plus that of the patches, so give it many at once.
+    pub(crate) fn apply(&mut self, mut patches: Vec<Patch>) {
+        let is_replace = |patch: &Patch| matches!(patch, Patch::Replace(_));
+        if let Some(last) = patches.iter().rposition(is_replace)
+            && let Some(Patch::Replace(document)) = patches.drain(..=last).next_back()
+        {
+            *self = document;
+        }
+        if patches.is_empty() {
+            return;
+        }
+        let mut keys = ById::new(std::mem::take(&mut self.keys));
+        let mut services = self.services.take().map(ById::new);
         for patch in patches {
-            match patch {
-                Patch::Replace(document) => *self = document,
-                Patch::AddKeys(keys) => put(&mut self.keys, keys, |key| &key.id),
-                Patch::RemoveKeys(ids) => self.keys.retain(|key| !ids.contains(&key.id)),
-                Patch::AddServices(services) => {
-                    put(self.services.get_or_insert_default(), services, |one| {
-                        &one.id
-                    })
+            match (patch, &mut services) {
+                (Patch::AddKeys(added), _) => added.into_iter().for_each(|key| keys.put(key)),
+                (Patch::RemoveKeys(ids), _) => ids.iter().for_each(|id| keys.remove(id)),
+                (Patch::AddServices(added), services) => {
+                    let services = services.get_or_insert_with(|| ById::new(Vec::new()));
+                    added.into_iter().for_each(|service| services.put(service));
                 }
-                Patch::RemoveServices(ids) => {
-                    self.services
-                        .iter_mut()
-                        .for_each(|list| list.retain(|service| !ids.contains(&service.id)));
+                (Patch::RemoveServices(ids), Some(services)) => {
+                    ids.iter().for_each(|id| services.remove(id))
                 }
+                (Patch::RemoveServices(_), None) | (Patch::Replace(_), _) => {}
             }
         }
+        self.keys = keys.into_vec();
+        self.services = services.map(ById::into_vec);
     }
 
     /// ION copies a document before an update, and its copy turns every `null` into `{}`.
@@ -108,16 +125,6 @@ impl Document {
             .iter_mut()
             .flatten()
             .for_each(|service| service.endpoint.fill_nulls());
-    }
-}
-
-/// Each added entry replaces the one with its id in place, or is appended.
-fn put<T>(list: &mut Vec<T>, added: Vec<T>, id: impl Fn(&T) -> &String) {
-    for entry in added {
-        match list.iter_mut().find(|present| id(present) == id(&entry)) {
-            Some(present) => *present = entry,
-            None => list.push(entry),
-        }
     }
 }
 
@@ -200,6 +207,21 @@ mod tests {
             "replace drops all else": &[add("s1"), replace()] => "z1";
             "a patch after replace": &[replace(), AddKeys(keys("a2"))] => "z1,a2";
         }
+    }
+
+    #[test]
+    fn a_long_list_is_patched_as_a_short_one_is() {
+        let letters: Vec<String> = ('c'..='z').map(|letter| format!("{letter}1")).collect();
+        let patches = [
+            AddKeys(keys(&letters.join(" "))),
+            RemoveKeys(ids("a y")),
+            AddKeys(keys("z2 a2 b2 a3")),
+            RemoveKeys(ids("y x")),
+        ];
+        assert_eq!(
+            patched(&patches),
+            format!("b2,{},z2,a3", letters[..21].join(","))
+        );
     }
 
     #[test]

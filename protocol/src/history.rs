@@ -1,6 +1,6 @@
 //! The look-ups that folding makes in one DID's operations.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 
 use crate::{AnchorNumber, Anchored, Chain, Operation};
@@ -52,11 +52,19 @@ impl<H: History> History for Until<'_, H> {
 
 /// A history that is not in a store, such as the one in a proof.
 #[derive(Clone, Debug, Default)]
-pub struct InMemory(BTreeMap<AnchorNumber, Anchored>);
+pub struct InMemory {
+    operations: BTreeMap<AnchorNumber, Anchored>,
+    /// The signed ones, by the commit value that they are filed under.
+    filed: BTreeSet<([u8; 32], AnchorNumber)>,
+}
 
 impl InMemory {
     pub fn insert(&mut self, anchored: Anchored) {
-        self.0.insert(anchored.stamp.number, anchored);
+        let number = anchored.stamp.number;
+        if let Some((_, commit)) = anchored.operation.filed_under() {
+            self.filed.insert((*commit, number));
+        }
+        self.operations.insert(number, anchored);
     }
 }
 
@@ -64,11 +72,8 @@ impl History for InMemory {
     type Error = Infallible;
 
     fn first_create(&mut self) -> Result<Option<Anchored>, Infallible> {
-        Ok(self
-            .0
-            .values()
-            .find(|one| matches!(one.operation, Operation::Create { .. }))
-            .cloned())
+        let is_create = |one: &&Anchored| matches!(one.operation, Operation::Create { .. });
+        Ok(self.operations.values().find(is_create).cloned())
     }
 
     fn first_under(
@@ -77,10 +82,11 @@ impl History for InMemory {
         commit: &[u8; 32],
         from: AnchorNumber,
     ) -> Result<Option<Anchored>, Infallible> {
-        Ok(self
-            .0
-            .range(from..)
-            .map(|(_, one)| one)
+        let filed = self
+            .filed
+            .range((*commit, from)..=(*commit, AnchorNumber(u64::MAX)));
+        let mut operations = filed.map(|(_, number)| &self.operations[number]);
+        Ok(operations
             .find(|one| one.operation.filed_under() == Some((chain, commit)))
             .cloned())
     }

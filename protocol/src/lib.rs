@@ -3,10 +3,12 @@
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
 mod anchor;
+mod by_id;
 mod chain;
 mod delta;
 mod did;
 mod document;
+mod draft;
 mod effect;
 pub mod encoding;
 mod endpoint;
@@ -39,6 +41,7 @@ pub use anchor::{AnchorString, MAX_BATCH_OPERATIONS, Writer};
 pub use delta::{Delta, MAX_DELTA_BYTES, ReadDelta};
 pub use did::{Did, DidError, SuffixData, is_did_type};
 pub use document::{Document, Key, Patch, Purpose, Service};
+pub use draft::Draft;
 pub use effect::{Effect, Entries, Entry, EntryId, Target};
 pub use explain::{Fate, Story};
 pub use fold::{advance, fold};

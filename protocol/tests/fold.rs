@@ -6,8 +6,8 @@ use std::convert::Infallible;
 
 use sidelight_protocol::json::Json;
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Delta, Entries, Entry, Fate, Flaw, Hash, InMemory, Kind, Operation,
-    ReadDelta, Stamp, Status, Story, Timeline, Until, advance, fold,
+    AnchorNumber, Anchored, Delta, Document, Draft, Entries, Entry, Fate, Flaw, Hash, InMemory,
+    Kind, Operation, ReadDelta, Stamp, State, Status, Story, Timeline, Until, advance, fold,
 };
 
 /// A few patches over so few ids that they meet.
@@ -93,9 +93,17 @@ fn advancing_equals_folding_from_scratch() {
         }
         let (mut history, mut state) = (InMemory::default(), None);
         for added in &operations {
-            let before = state.clone();
+            let before: Option<State> = state.take();
             history.insert(added.clone());
-            let Ok(changed) = advance(&mut state, added.clone(), &mut history);
+            let mut draft = before.clone().map(|state| {
+                Draft::resume(State {
+                    document: Document::default(),
+                    ..state
+                })
+            });
+            let Ok(changed) = advance(&mut draft, added.clone(), &mut history);
+            let stored = || Ok::<_, Infallible>(before.clone().unwrap().document);
+            state = draft.map(|draft| draft.finish(stored).unwrap());
             assert_eq!(Ok(&state), fold(&mut history).as_ref(), "seed {seed}");
             assert!(changed || state == before, "seed {seed}");
         }

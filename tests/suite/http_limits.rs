@@ -126,3 +126,56 @@ fn idle_and_slow_clients_are_let_go() {
     });
     assert_has(&answers[3], "408");
 }
+
+#[test]
+fn large_answers_that_nobody_reads_are_bounded_and_give_their_room_back() {
+    let devnet = devnet();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut noise = || -> String {
+        std::iter::repeat_with(|| random.alphanumeric())
+            .take(750)
+            .collect()
+    };
+    let owner = Controller::new("in a large batch");
+    let commitments = ["update", "recovery"].map(sidelight_protocol::Hash::of);
+    let others = (1..10_000)
+        .map(|_| Controller::creating(None, &add_service("s", &noise()), commitments.clone()));
+    let creates: Vec<_> = others.chain([owner.create()]).collect();
+    let lock = devnet.chain().lock(
+        &Devnet::key("large"),
+        devnet.network.lock_duration,
+        700_000_000,
+    );
+    let how = Anchoring {
+        writer: Some("large"),
+        fee: Some(100_000),
+        ..Anchoring::default()
+    };
+    devnet.write(&devnet.store(&creates, Some(&lock)).anchor, &how);
+    devnet.mine();
+    let setup = Setup::new(&devnet);
+    let node = setup.synced(&devnet);
+    let path = format!("/dids/{}/proof", owner.did());
+    let proof = node.get(&path);
+    assert_eq!(
+        proof.header("content-length"),
+        proof.bytes.len().to_string()
+    );
+
+    // The sockets' own buffers take a part of each.
+    let mut waiting = Vec::new();
+    let refusal = loop {
+        assert!(waiting.len() * proof.bytes.len() <= 2 * limits::BACKLOG_BYTES);
+        let mut stream = TcpStream::connect(node.address()).unwrap();
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        match status_line(&stream) {
+            line if line.contains("200") => waiting.push(stream),
+            line => break line,
+        }
+    };
+    assert_has(refusal, "503");
+    assert!(waiting.len() >= limits::BACKLOG_BYTES / proof.bytes.len());
+    assert_eq!(node.resolve(&owner.did()).status, 200);
+    drop(waiting);
+    until("room for a proof", || node.get(&path).bytes == proof.bytes);
+}

@@ -221,7 +221,7 @@ fn settle(index: &Index, inbox: &Inbox) -> Result<u64> {
                 next_try: 0,
                 ..pending
             };
-            index.committer()?.settle(vec![Settlement {
+            index.settle(vec![Settlement {
                 anchor,
                 read: Some((batch, blocks)),
                 pending,

@@ -1,14 +1,16 @@
-//! A resolver's sight of the buckets. It keeps nothing but their status.
+//! A resolver's sight of the buckets. It keeps their status, and what it has read under that.
 
 use std::convert::Infallible;
-use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
-use sidelight_base::ThrottledLog;
+use bytes::Bytes;
+use sidelight_base::{ThrottledLog, lock};
 use sidelight_index::StoredState;
 use sidelight_protocol::{AnchorNumber, Suffix};
 use sidelight_resolver::{Absence, Found, Lookup};
 
+use super::cache::{Cache, Stored};
 use super::connect::Nats;
 use super::layout::{Bucket, FleetStatus, OPERATION_HEADER, PARTS_HEADER, UNBORN_HEADER};
 use super::marks::Fit;
@@ -32,6 +34,13 @@ struct Known {
     /// When that was, and on which of the client's connections. Absent once a later check has
     /// failed.
     checked: Option<(Instant, u64)>,
+    /// It passes from one status to the next for as long as they describe the same states.
+    cache: Arc<Mutex<Cache>>,
+}
+
+fn has_same_states(old: &FleetStatus, new: &FleetStatus) -> bool {
+    !(old.writing || new.writing)
+        && (&old.index_id, old.seq, &old.marks) == (&new.index_id, new.seq, &new.marks)
 }
 
 impl Fleet {
@@ -79,9 +88,13 @@ impl Fleet {
         let status = Arc::new(self.checked_status(None).await?);
         let mut known = self.known.write().unwrap_or_else(PoisonError::into_inner);
         if known.as_ref().is_none_or(|known| known.checked < checked) {
+            let same = known
+                .take()
+                .filter(|old| old.checked.is_some() && has_same_states(&old.status, &status));
             *known = Some(Known {
                 status: status.clone(),
                 checked,
+                cache: same.map(|old| old.cache).unwrap_or_default(),
             });
         }
         Ok(status)
@@ -145,13 +158,10 @@ impl Fleet {
 
     /// The last status, unless the buckets may have lost something since, as a server does when it
     /// restarts.
-    fn trusted_status(&self) -> Option<Arc<FleetStatus>> {
-        let (Known { status, checked }, nats) = (self.known()?, self.nats.get()?);
-        checked
-            .filter(|(at, connection)| {
-                at.elapsed() < CHECK_LASTS && *connection == nats.connections()
-            })
-            .map(|_| status)
+    fn trusted(&self) -> Option<Known> {
+        let (known, nats) = (self.known()?, self.nats.get()?);
+        let (at, connection) = known.checked?;
+        (at.elapsed() < CHECK_LASTS && connection == nats.connections()).then_some(known)
     }
 
     /// A DID's state, and a status that is no newer.
@@ -163,46 +173,45 @@ impl Fleet {
         // layout.
         for _ in 0..3 {
             let connection = self.nats()?.connections();
-            let status = match self.trusted_status() {
-                Some(status) => status,
-                None => Arc::new(self.checked_status(suffix).await?),
+            let (status, cache) = match self.trusted() {
+                Some(known) => (known.status, known.cache),
+                None => (Arc::new(self.checked_status(suffix).await?), Arc::default()),
             };
             let Some(suffix) = suffix else {
                 return Ok((Err(Absence::default()), status));
             };
-            match self.read(Bucket::of(suffix, status.shards), suffix).await? {
-                // A bucket that has just been purged lacks every DID, and a long form would resolve
-                // to its first keys.
-                Some(Err(absence)) => {
-                    let now = self.checked_status(Some(suffix)).await?;
-                    if now.shards == status.shards && now.first_marks().eq(status.first_marks()) {
-                        return Ok((
-                            Err(Absence {
-                                syncing: !now.synced,
-                                unread: now.unread,
-                                ..absence
-                            }),
-                            status,
-                        ));
-                    }
-                    self.status().await?;
-                }
-                Some(found) if connection == self.nats()?.connections() => {
-                    return Ok((found, status));
-                }
-                _ => {}
+            let cached = lock(&cache).get(suffix);
+            if let Some(stored) = cached {
+                return Ok((describe(stored, &status)?, status));
             }
+            let Some(stored) = self.read(Bucket::of(suffix, status.shards), suffix).await? else {
+                continue;
+            };
+            let mut now = status.clone();
+            // A bucket that has just been purged lacks every DID, and a long form would resolve to
+            // its first keys.
+            if stored.is_err() {
+                now = Arc::new(self.checked_status(Some(suffix)).await?);
+                if now.shards != status.shards || !now.first_marks().eq(status.first_marks()) {
+                    self.status().await?;
+                    continue;
+                }
+            } else if connection != self.nats()?.connections() {
+                continue;
+            }
+            lock(&cache).insert(suffix, stored.clone());
+            return Ok((describe(stored, &now)?, status));
         }
         Err(Error::Unreachable(
             "the state kept changing while it was read".into(),
         ))
     }
 
-    async fn read(&self, bucket: Bucket, suffix: Suffix) -> Result<Option<Lookup>, Error> {
+    async fn read(&self, bucket: Bucket, suffix: Suffix) -> Result<Option<Stored>, Error> {
         let (nats, stream) = (self.nats()?, bucket.stream());
         let head = nats.last(&stream, &bucket.subject(suffix)).await?;
         let Some(head) = head.filter(|head| head.headers.get(OPERATION_HEADER).is_none()) else {
-            return Ok(Some(Err(Absence::default())));
+            return Ok(Some(Err(Box::default())));
         };
         let number = |name| {
             head.headers
@@ -211,10 +220,10 @@ impl Fleet {
         };
         let text = || String::from_utf8_lossy(&head.payload).into_owned();
         if let Some(anchor) = number(UNBORN_HEADER) {
-            return Ok(Some(Err(Absence {
+            return Ok(Some(Err(Box::new(Absence {
                 create: Some((AnchorNumber(anchor), text())),
                 ..Absence::default()
-            })));
+            }))));
         }
         let mut whole = Vec::new();
         for at in 0..number(PARTS_HEADER).unwrap_or(0) {
@@ -226,11 +235,26 @@ impl Fleet {
             };
             whole.extend(part.payload);
         }
-        let stored = StoredState::decode(if whole.is_empty() {
-            &head.payload
+        // A copy, since the payload may be a slice of a much larger buffer.
+        let bytes = if whole.is_empty() {
+            &head.payload[..]
         } else {
             &whole
-        })?;
-        Ok(Some(Ok(Found { stored, next: None })))
+        };
+        Ok(Some(Ok(Bytes::copy_from_slice(bytes))))
     }
+}
+
+fn describe(stored: Stored, status: &FleetStatus) -> Result<Lookup, Error> {
+    Ok(match stored {
+        Ok(bytes) => Ok(Found {
+            stored: StoredState::decode(&bytes)?,
+            next: None,
+        }),
+        Err(absence) => Err(Absence {
+            syncing: !status.synced,
+            unread: status.unread,
+            ..*absence
+        }),
+    })
 }

@@ -2,6 +2,7 @@
 //! buckets.
 
 mod buckets;
+mod cache;
 mod connect;
 mod events;
 mod fleet;

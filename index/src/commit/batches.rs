@@ -5,10 +5,10 @@ use std::collections::BTreeSet;
 use sidelight_protocol::files::Batch;
 use sidelight_protocol::{AnchorNumber, Anchored, Outcome};
 
-use super::{Committer, is_unusable_create};
+use super::{Committer, STATE_BYTES, is_unusable_create};
 use crate::rows::BatchKeys;
 use crate::table::{Lookup, Table, number_key};
-use crate::{Anchor, Pending, Result};
+use crate::{Anchor, Index, Pending, Result};
 
 /// The result of one try at fetching and reading an anchor's files.
 #[derive(Debug)]
@@ -22,10 +22,22 @@ pub struct Settlement {
     pub pending: Pending,
 }
 
+impl Index {
+    /// Settles them all, in as few commits as memory allows.
+    pub fn settle(&self, mut settlements: Vec<Settlement>) -> Result<()> {
+        while !settlements.is_empty() {
+            settlements = self.committer()?.settle(settlements)?;
+        }
+        Ok(())
+    }
+}
+
 impl Committer<'_> {
     /// Stores each try's verdict, operations and retry schedule, and updates the DIDs' states.
-    pub fn settle(mut self, settlements: Vec<Settlement>) -> Result<()> {
-        for settlement in settlements {
+    /// It stops early to bound its memory, and returns the tries that are left.
+    pub fn settle(mut self, settlements: Vec<Settlement>) -> Result<Vec<Settlement>> {
+        let mut settlements = settlements.into_iter().peekable();
+        while let Some(settlement) = settlements.next_if(|next| self.has_room_for(next)) {
             let anchor = &settlement.anchor;
             let number = anchor.number();
             if let Some(undecided) = self.view.undecided(number)? {
@@ -48,7 +60,17 @@ impl Committer<'_> {
                 self.clear_doubts(number)?;
             }
         }
-        self.finish()
+        self.finish()?;
+        Ok(settlements.collect())
+    }
+
+    /// A state that is open already costs nothing more, however large it is.
+    fn has_room_for(&self, settlement: &Settlement) -> bool {
+        let mut operations = settlement
+            .read
+            .iter()
+            .flat_map(|(batch, _)| &batch.operations);
+        self.states.bytes < STATE_BYTES || operations.all(|(suffix, _)| self.states.has(*suffix))
     }
 
     fn store_batch(

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Outcome, Suffix};
 
-use super::{Committer, is_unusable_create};
+use super::{Committer, STATE_BYTES, is_unusable_create};
 use crate::table::{Lookup, Table, height_key, is_number_key, lock_key, number_in, number_key};
 use crate::{Anchor, Block, Error, Event, Ignored, LockCandidate, Pending, Result, Tip, Undecided};
 
@@ -173,12 +173,23 @@ impl Committer<'_> {
             _ => return Ok(true),
         };
         let mut touched = BTreeSet::new();
-        let mut operations = 0;
+        let (mut operations, mut state_bytes) = (0, 0);
         let mut lowest = top;
         for height in (first_gone.0..=top.0).rev().map(Height) {
             lowest = height;
-            operations += self.remove_block(height, &mut touched)?;
-            if operations >= UNWIND_OPERATIONS {
+            let mut of_block = BTreeSet::new();
+            operations += self.remove_block(height, &mut of_block)?;
+            let before = state_bytes;
+            for suffix in of_block {
+                if touched.insert(suffix) && height > first_gone {
+                    let size = self
+                        .view
+                        .read(Table::States, &suffix.0, |row| Ok(row.len()))?;
+                    state_bytes += size.unwrap_or(0);
+                }
+            }
+            // Going on costs no more memory for as long as the blocks are about the same DIDs.
+            if operations >= UNWIND_OPERATIONS || (before >= STATE_BYTES && state_bytes > before) {
                 break;
             }
         }

@@ -5,6 +5,7 @@ mod arrivals;
 mod batches;
 mod blocks;
 mod files;
+mod operations;
 mod revise;
 mod states;
 mod undecided;
@@ -17,6 +18,7 @@ pub use revise::Revision;
 use rocksdb::WriteBatch;
 use sidelight_protocol::{AnchorNumber, Kind, Operation, Outcome, Suffix};
 
+use self::states::OpenStates;
 use crate::event::{EVENTS_PER_ROW, encode_run};
 use crate::index::store::TOTALS;
 use crate::table::{Table, number_key, numbered_key};
@@ -26,12 +28,17 @@ use crate::{Anchor, AnchorFilter, Error, Event, Index, Pending, Result, Totals, 
 /// The bytes to reserve in a write batch for each row, beside its key and value.
 const ROW_OVERHEAD: usize = 12;
 
+/// A commit that can end early does so once the states that it rewrites are this large. One anchor
+/// or one block is never split, so it may take more.
+const STATE_BYTES: usize = 16 << 20;
+
 /// One commit in the making. Each public method consumes it, and writes all of its changes or none.
 pub struct Committer<'a> {
     index: &'a Index,
     view: View<'a>,
     totals: Totals,
     events: Vec<Event>,
+    states: OpenStates,
     counters: CounterChanges,
     _guard: MutexGuard<'a, ()>,
 }
@@ -60,6 +67,7 @@ impl<'a> Committer<'a> {
             view,
             totals: index.totals(),
             events: Vec::new(),
+            states: OpenStates::default(),
             counters: CounterChanges::default(),
             _guard: guard,
         }
@@ -151,8 +159,10 @@ impl<'a> Committer<'a> {
         Ok(mark.is_some())
     }
 
-    /// Adds the counters, events and totals to the changes, and writes them all in one batch.
+    /// Adds the states, counters, events and totals to the changes, and writes them all in one
+    /// batch.
     fn finish(mut self) -> Result<()> {
+        self.write_states()?;
         self.counters.write(&mut self.view)?;
         for run in self.events.chunks(EVENTS_PER_ROW) {
             self.totals.events += run.len() as u64;

@@ -1,25 +1,26 @@
 //! Reads a node's `blk*.dat` and `rev*.dat` files. It never writes there, and trusts nothing in
 //! them unchecked.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
 use sidelight_protocol::LedgerHash;
 
+use super::data_file::{DataFile, FRAME_SIZE};
 use crate::Header;
 use crate::merkle::sha256d;
 
-/// A record starts with the network's magic and its length.
-const FRAME_SIZE: u64 = 8;
 const CHECKSUM_SIZE: usize = 32;
 /// The most bytes that a count takes.
 const MAX_COMPACT_SIZE: usize = 9;
-/// Well above any block or its undo data; a greater length is damage.
-const MAX_RECORD_SIZE: u32 = 64 << 20;
+/// How many files on each side of a block's time are searched for it. A node that syncs stores
+/// blocks up to 1,024 places out of order, which is a dozen full files.
+const NEARBY_FILES: usize = 16;
+/// After this many blocks that were not near their time, the files are taken to be in no order.
+const MISSES_BEFORE_LISTING_ALL: usize = 8;
 
 /// Where a block's bytes are: in which `blk*.dat` file, and where in it.
 #[derive(Clone, Copy, Debug)]
@@ -36,14 +37,14 @@ pub(crate) struct BlockFiles {
     catalog: Mutex<Catalog>,
 }
 
-/// Where blocks are. Files are listed from the newest back, only as far as needed, so a restart at
-/// the tip reads few.
+/// Where blocks are. Only the files near a wanted block are listed.
 #[derive(Debug, Default)]
 struct Catalog {
     /// By the low 64 bits of the hash. Whoever reads the block checks the rest.
     locations: HashMap<u64, Location>,
     /// For each listed file, the start of its last record, which may have been half written.
     resume_at: BTreeMap<u32, u64>,
+    misses: HashSet<u64>,
 }
 
 fn short_hash(hash: LedgerHash) -> u64 {
@@ -93,15 +94,49 @@ impl BlockFiles {
         })
     }
 
-    fn find(&self, hash: LedgerHash) -> io::Result<Option<Location>> {
+    /// Whether the block is in a file that has been listed.
+    pub fn has_listed(&self, hash: LedgerHash) -> bool {
+        // While another thread lists a file, nothing is known.
+        let catalog = self.catalog.try_lock();
+        catalog.is_ok_and(|catalog| catalog.locations.contains_key(&short_hash(hash)))
+    }
+
+    /// The files, those whose blocks are nearest to `time` first. They are nearly in the order of
+    /// time, so this reads only a few first blocks.
+    fn nearest_first(&self, newest_first: &[u32], time: u32) -> Vec<u32> {
+        let begins_later = |number: &u32| {
+            let first = self
+                .open("blk", *number)
+                .ok()
+                .and_then(|file| file.records(0, 0).next());
+            first.is_none_or(|record| Header(record.first_bytes).time() > time)
+        };
+        let nearest = newest_first.partition_point(begins_later);
+        let mut places: Vec<usize> = (0..newest_first.len()).collect();
+        places.sort_by_key(|place| place.abs_diff(nearest));
+        places
+            .into_iter()
+            .map(|place| newest_first[place])
+            .collect()
+    }
+
+    /// `time` is that of the block's header. Without it, the search goes from the newest file back.
+    fn find(&self, hash: LedgerHash, time: Option<u32>) -> io::Result<Option<Location>> {
         let mut catalog = self.catalog.lock().unwrap_or_else(PoisonError::into_inner);
         let key = short_hash(hash);
         if let Some(location) = catalog.locations.get(&key) {
             return Ok(Some(*location));
         }
+        let mut numbers = self.file_numbers()?;
+        if let Some(time) = time {
+            numbers = self.nearest_first(&numbers, time);
+            if catalog.misses.len() < MISSES_BEFORE_LISTING_ALL {
+                numbers.truncate(2 * NEARBY_FILES + 1);
+            }
+        }
         // The node appends only to its newest files, so older ones that are listed are complete.
         let last_complete = catalog.resume_at.keys().nth_back(2).copied();
-        for number in self.file_numbers()? {
+        for number in numbers {
             let is_listed = catalog.resume_at.contains_key(&number);
             if is_listed && last_complete.is_some_and(|last| number <= last) {
                 continue;
@@ -115,16 +150,28 @@ impl BlockFiles {
                 return Ok(Some(*location));
             }
         }
+        if catalog.misses.len() < MISSES_BEFORE_LISTING_ALL
+            && catalog.misses.insert(key)
+            && catalog.misses.len() == MISSES_BEFORE_LISTING_ALL
+        {
+            tracing::info!(
+                "{MISSES_BEFORE_LISTING_ALL} blocks were not in the files of their time, so the \
+                 search for the next may list every file in {}, which can take a minute",
+                self.folder.display()
+            );
+        }
         Ok(None)
     }
 
-    /// Reads what the files hold for `hash` into `buffer`, and returns that part of it.
+    /// Reads what the files hold for `hash` into `buffer`, and returns that part of it. `time` is
+    /// that of its header, if it is known.
     pub fn read_block<'a>(
         &self,
         hash: LedgerHash,
+        time: Option<u32>,
         buffer: &'a mut Vec<u8>,
     ) -> io::Result<Option<&'a [u8]>> {
-        let Some(location) = self.find(hash)? else {
+        let Some(location) = self.find(hash, time)? else {
             return Ok(None);
         };
         let length = location.length as usize;
@@ -147,7 +194,7 @@ impl BlockFiles {
     /// The undo records that may be the block's. A record names only its block's parent, through
     /// its checksum, so a stale sibling's with as many transactions is among them.
     pub fn undo_records(&self, header: &Header, transactions: u32) -> io::Result<Vec<Vec<u8>>> {
-        let Some(location) = self.find(header.hash())? else {
+        let Some(location) = self.find(header.hash(), Some(header.time()))? else {
             return Ok(Vec::new());
         };
         let file = self.open("rev", location.file)?;
@@ -191,65 +238,56 @@ impl Catalog {
     }
 }
 
-/// A block or its undo data within a file, without the frame.
-struct Record<const N: usize> {
-    offset: u64,
-    length: u32,
-    first_bytes: [u8; N],
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// One `blk*.dat` or `rev*.dat` file.
-struct DataFile {
-    file: File,
-    /// Bitcoin Core 28 and later XOR their files with this, repeated from the start of the file.
-    xor_key: [u8; 8],
-}
-
-impl DataFile {
-    fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.file.read_exact_at(bytes, offset)?;
-        if self.xor_key != [0; 8] {
-            let mut key = self.xor_key;
-            key.rotate_left((offset % 8) as usize);
-            let (words, rest) = bytes.as_chunks_mut::<8>();
-            for word in words {
-                *word = (u64::from_ne_bytes(*word) ^ u64::from_ne_bytes(key)).to_ne_bytes();
-            }
-            for (byte, mask) in rest.iter_mut().zip(key) {
-                *byte ^= mask;
-            }
-        }
-        Ok(())
+    fn header(time: u32) -> Header {
+        let mut bytes = [1; 80];
+        bytes[68..72].copy_from_slice(&time.to_le_bytes());
+        Header(bytes)
     }
 
-    /// Each record from `position` on, where `trailer_size` bytes follow each. It ends at
-    /// preallocated space, which lacks the magic of the file's first record or has no length.
-    fn records<const N: usize>(
-        &self,
-        mut position: u64,
-        trailer_size: u64,
-    ) -> impl Iterator<Item = Record<N>> {
-        let mut magic = [0; 4];
-        // Zeros on the disk read as the XOR key.
-        let has_records = self.read(0, &mut magic).is_ok() && magic != self.xor_key[..4];
-        let mut head = vec![0; FRAME_SIZE as usize + N];
-        std::iter::from_fn(move || {
-            if !has_records {
-                return None;
-            }
-            self.read(position, &mut head).ok()?;
-            let (length, rest) = head.strip_prefix(&magic)?.split_first_chunk()?;
-            let length = u32::from_le_bytes(*length);
-            if !(1..=MAX_RECORD_SIZE).contains(&length) {
-                return None;
-            }
-            let offset = position + FRAME_SIZE;
-            position = offset + u64::from(length) + trailer_size;
-            Some(Record {
-                offset,
-                length,
-                first_bytes: *rest.first_chunk()?,
-            })
-        })
+    /// 200 files of three bare headers. `first_time` gives each file's first time.
+    fn files(first_time: impl Fn(u32) -> u32) -> (tempfile::TempDir, BlockFiles) {
+        let folder = tempfile::tempdir().unwrap();
+        for number in 0..200 {
+            let record = |at| {
+                [
+                    &[1, 2, 3, 4, 80, 0, 0, 0],
+                    &header(first_time(number) + at).0[..],
+                ]
+                .concat()
+            };
+            let path = folder.path().join(format!("blk{number:05}.dat"));
+            std::fs::write(path, [0, 1, 2].map(record).concat()).unwrap();
+        }
+        let files = BlockFiles::new(folder.path().to_owned());
+        (folder, files)
+    }
+
+    /// The file that holds the block of this time, and how many files have been listed.
+    fn search(files: &BlockFiles, time: u32) -> (Option<u32>, usize) {
+        let found = files.find(header(time).hash(), Some(time)).unwrap();
+        (
+            found.map(|location| location.file),
+            files.catalog.lock().unwrap().resume_at.len(),
+        )
+    }
+
+    #[test]
+    fn only_the_files_near_a_block_are_listed() {
+        let (_folder, files) = files(|number| number * 10);
+        assert_eq!(search(&files, 502), (Some(50), 1));
+        assert_eq!(search(&files, 505), (None, 33));
+        assert_eq!(search(&files, 0), (Some(0), 34));
+        assert_eq!(search(&files, 1992), (Some(199), 35));
+    }
+
+    #[test]
+    fn files_in_no_order_are_all_searched_after_a_few_misses() {
+        let (_folder, files) = files(|number| number * 77 % 200 * 10);
+        let found = (0..200).filter(|at| search(&files, at * 10 + 1).0.is_some());
+        assert_eq!(found.count(), 200 - MISSES_BEFORE_LISTING_ALL);
     }
 }

@@ -152,6 +152,16 @@ impl BitcoinCore {
         }
     }
 
+    /// Nothing if the node does not tell.
+    async fn block_time(&self, hash: LedgerHash) -> Option<u32> {
+        #[derive(Deserialize)]
+        struct BlockHeader {
+            time: u32,
+        }
+        let header = self.rpc.call("getblockheader", json!([hash.to_string()]));
+        header.await.ok().map(|BlockHeader { time }| time)
+    }
+
     async fn block_from_files(
         &self,
         files: Arc<BlockFiles>,
@@ -161,8 +171,12 @@ impl BitcoinCore {
         thread_local! {
             static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
+        let time = match files.has_listed(hash) {
+            true => None,
+            false => self.block_time(hash).await,
+        };
         spawn_cpu(move || {
-            BUFFER.with_borrow_mut(|buffer| match files.read_block(hash, buffer) {
+            BUFFER.with_borrow_mut(|buffer| match files.read_block(hash, time, buffer) {
                 // A record that is damaged or still being written is one that the files lack.
                 Ok(bytes) => Ok(bytes.and_then(|bytes| Block::read(bytes, hash, &filter).ok())),
                 Err(cause) => Err(Error::BlockFiles {

@@ -8,6 +8,7 @@
 pub(crate) mod block_files;
 mod client;
 mod coins;
+mod data_file;
 mod parents;
 mod rpc;
 mod source;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture};
@@ -28,6 +28,11 @@ use crate::error::Error;
 const MAX_UNCOMMITTED: usize = 256;
 /// A commit takes no further batch once it has this many operations.
 const COMMIT_OPERATIONS: usize = 10_000;
+/// A commit costs the size of the states that it touches, however few operations it has. So while
+/// more tries are ending, a small one waits this many times as long as the last took.
+const GATHER_FACTOR: u32 = 8;
+const GATHERED_BYTES: usize = 2 << 20;
+const MAX_GATHER: Duration = Duration::from_millis(500);
 const CHECK_INBOX_EVERY: Duration = Duration::from_millis(500);
 /// How often the queue's commit barrier is looked at while it holds something back.
 const CHECK_BARRIER_EVERY: Duration = Duration::from_millis(25);
@@ -55,8 +60,8 @@ struct Tried {
     read: Option<ReadBatch>,
 }
 
-/// A commit under way. It gives the anchors that it settled.
-type Commit = BoxFuture<'static, Result<Vec<AnchorNumber>, Error>>;
+/// A commit under way. It gives the anchors that it settled, and the time that it took.
+type Commit = BoxFuture<'static, Result<(Vec<AnchorNumber>, Duration), Error>>;
 
 struct Fetcher<'a> {
     context: &'a Arc<Context>,
@@ -73,6 +78,7 @@ struct Fetcher<'a> {
     /// The anchors that were woken, and whether a try has started since. One stays until that try
     /// is committed, so a fork does not lose the news of a late file.
     woken: &'a mut HashMap<AnchorNumber, bool>,
+    gather_until: Instant,
     inbox_notified: Option<SystemTime>,
     /// Looks for the anchors that want the inbox's blocks.
     inbox_search: JoinSet<Result<Vec<AnchorNumber>, Error>>,
@@ -90,6 +96,7 @@ impl<'a> Fetcher<'a> {
             uncommitted: BTreeMap::new(),
             missed: HashSet::new(),
             woken,
+            gather_until: Instant::now(),
             inbox_notified: None,
             inbox_search: JoinSet::new(),
         }
@@ -126,7 +133,9 @@ impl<'a> Fetcher<'a> {
                 Some(tried) = self.tries.join_next() => self.finish(task_output(tried)?),
                 Some(settled) = OptionFuture::from(commit.as_mut()) => {
                     commit = None;
-                    self.requeue(settled?)?;
+                    let (numbers, took) = settled?;
+                    self.gather_until = Instant::now() + (took * GATHER_FACTOR).min(MAX_GATHER);
+                    self.requeue(numbers)?;
                 }
                 _ = progress.changed() => self.queue_new_anchors()?,
                 _ = woken.changed() => self.wake(&self.context.take_woken()),
@@ -272,8 +281,21 @@ impl<'a> Fetcher<'a> {
         );
     }
 
+    fn is_gathering(&self) -> bool {
+        let batches = self
+            .uncommitted
+            .values()
+            .filter_map(|(settlement, _)| settlement.read.as_ref());
+        let has_room = self.uncommitted.len() < MAX_UNCOMMITTED
+            && batches.map(|(batch, _)| batch.weight).sum::<usize>() < GATHERED_BYTES;
+        has_room && !self.tries.is_empty() && Instant::now() < self.gather_until
+    }
+
     fn commit_next(&mut self) -> Option<Commit> {
         self.uncommitted.first_key_value()?;
+        if self.is_gathering() {
+            return None;
+        }
         let barrier = self.queue.commit_barrier(now());
         let (mut numbers, mut settlements, mut claims) = (Vec::new(), Vec::new(), Vec::new());
         let mut operations = 0;
@@ -291,10 +313,12 @@ impl<'a> Fetcher<'a> {
             claims.push(claim);
         }
         numbers.first()?;
+        let index = self.context.index.clone();
         let commit = self.context.commit(move |committer| {
-            committer.settle(settlements)?;
+            let started = Instant::now();
+            index.settle(committer.settle(settlements)?)?;
             drop(claims);
-            Ok(numbers)
+            Ok((numbers, started.elapsed()))
         });
         Some(commit.boxed())
     }

@@ -3,7 +3,8 @@
 use super::{advance, fold};
 use crate::testing::{delta_with, join, json, key_ids, respelled, table};
 use crate::{
-    AnchorNumber, Anchored, Delta, Flaw, Hash, InMemory, Kind, Operation, ReadDelta, Stamp, State,
+    AnchorNumber, Anchored, Chain, Delta, Draft, Flaw, Hash, History, InMemory, Kind, Operation,
+    ReadDelta, Stamp, State,
 };
 
 fn to(commitment: u8) -> Hash {
@@ -74,6 +75,7 @@ fn state(operations: &[Operation]) -> Option<State> {
         history.insert(added.clone());
         let Ok(_) = advance(&mut state, added, &mut history);
     }
+    let state = state.map(Draft::into_state);
     assert_eq!(fold(&mut history).as_ref(), Ok(&state));
     state
 }
@@ -178,4 +180,63 @@ fn an_update_fills_the_nulls_that_came_before_it() {
         "an update": &[create(), update(1, 2, "a")] => r#"{"n":{}},{"n":null}"#;
         "a skipped update": &[create(), update(1, 1, "a")] => r#"{"n":null}"#;
     }
+}
+
+/// Counts the look-ups.
+struct Counted(InMemory, usize);
+
+impl History for Counted {
+    type Error = std::convert::Infallible;
+
+    fn first_create(&mut self) -> Result<Option<Anchored>, Self::Error> {
+        self.1 += 1;
+        self.0.first_create()
+    }
+
+    fn first_under(
+        &mut self,
+        chain: Chain,
+        commit: &[u8; 32],
+        from: AnchorNumber,
+    ) -> Result<Option<Anchored>, Self::Error> {
+        self.1 += 1;
+        self.0.first_under(chain, commit, from)
+    }
+}
+
+#[test]
+fn what_a_stranger_can_anchor_again_costs_a_few_look_ups() {
+    let (mut history, mut draft) = (Counted(InMemory::default(), 0), None);
+    let mut cost = |number, operation| {
+        let stamp = Stamp {
+            number: AnchorNumber(number),
+            time: 0,
+        };
+        let added = Anchored { stamp, operation };
+        history.0.insert(added.clone());
+        history.1 = 0;
+        let Ok(_) = advance(&mut draft, added, &mut history);
+        history.1
+    };
+    cost(1, create());
+    for key in 1..200 {
+        assert_eq!(cost(u64::from(key) * 10, update(key, key + 1, "a")), 1);
+    }
+    cost(3000, update(200, 1, "loop"));
+    assert_eq!(
+        cost(3001, update(200, 1, "loop")),
+        2,
+        "an update to a used commitment"
+    );
+    assert_eq!(
+        cost(3002, update(5, 6, "a")),
+        0,
+        "an update that has applied"
+    );
+    assert_eq!(
+        cost(55, update(5, 6, "a")),
+        2,
+        "the same in a batch that comes late"
+    );
+    assert_eq!(cost(3003, create()), 0, "the create");
 }
