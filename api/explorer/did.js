@@ -2,7 +2,7 @@
 import { documentCard } from './document.js';
 import { badge, card, facts, h, notice, sentence, text, time } from './dom.js';
 import { anchorLink, hashLink, link, timeLink } from './links.js';
-import { ask, get, Refusal } from './node.js';
+import { ask, errorOf, get, Refusal } from './node.js';
 import { queueCard, readQueue } from './queue.js';
 import { didPath, escaped, listPath, withQuery } from './routes.js';
 import { terms } from './terms.js';
@@ -46,15 +46,17 @@ export async function didPage({ subject: did, version, filters }, signal) {
   // The queue is read first: an operation that leaves it meanwhile is then in the answer that follows.
   const queue = await readQueue(did, signal);
   const { status, body } = await ask(withQuery(`identifiers/${escaped(did)}`, asked), signal);
-  if (![200, 404, 410].includes(status)) throw new Refusal(body.message);
+  if (![200, 404, 410].includes(status)) throw errorOf(status, body);
   const metadata = body.didDocumentMetadata;
   const short = metadata?.canonicalId ?? metadata?.equivalentId?.[0] ?? did;
   const state = stateOf(status, metadata, queue);
   const keysPath = withQuery(`dids/${escaped(did)}/keys`, { versionId: metadata?.versionId });
+  /** @type {(from?: string) => string} */
+  const pathFrom = (from) => didPath(did, version, { ...filters, from });
   const [keys, timeline] = await Promise.all([
     body.didDocument?.verificationMethod?.length > 0 ? get(keysPath, signal) : { items: [] },
     // What is no DID at all has no timeline.
-    timelineCard(short, metadata?.versionId, signal).catch((error) => {
+    timelineCard(short, { shown: metadata?.versionId, from: filters.from, pathFrom }, signal).catch((error) => {
       if (status !== 404 || !(error instanceof Refusal)) throw error;
       return undefined;
     }),

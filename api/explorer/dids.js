@@ -32,9 +32,12 @@ const didList = (filters, none, signal) =>
 /** @type {import('./routes.js').Page} */
 export async function didsPage(route, signal) {
   const filters = only(route.filters, ['type', 'untyped', 'thumbprint', 'commitment']);
+  // No heading would fit the DIDs that have some type.
+  if (filters.untyped !== 'true') delete filters.untyped;
   const { type, untyped, thumbprint, commitment } = filters;
   if (thumbprint) {
-    const none = 'No DID has this key in its current document. Earlier versions are not searched.';
+    const none = 'No DID has this key in its current document, if that is a key’s thumbprint. '
+      + 'Earlier versions are not searched.';
     const list = await didList(filters, none, signal);
     return [heading('DIDs with this key'), h('p', {}, text(thumbprint)), terms('thumbprint'), panel(list)];
   }
@@ -46,12 +49,14 @@ export async function didsPage(route, signal) {
     return [heading('DIDs with this commitment'), h('p', {}, text(commitment)), terms('commitment'), panel(list)];
   }
   const [stats, list] = await Promise.all([get('stats', signal), didList(filters, 'No DID matches.', signal)]);
-  const chosen = untyped ? null : type;
+  const chosen = type ?? (untyped ? null : undefined);
   /** @type {[string | null | undefined, number][]} */
   const counts = [[undefined, stats.totals.dids], ...typeCounts(stats)];
   const choices = tabs('Type', counts.map(([one, dids]) => (one === undefined
     ? [span('All ', tally(dids)), listPath('dids'), one === chosen]
     : [span(`${typeName(one)} `, tally(dids)), typePath(one), one === chosen])));
   const title = chosen === undefined ? 'DIDs' : `DIDs: ${typeName(chosen)}`;
-  return [heading(title, type && text(type)), terms('did', 'type'), panel(choices, list)];
+  const isCut = counts.slice(1).reduce((sum, [, dids]) => sum + dids, 0) < stats.totals.dids;
+  const rarer = isCut && h('p', { class: 'muted' }, 'These are the commonest types. Search finds any other by its code.');
+  return [heading(title, type && text(type)), terms('did', 'type'), panel(choices, rarer, list)];
 }

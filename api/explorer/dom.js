@@ -50,6 +50,9 @@ export const muted = (...children) => h('span', { class: 'muted' }, ...children)
 /** @type {(tone: string, ...children: Child[]) => HTMLElement} */
 export const notice = (tone, ...children) => h('p', { class: `notice ${tone}` }, ...children);
 
+/** A button that draws the page again. @type {(label: string) => HTMLElement} */
+export const renewal = (label) => h('button', { type: 'button', class: 'renew' }, label);
+
 /** Pairs without a value are left out. @type {(pairs: [string, Child][]) => HTMLElement} */
 export const facts = (pairs) => h('dl', { class: 'facts' },
   ...pairs.map(([name, value]) => value && h('div', { 'data-key': name }, h('dt', {}, name), h('dd', {}, value))));
@@ -89,19 +92,27 @@ export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? '
 /** @type {(iso: string) => HTMLElement} */
 export const time = (iso) => h('time', { datetime: iso }, `${iso.slice(0, 16).replace('T', ' ')} UTC`);
 
+/** Spells out, as JSON would, what cannot be seen or would reorder the text around it. @type {(raw: string) => string} */
+const visible = (raw) => raw.replace(/(?![ \n])[\p{Cc}\p{Cf}\p{Z}]/gu, (found) =>
+  found.split('').map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`).join(''));
+
 /** @type {(value: unknown) => HTMLElement} */
-export const text = (value) => h('code', { class: 'text' }, typeof value === 'string' ? value : JSON.stringify(value));
+export const text = (value) =>
+  h('code', { class: 'text' }, visible(value && typeof value === 'string' ? value : JSON.stringify(value) ?? ''));
 
 /** @type {(summary: string, value: unknown) => HTMLElement} */
 export const json = (summary, value) =>
-  h('details', {}, h('summary', {}, summary), h('pre', {}, JSON.stringify(value, null, 2)));
+  h('details', {}, h('summary', {}, summary), h('pre', {}, visible(JSON.stringify(value, null, 2))));
 
 /**
- * A service's endpoint. Only an http(s) URL becomes a link.
+ * A service's endpoint. Only an http(s) URL becomes a link, with its host beside it if that is not as it reads.
  * @param {unknown} value
  * @returns {HTMLElement}
  */
 export function endpoint(value) {
   if (typeof value !== 'string' || !/^https?:\/\//i.test(value) || !URL.canParse(value)) return text(value);
-  return h('a', { href: new URL(value).href, rel: 'noopener noreferrer nofollow ugc', target: '_blank' }, text(value));
+  const { href, hostname } = new URL(value);
+  const anchor = h('a', { href, rel: 'noopener noreferrer nofollow ugc', target: '_blank' }, text(value));
+  const written = /^https?:\/\/(\[.*?\]|[^/?#:]*)(?::\d*)?(?:[/?#]|$)/i.exec(value)?.[1];
+  return written?.toLowerCase() === hostname ? anchor : span(anchor, ' ', muted('leads to ', text(hostname)));
 }

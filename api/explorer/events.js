@@ -31,8 +31,7 @@ function row(event) {
  */
 async function cursorAt(seq, signal) {
   if (seq < 1) return '';
-  const event = await get(`events?after=${seq - 1}&limit=1`, signal).catch(() => undefined);
-  return event?.cursor ?? '';
+  return (await get(`events?after=${seq - 1}&limit=1`, signal)).cursor;
 }
 
 /**
@@ -59,41 +58,45 @@ export function liveEvents(last, signal) {
     empty.hidden = true;
   }
 
-  /** @param {number} seq */
-  async function listen(seq) {
+  /** Opens the stream anew, if it is wanted. @param {number} [known] The feed's last event. */
+  async function listen(known) {
     const turn = ++turns;
-    const cursor = await cursorAt(seq - 2 * SHOWN, signal);
-    if (signal.aborted || turn !== turns || toggle.textContent !== 'Pause') return;
+    source?.close();
+    // A browser has six connections to a host, so the streams of tabs out of sight would starve the one in use.
+    if (signal.aborted || document.hidden || toggle.textContent !== 'Pause') return;
+    const later = () => setTimeout(() => turn === turns && listen(), 1000);
+    let cursor;
+    try {
+      cursor = await cursorAt((known ?? (await get('status', signal)).seq) - 2 * SHOWN, signal);
+    } catch {
+      later();
+      return;
+    }
+    if (signal.aborted || turn !== turns) return;
     let received = 0;
     list.replaceChildren();
+    empty.hidden = false;
     unshown = [];
     const opened = new EventSource(`events?cursor=${cursor}`);
     source = opened;
     // A browser gives a stream up when the node refuses it, as after its index was rebuilt.
-    source.addEventListener('error', () => { if (opened.readyState === EventSource.CLOSED) setTimeout(resume, 1000); });
-    source.addEventListener('message', ({ data }) => {
+    opened.addEventListener('error', () => { if (opened.readyState === EventSource.CLOSED) later(); });
+    opened.addEventListener('message', ({ data }) => {
       const event = JSON.parse(data);
       // Nearly every anchor is unread for an instant.
       if (event.reasonCode !== 'unread') unshown = [...unshown.slice(1 - SHOWN), event];
       if (++received === JUMP) {
-        source?.close();
-        setTimeout(resume, 1000);
+        opened.close();
+        later();
       }
     });
   }
 
-  async function resume() {
-    const status = await get('status', signal).catch(() => ({ seq: last }));
-    source?.close();
-    if (toggle.textContent === 'Pause') listen(status.seq);
-  }
-
   toggle.addEventListener('click', () => {
-    const pausing = toggle.textContent === 'Pause';
-    toggle.textContent = pausing ? 'Resume' : 'Pause';
-    if (pausing) source?.close();
-    else resume();
+    toggle.textContent = toggle.textContent === 'Pause' ? 'Resume' : 'Pause';
+    listen();
   });
+  document.addEventListener('visibilitychange', () => listen(), { signal });
   const timer = setInterval(show, 150);
   signal.addEventListener('abort', () => { source?.close(); clearInterval(timer); });
   listen(last);

@@ -1,11 +1,12 @@
 // A long list, shown a part at a time. It says "none" or "all" only once the node has come to the end.
-import { count, h, number } from './dom.js';
+import { count, h, number, renewal } from './dom.js';
 
 /** @typedef {import('./dom.js').Child} Child */
 
 /**
  * @typedef {object} Shape
  * @property {string} noun What a row is.
+ * @property {string} [extent] What the rows are all of, if not of everything.
  * @property {Child} none What to say if there are no rows.
  * @property {() => HTMLElement} frame An element that is, or has, the one of class `rows`.
  * @property {(item: any) => HTMLElement} row
@@ -48,7 +49,7 @@ export function whole({ frame, row }, all) {
  * @param {AbortSignal} signal
  * @returns {Promise<HTMLElement>}
  */
-export async function listing(source, { noun, none, frame, row }, signal) {
+export async function listing(source, { noun, extent, none, frame, row }, signal) {
   const button = h('button', { type: 'button', hidden: '' }, 'Show more');
   const element = h('div', { class: 'listing' }, h('div', { class: 'frame', hidden: '' }, frame()),
     h('div', { class: 'row end' }, h('p', { class: 'muted', tabindex: -1 }), button));
@@ -79,10 +80,12 @@ export async function listing(source, { noun, none, frame, row }, signal) {
           scanning?.();
         }
       }
-      const total = held ? `The first ${count(shown, noun)}.` : `${count(shown, noun)} in all.`;
+      const total = held
+        ? `The first ${count(shown, noun)}${extent ? ` ${extent}` : ''}.`
+        : `${count(shown, noun)} ${extent ?? 'in all'}.`;
       said.replaceChildren((shown === 0 && none) || total);
     } catch (error) {
-      said.textContent = `This list is not complete: ${/** @type {Error} */ (error).message}.`;
+      said.replaceChildren(`This list is not complete: ${/** @type {Error} */ (error).message}. `, renewal('Try again'));
       said.className = 'notice bad';
       throw error;
     } finally {

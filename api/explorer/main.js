@@ -4,16 +4,16 @@ import { anchorsPage } from './anchors.js';
 import { blockPage } from './block.js';
 import { didPage } from './did.js';
 import { didsPage } from './dids.js';
-import { h, heading, notice, part, sentence } from './dom.js';
+import { h, heading, notice, part, renewal, sentence } from './dom.js';
 import { filesPage } from './files.js';
 import { link } from './links.js';
-import { every, get, Refusal } from './node.js';
+import { every, find, get, Refusal } from './node.js';
 import { operationsPage } from './operations.js';
 import { overview } from './overview.js';
 import { patch } from './patch.js';
 import { pendingPage } from './pending.js';
 import { readQueue } from './queue.js';
-import { listPath, readRoute } from './routes.js';
+import { escaped, listPath, readRoute } from './routes.js';
 import { searchPage } from './search.js';
 import { showSync } from './sync.js';
 import { termsPage } from './terms.js';
@@ -29,20 +29,30 @@ async function index(_route, signal) {
 }
 
 /** @type {Watch} */
+async function feed(_route, signal) {
+  const { indexId, seq } = await get('status', signal);
+  return [indexId, seq];
+}
+
+/** @type {Watch} */
 const indexAndQueue = (route, signal) => Promise.all([index(route, signal), readQueue(route.subject, signal)]);
 
 /** A try for a missing file makes no event. @type {Watch} */
 const indexAndTries = async (route, signal) => [await index(route, signal), Math.floor(Date.now() / 10_000)];
 
-/** Each page, the entry of the header that it is under, and what it depends on.
- * @type {Map<string, [import('./routes.js').Page, string, Watch?]>} */
+/** An anchor's list may take a hundred requests, and changes only with its verdict. @type {Watch} */
+const verdict = ({ subject }, signal) => find(`anchors/${escaped(subject)}`, signal);
+
+/** Each page, the entry of the header that it is under, and what it depends on. It is drawn again if all of that has
+ * changed, which is asked in order.
+ * @type {Map<string, [import('./routes.js').Page, string, ...Watch[]]>} */
 const PAGES = new Map([
   ['', [overview, '']],
-  ['dids', [didsPage, 'dids']],
+  ['dids', [didsPage, 'dids', feed]],
   ['did', [didPage, 'dids', indexAndQueue]],
-  ['operations', [operationsPage, 'operations']],
-  ['anchors', [anchorsPage, 'anchors']],
-  ['anchor', [anchorPage, 'anchors', indexAndTries]],
+  ['operations', [operationsPage, 'operations', feed]],
+  ['anchors', [anchorsPage, 'anchors', feed]],
+  ['anchor', [anchorPage, 'anchors', indexAndTries, verdict]],
   ['files', [filesPage, 'anchors', indexAndTries]],
   ['block', [blockPage, 'anchors', index]],
   ['pending', [pendingPage, 'pending', indexAndTries]],
@@ -51,11 +61,16 @@ const PAGES = new Map([
   ['terms', [termsPage, 'terms']],
   ['search', [searchPage, 'search']],
 ]);
+/** Their rows would move under the reader, so these only say that they are out of date. */
+const STILL = ['dids', 'operations', 'anchors'];
+const WITH_SUBJECT = ['did', 'anchor', 'files', 'block', 'writer'];
 const REFRESH = 1500;
 
 const main = part('main');
 const query = /** @type {HTMLInputElement} */ (part('query'));
 let leaving = new AbortController();
+/** Says that the page is out of date. It stays in sight, and moves nothing. */
+const remark = h('p');
 
 /** @type {(error: any) => HTMLElement[]} */
 const failure = ({ message }) =>
@@ -70,38 +85,80 @@ async function show(moved) {
   leaving = new AbortController();
   const { signal } = leaving;
   const route = readRoute(location.hash);
-  const [page, section, watch] = PAGES.get(route.page) ?? [unknownPage, 'none'];
-  /** @type {string | undefined} */
+  const isNamed = route.subject || !WITH_SUBJECT.includes(route.page);
+  const [page, section, ...watches] = (isNamed && PAGES.get(route.page)) || [unknownPage, 'none'];
+  /** What the watches gave for the page that is shown, if one is. @type {string[] | undefined} */
   let drawn;
+  let turns = 0;
+  let running = 0;
 
-  /** The page, or nothing if it would be the same. */
-  async function draw() {
-    const mark = JSON.stringify([await watch?.(route, signal)]);
-    if (mark === drawn) return undefined;
-    drawn = undefined;
-    const content = await page(route, signal);
-    drawn = mark;
-    return content;
+  /** @param {import('./dom.js').Child[]} content @param {boolean} isNew */
+  function put(content, isNew) {
+    if (isNew) main.replaceChildren();
+    patch(main, content);
+    document.title = route.page ? `${main.querySelector('h1')?.textContent?.slice(0, 70)} · sidelight` : 'sidelight';
   }
 
-  async function refresh() {
-    // While the node is silent the page stays, under the notice that says so.
-    const content = await draw().catch((error) => (error instanceof Refusal ? failure(error) : undefined));
-    if (content && !signal.aborted) patch(main, content);
+  /** @param {string} tone @param {...import('./dom.js').Child} said */
+  function say(tone, ...said) {
+    remark.className = `remark notice ${tone}`;
+    patch(remark, said);
+    if (!remark.isConnected) main.append(remark);
   }
 
+  /** @param {boolean} isAsked Whether to draw the page even if nothing has changed. */
+  async function draw(isAsked) {
+    const turn = ++turns;
+    const isLate = () => signal.aborted || turn !== turns;
+    /** @type {string[]} */
+    const marks = [];
+    running += 1;
+    try {
+      for (const watch of watches) {
+        const at = marks.push(JSON.stringify([await watch(route, signal)])) - 1;
+        if (isLate()) return;
+        if (isAsked || !drawn || marks[at] !== drawn[at]) continue;
+        drawn.splice(0, marks.length, ...marks);
+        remark.remove();
+        return;
+      }
+      if (drawn && !isAsked && STILL.includes(route.page)) {
+        say('info', 'The node’s index has changed since this list was opened.', renewal('Renew the list'));
+        return;
+      }
+      const content = await page(route, signal);
+      if (isLate()) return;
+      put(content, !drawn);
+      drawn = marks;
+    } catch (error) {
+      if (isLate()) return;
+      const isFinal = error instanceof Refusal;
+      if (drawn && !isFinal) {
+        say('bad', `This page could not be renewed, and may be out of date: ${/** @type {Error} */ (error).message}.`);
+        return;
+      }
+      put([...failure(error), !isFinal && h('p', { class: 'muted' }, 'This page keeps trying.')], turn === 1);
+      drawn = isFinal ? marks : undefined;
+    } finally {
+      running -= 1;
+    }
+  }
+
+  main.onclick = ({ target }) => {
+    if (!(target instanceof HTMLButtonElement && target.matches('.renew'))) return;
+    main.focus({ preventScroll: true });
+    draw(true);
+  };
   main.setAttribute('aria-busy', 'true');
-  const content = await draw().catch(failure);
+  await draw(true);
   if (signal.aborted) return;
-  main.replaceChildren(...(content ?? []).flatMap((child) => child || []));
   main.removeAttribute('aria-busy');
-  document.title = route.page ? `${main.querySelector('h1')?.textContent?.slice(0, 70)} · sidelight` : 'sidelight';
   for (const entry of part('sections').children) {
     entry.ariaCurrent = entry.getAttribute('href') === `#/${section}` ? 'true' : null;
   }
   if (moved) main.focus({ preventScroll: true });
   scrollTo(0, history.state?.scrolled ?? 0);
-  if (watch) every(REFRESH, refresh, signal);
+  every(REFRESH, async () => running === 0 && (!drawn || watches.length > 0) && draw(false), signal);
 }
 
 part('search').addEventListener('submit', (event) => {
@@ -124,6 +181,5 @@ addEventListener('click', ({ target }) => {
   if (target instanceof Element && target.closest('a')) history.replaceState({ scrolled: scrollY }, '');
 });
 addEventListener('hashchange', () => show(true));
-every(2000, showSync);
-showSync();
+showSync().then(() => every(2000, showSync));
 show(false);

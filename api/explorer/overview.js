@@ -38,9 +38,15 @@ function rankings(stats) {
 /** @type {import('./routes.js').Page} */
 export async function overview(_route, signal) {
   const [top, charts, side] = [0, 1, 2].map(() => h('div', { class: 'stack' }));
+  /** @type {{ mark: string, stats: any } | undefined} */
+  let known;
 
   async function refresh() {
-    const [status, stats] = await Promise.all([get('status', signal), get('stats', signal)]);
+    const status = await get('status', signal);
+    // The statistics hold every day since the first, and change only with the feed.
+    const mark = `${status.indexId} ${status.seq} ${status.tip?.hash}`;
+    if (known?.mark !== mark) known = { mark, stats: await get('stats', signal) };
+    const { stats } = known;
     const { totals, daily } = stats;
     patch(top, [
       status.waiting && notice('warn', status.waiting),
@@ -64,6 +70,7 @@ export async function overview(_route, signal) {
 
   const seq = await refresh();
   const outdated = notice('bad', 'These figures could not be renewed, and may be out of date.');
+  outdated.dataset.key = 'outdated';
   every(3000, () => refresh().catch(() => top.prepend(outdated)), signal);
   const wide = h('div', { class: 'stack' }, charts, liveEvents(seq, signal));
   return [h('h1', { class: 'away' }, 'The network'), top, h('div', { class: 'columns' }, wide, side)];

@@ -1,11 +1,11 @@
 // Reads what people paste into the search box. It asks nothing of the node, and touches no page.
-import { OUTCOMES, REASONS, TYPES } from './names.js';
+import { KINDS, OUTCOMES, REASONS, TYPES } from './names.js';
 import { dayPath, decoded, didPath, listPath } from './routes.js';
 
 /**
  * One thing that a text may name. The `value` of a `page` is its address, and any other must be looked up.
  * @typedef {object} Guess
- * @property {'page' | 'suffix' | 'hash' | 'cid' | 'batch' | 'writer' | 'anchor' | 'block' | 'type' | 'token'} kind
+ * @property {'page' | 'suffix' | 'hash' | 'cid' | 'batch' | 'writer' | 'anchor' | 'block' | 'type' | 'jwk' | 'token'} kind
  * @property {string} value
  */
 
@@ -36,7 +36,13 @@ const TOKENS = [
 const THUMBPRINT = /(?<![\w-])[\w-]{42}[AEIMQUYcgkosw048](?![\w-])/;
 const NUMBER = '\\d{1,3}(?:[,\\u00a0\\u202f]\\d{3})+(?!\\d)|\\d+';
 const LABELLED = new RegExp(
-  `\\b(anchor|transaction|version|block|height)s?(?:[ -]?(?:id|number|height))?[\\s"':=#/]*(${NUMBER})(?![\\w-])`, 'i');
+  `\\b(anchor|transaction|version|block|height)s?(?:[ -]?(?:id|number|height))?[\\s"':=#/]*(${NUMBER})(?![\\w-]|[.,]\\d)`,
+  'i');
+
+/** The members that define a key, by its `kty`. */
+const DEFINING = new Map([
+  ['EC', ['crv', 'kty', 'x', 'y']], ['OKP', ['crv', 'kty', 'x']], ['RSA', ['e', 'kty', 'n']], ['oct', ['k', 'kty']],
+]);
 
 /** @type {(value: string) => Guess[]} */
 const page = (value) => [{ kind: 'page', value }];
@@ -54,6 +60,19 @@ function isJson(encoded) {
   } catch {
     return false;
   }
+}
+
+/**
+ * The defining members of the first JWK in a text. Its `x` alone would pass for a thumbprint.
+ * @param {string} text
+ * @returns {string | undefined}
+ */
+function jwkIn(text) {
+  const object = text.match(/\{[^{}]*\}/g)?.find((one) => one.includes('kty')) ?? text;
+  /** @type {(name: string) => string | undefined} */
+  const member = (name) => new RegExp(`\\b${name}\\\\?["']?\\s*:\\s*\\\\?["']([^"'\\\\]*)`).exec(object)?.[1];
+  const members = DEFINING.get(member('kty') ?? '')?.map((name) => [name, member(name)]);
+  return members?.every(([, value]) => value) ? JSON.stringify(Object.fromEntries(members)) : undefined;
 }
 
 /**
@@ -82,7 +101,8 @@ function didUrl(short, after) {
   const [tail] = new RegExp(`^(?:\\s*[?&]\\s*|[/;#])[^${STOP}]*`).exec(rest) ?? [''];
   /** @type {(pattern: RegExp) => string | undefined} */
   const read = (pattern) => pattern.exec(tail)?.[1].replace(TRAILING, '');
-  const filters = { versionTime: read(/[?&;]\s*versionTime=([^&#]+)/i), at: read(/#([\w-]+)/) };
+  const at = read(/#([\w-]+)/) ?? read(/[?&;]\s*service=([\w-]+)/);
+  const filters = { versionTime: read(/[?&;]\s*versionTime=([^&#]+)/i), at };
   return didPath(short + long, read(/[?&;]\s*versionId=([^&#]+)/i), filters);
 }
 
@@ -98,6 +118,8 @@ function identifier(text, method) {
     const short = `${did[1].toLowerCase()}${did[2]}`.replace(/\s/g, '');
     return page(didUrl(short, text.slice(did.index + did[0].length)));
   }
+  const jwk = jwkIn(text);
+  if (jwk) return [{ kind: 'jwk', value: jwk }];
   const suffix = BARE_SUFFIX.exec(text);
   if (suffix) {
     const short = `did:${method}:${suffix[0]}`;
@@ -126,7 +148,11 @@ function phrase(text) {
   if (labelled) return [{ kind: /block|height/i.test(labelled[1]) ? 'block' : 'anchor', value: digits(labelled[2]) }];
   const bare = text.replace(/^[^\w-]+|[^\w-]+$/g, '').replace(/^DIDs: /, '');
   const date = /^\d{4}-\d\d-\d\d(?!\d)/.exec(bare)?.[0];
-  if (date && !Number.isNaN(Date.parse(date))) return page(dayPath(date));
+  // `Date` would take the 31st of February for a day in March.
+  if (date && new Date(date).toJSON()?.startsWith(date)) {
+    const zoned = /^[\d-]{10}T[\d:.]+[+-]\d\d:\d\d/.exec(bare)?.[0];
+    return page(dayPath(new Date(zoned ?? date).toJSON() ?? date));
+  }
 
   const word = bare.toLowerCase().replace(/\s+/g, ' ');
   const named = [...TYPES].find(([code, name]) =>
@@ -134,6 +160,7 @@ function phrase(text) {
   const type = named?.[0] ?? /^type:? ([\w-]{1,4})$/i.exec(bare)?.[1];
   if (type) return page(listPath('dids', { type }));
   if (word === 'no type') return page(listPath('dids', { untyped: 'true' }));
+  if (KINDS.includes(word)) return page(listPath('operations', { type: word }));
   if (OUTCOMES.includes(word)) return page(listPath('anchors', { outcome: word }));
   if (REASONS.includes(word.replace(' ', '_'))) return page(listPath('anchors', { reason: word.replace(' ', '_') }));
 

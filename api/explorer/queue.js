@@ -33,6 +33,9 @@ export async function readQueue(did, signal) {
   return { operations, waiting: body.waiting };
 }
 
+/** @type {(operation: any) => boolean} */
+const isDead = ({ status }) => status === 'dead';
+
 /** @type {(operation: any) => HTMLElement} */
 const row = ({ type, status, accepted, txid, anchor, reason, warning }) => h('li', {},
   h('div', { class: 'row' }, h('h3', {}, capital(type)), badge(status), accepted && muted('taken ', time(accepted))),
@@ -45,8 +48,9 @@ const row = ({ type, status, accepted, txid, anchor, reason, warning }) => h('li
  */
 export function queueCard({ operations, waiting, fault }) {
   if (fault) return notice('warn', `This node’s queue could not be read: ${fault}.`);
+  const isLive = !operations.every(isDead);
   return operations.length > 0 && card('In this node’s queue', muted('this page updates itself'),
     h('ul', { class: 'lines queue' }, ...operations.map(row)),
-    waiting && notice('warn', `The writer waits: ${waiting}.`),
-    terms('queued'));
+    isLive && waiting && notice('warn', `The writer waits: ${waiting}.`),
+    terms(...(isLive ? ['queued'] : []), ...(operations.some(isDead) ? ['dead'] : [])));
 }

@@ -1,6 +1,6 @@
 // Finds the page for what was pasted, or says what was tried.
 import { card, h, heading, notice, number, text } from './dom.js';
-import { ask, find, get, Refusal } from './node.js';
+import { ask, errorOf, find, get } from './node.js';
 import { guesses } from './paste.js';
 import { readQueue } from './queue.js';
 import { didPath, escaped, listPath, pagePath, withQuery } from './routes.js';
@@ -16,6 +16,7 @@ const MISSES = {
   anchor: 'No scanned block has an anchor with the number ',
   block: 'This node has not scanned a block at the height ',
   type: 'No DID declares the type ',
+  jwk: 'A browser hashes only on HTTPS or localhost, so give the thumbprint of the key ',
   token: 'No transaction, block, file or writer is called ',
 };
 
@@ -24,7 +25,7 @@ const TAKES = [
   'An anchor’s number, transaction id or anchor string, or the CID of one of its files.',
   'A block’s height or hash, or a date such as 2024-05-10.',
   'A writer’s address or key hash, or the transaction id of its lock.',
-  'A key’s thumbprint, a commitment, or a type such as 0005.',
+  'A key as a JWK, its thumbprint, a commitment, or a type such as 0005.',
 ];
 
 /**
@@ -35,8 +36,17 @@ const TAKES = [
 async function isKnown(did, signal) {
   if ((await readQueue(did, signal)).operations.length > 0) return true;
   const { status, body } = await ask(`dids/${escaped(did)}/operations?limit=1`, signal);
-  if (status >= 500) throw new Refusal(body.message);
+  if (status >= 500) throw errorOf(status, body);
   return body.items?.length > 0;
+}
+
+/**
+ * @param {string} members A key's defining members, as RFC 7638 writes them.
+ * @returns {Promise<string>}
+ */
+async function thumbprintOf(members) {
+  const hash = new Uint8Array(await crypto.subtle.digest('SHA-256', new TextEncoder().encode(members)));
+  return btoa(String.fromCharCode(...hash)).replaceAll('+', '-').replaceAll('/', '_').replace('=', '');
 }
 
 /**
@@ -48,6 +58,7 @@ async function isKnown(did, signal) {
  */
 async function locate({ kind, value }, { method, missingParents }, signal) {
   if (kind === 'page') return value;
+  if (kind === 'jwk') return crypto.subtle && listPath('dids', { thumbprint: await thumbprintOf(value) });
   if (kind === 'suffix') {
     const did = `did:${method}:${value}`;
     return await isKnown(did, signal) ? didPath(did) : listPath('dids', { commitment: value });

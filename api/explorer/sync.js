@@ -4,13 +4,17 @@ import { blockLink } from './links.js';
 import { get } from './node.js';
 import { patch } from './patch.js';
 
+/** `/status` never waits its turn, so a node that takes this long is as good as gone. */
+const PATIENCE = 8000;
+
 export async function showSync() {
-  const status = await get('status').catch(() => undefined);
+  const status = await get('status', AbortSignal.timeout(PATIENCE)).catch(() => undefined);
   const block = status?.tip ? blockLink(status.tip.height) : 'block 0';
   /** @type {[string, ...import('./dom.js').Child[]]} */
   let state = ['bad', 'The node does not answer'];
   if (status?.synced && status.current) state = ['good', `Synced · ${status.network} `, block];
   else if (status?.waiting) state = ['warn', 'Waiting at ', block];
+  else if (status?.synced) state = ['warn', 'Not current at ', block];
   else if (status) state = ['warn', 'Syncing · ', block, ` of ${number(status.nodeHeight ?? 0)}`];
   const [tone, ...said] = state;
   part('sync').className = `sync ${tone}`;

@@ -22,6 +22,7 @@ const TERMS = {
   skipped: ['Skipped', 'means that the anchor was not selected from its block, so its files are never read.'],
   ignored: ['Ignored', 'means that a transaction has the network’s prefix, but is no anchor.'],
   queued: ['Queued', 'means that this node has taken an operation, which counts only once it is anchored.'],
+  dead: ['Dead', 'means that this node took an operation, and then found that it cannot apply.'],
   applied: ['Applied', 'means that the operation is part of the DID as it is now.'],
   superseded: ['Superseded', 'means that it did apply, until a later recover or deactivate.'],
   waiting: ['Waiting', 'means that it cannot be judged until a file arrives.'],
@@ -42,7 +43,7 @@ const GROUPS = {
   Identifiers: ['did', 'type', 'operation', 'version', 'commitment', 'thumbprint'],
   'The ledger': ['batch', 'cid', 'anchor', 'writer', 'fee', 'lock'],
   'What becomes of an anchor': ['indexed', 'pending', 'partial', 'rejected', 'skipped', 'ignored'],
-  'What becomes of an operation': ['queued', 'applied', 'superseded', 'waiting', 'failed'],
+  'What becomes of an operation': ['queued', 'dead', 'applied', 'superseded', 'waiting', 'failed'],
 };
 
 /** @type {import('./routes.js').Page} */

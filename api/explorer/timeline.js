@@ -83,21 +83,32 @@ function step(did, shown, operation) {
 
 /**
  * @param {string} did
- * @param {string | undefined} shown The version on the page.
+ * @param {object} view
+ * @param {string} [view.shown] The version on the page.
+ * @param {string} [view.from] The anchor to begin at.
+ * @param {(from?: string) => string} view.pathFrom The page's address with another beginning.
  * @param {AbortSignal} signal
  * @returns {Promise<HTMLElement>}
  */
-export async function timelineCard(did, shown, signal) {
+export async function timelineCard(did, { shown, from, pathFrom }, signal) {
   /** @type {Set<string>} */
   const statuses = new Set();
-  const list = await listing(items(`dids/${escaped(did)}/operations`, {}, signal), {
+  const after = Number(from) > 0 ? Number(from) - 1 : undefined;
+  let reached = 0;
+  const list = await listing(items(`dids/${escaped(did)}/operations`, { after }, signal), {
     noun: 'operation',
-    none: 'No batch that this node has read has an operation on this DID.',
+    extent: after ? `from anchor ${from} on` : undefined,
+    none: !after && 'No batch that this node has read has an operation on this DID.',
     frame: () => h('ol', { class: 'rows timeline' }),
     row(operation) {
       statuses.add(operation.status);
+      reached = operation.anchor;
       return step(did, shown, operation);
     },
   }, signal);
-  return card('Timeline', muted('oldest first'), list, terms('operation', ...statuses));
+  // The node lists oldest first only, and a history may be thousands long.
+  const skip = after
+    ? link(pathFrom(), 'Show the earlier operations')
+    : reached < Number(shown) && link(pathFrom(shown), 'Skip to the version shown');
+  return card('Timeline', muted(...joined(' · ', ['oldest first', skip])), list, terms('operation', ...statuses));
 }

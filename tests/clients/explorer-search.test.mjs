@@ -1,6 +1,7 @@
 // What people paste into the explorer's search box, and where it must lead.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
+import { inspect } from 'node:util';
 import canonicalize from 'canonicalize';
 import { all, audit, hashOf, moving, open, search, visit } from './explorer-browser.mjs';
 import { following, owner, service } from './support.mjs';
@@ -72,6 +73,22 @@ test('so is all that the explorer shows', async (t) => {
   ]);
   const { writer, locks: [lock] } = (await all(ledger, '/anchors')).find(({ locks }) => locks.length > 0);
   await expectPastes(t, ledger, to(`#/writer/${writer}`, lock.txid));
+});
+
+test('a JWK leads to the DIDs that have it, and a near miss leads to no other thing', async (t) => {
+  const { verificationMethod } = (await node.json(`/identifiers/${did}`)).didDocument;
+  const jwk = verificationMethod.find(({ id }) => id.endsWith(`#${key.id}`)).publicKeyJwk;
+  const texts = [JSON.stringify(jwk, null, 2), JSON.stringify({ id: 'k', publicKeyJwk: jwk }), inspect(jwk),
+    JSON.stringify(JSON.stringify(jwk))];
+  await expectPastes(t, node, texts.map((text) => [text, `#/dids?thumbprint=${key.thumbprint}`]));
+  const page = await open(t, node);
+  assert.equal(await search(page, '2024-05-10T23:30:00-05:00'), '#/anchors?since=2024-05-11&until=2024-05-12');
+  assert.equal(await search(page, `${did}?service=home&relativeRef=/a`), `${here}?at=home`);
+  assert.equal(await search(page, 'Recover'), '#/operations?type=recover');
+  for (const text of ['2024-02-31', `block ${block.height}.000`]) {
+    await search(page, text);
+    assert.equal(await page.locator('h1').innerText(), 'Nothing found', text);
+  }
 });
 
 test('a DID URL shows the version and the key that it names', async (t) => {
