@@ -11,28 +11,32 @@ from urllib.request import urlopen
 
 SCHEMA = """
 create table if not exists dids (did text primary key, digest text, deactivated int, document text);
-create table if not exists position (only int primary key, cursor text);
-insert or ignore into position values (1, '');
+create table if not exists position (only int primary key, cursor text, seen text);
+insert or ignore into position values (1, '', '');
 """
 
 
 def copy_page(node: str, database: sqlite3.Connection) -> bool:
     """Copies the next events, and returns whether there were any."""
-    (cursor,) = database.execute("select cursor from position").fetchone()
-    with urlopen(f"{node}/events?documents=true&cursor={cursor}", timeout=60) as page:
+    cursor, seen = database.execute("select cursor, seen from position").fetchone()
+    with urlopen(f"{node}/events?documents=latest&cursor={cursor}&seen={seen}", timeout=60) as page:
         if stale := page.headers["Sidelight-Stale"]:
             print(f"the node is not current ({stale})", file=sys.stderr)
         events = [json.loads(line) for line in page.read().splitlines()]
     # The rows and the cursor change together, so a crash loses nothing.
     with database:
         for event in events:
-            if current := event.get("current"):
+            current = event.get("current", {})
+            # Documents are as of the end of the feed, so the node must still have that history too.
+            seen = current.get("cursor", seen)
+            # An outdated event has none: a later one brings it.
+            if "document" in current:
                 database.execute("delete from dids where did = ?", [event["did"]])
                 if current["document"]:
                     state = [current["digest"], current["deactivated"]]
                     row = [event["did"], *state, json.dumps(current["document"])]
                     database.execute("insert into dids values (?, ?, ?, ?)", row)
-            database.execute("update position set cursor = ?", [event["cursor"]])
+            database.execute("update position set cursor = ?, seen = ?", [event["cursor"], seen])
     return bool(events)
 
 
@@ -49,7 +53,7 @@ def mirror(node: str, path: str) -> None:
             print("the node's history is another, so the mirror starts again", file=sys.stderr)
             with database:
                 database.execute("delete from dids")
-                database.execute("update position set cursor = ''")
+                database.execute("update position set cursor = '', seen = ''")
 
 
 if __name__ == "__main__":

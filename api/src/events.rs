@@ -11,14 +11,14 @@ use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{AppendHeaders, IntoResponse};
 use futures::{StreamExt, TryStreamExt, stream};
-use sidelight_feed::{Filter, Line, Lost, PAGE_BYTES, Start, page, survey};
+use sidelight_feed::{Documents, Filter, Line, Lost, PAGE_BYTES, Start, page, survey};
 use sidelight_resolver::check_staleness;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::backlog::{Room, in_pieces};
 use crate::context::Node;
 use crate::freshness::dated;
-use crate::limits::{PAGE, stream_place};
+use crate::limits::{BULK_ANSWER_BYTES, PAGE, stream_place};
 use crate::params::Params;
 use crate::reply::{Problem, Reply, negotiated};
 
@@ -68,6 +68,7 @@ async fn extent(
         count: 0,
         end: start,
     };
+    let mut bytes = 0;
     loop {
         let (index, filter) = (node.api.index.clone(), filter.clone());
         let (after, wanted) = (extent.end.seq(), limit - extent.count);
@@ -80,7 +81,9 @@ async fn extent(
         if page.cursor.is_some() {
             extent.end = Start::Cursor(page.cursor);
         }
-        if page.at_end || extent.count == limit || page.position >= furthest {
+        bytes += page.document_bytes;
+        let is_full = extent.count == limit || bytes >= BULK_ANSWER_BYTES;
+        if page.at_end || is_full || page.position >= furthest {
             return Ok(extent);
         }
     }
@@ -111,6 +114,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
         &[
             "after",
             "cursor",
+            "seen",
             "limit",
             "type",
             "did",
@@ -126,8 +130,13 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(Problem::invalid)?;
     }
-    filter.with_documents = params.flag("documents")?.unwrap_or(false);
-    if filter.with_documents {
+    let choices = [
+        ("true", Documents::All),
+        ("latest", Documents::Latest),
+        ("false", Documents::None),
+    ];
+    filter.documents = params.choice("documents", choices)?.unwrap_or_default();
+    if filter.documents != Documents::None {
         check_staleness(index.freshness().stale.as_ref(), node.api.max_staleness)
             .map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error))?;
     }
@@ -139,10 +148,16 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
         );
         return Err(Problem::new(StatusCode::CONFLICT, "index_rebuilt", message));
     }
+    let seen = params.read("seen", "a cursor, or empty", Start::at_cursor)?;
     let checked = index.clone();
-    let lost = node
-        .feed
-        .run_patiently(move || start.check(&checked.view()));
+    let lost = node.feed.run_patiently(move || {
+        let view = checked.view();
+        let mut checks = [start]
+            .into_iter()
+            .chain(seen)
+            .map(|place| place.check(&view));
+        checks.find_map(Result::transpose).transpose()
+    });
     if let Some(lost) = lost.await?? {
         let code = match lost {
             Lost::PastTheEnd { .. } => "past_the_end",
@@ -233,7 +248,7 @@ impl Consumer {
                 }
             }
             let mut room = None;
-            if self.filter.with_documents {
+            if self.filter.documents != Documents::None {
                 room = self.node.backlog.wait_for(PAGE_BYTES).await;
             }
             let (index, filter, position, limit) = (

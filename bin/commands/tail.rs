@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use sidelight::internal::{Settings, open_beside};
-use sidelight_feed::{Filter, Start, page};
+use sidelight_feed::{Documents, Filter, Start, page};
 use sidelight_index::Folder;
 
 use crate::terminal::{say, stop_signal, warn_if_stale};
@@ -57,7 +57,9 @@ pub fn run(args: Args, settings: &Settings) -> Result<()> {
             .try_for_each(|list| filter.add(name, list, index.network()))
             .map_err(|fault| anyhow!(fault))?;
     }
-    filter.with_documents = args.documents;
+    if args.documents {
+        filter.documents = Documents::All;
+    }
     let mut start = args.cursor.unwrap_or(Start::After(args.after));
     let (mut wanted, mut last_round) = (args.limit.unwrap_or(usize::MAX), args.no_follow);
     let (id, mut warned_of) = (index.id(), None);

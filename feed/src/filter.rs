@@ -3,6 +3,7 @@
 use sidelight_index::Event;
 use sidelight_protocol::{Did, Network, Suffix, typed};
 
+use crate::Documents;
 use crate::event::{TYPES, kind};
 
 /// An event must pass every part that is set. Only `did` events can pass the DID and the declared
@@ -12,8 +13,7 @@ pub struct Filter {
     types: Vec<&'static str>,
     dids: Vec<Suffix>,
     did_types: Vec<String>,
-    /// Each `did` event that passes gets its DID's current document.
-    pub with_documents: bool,
+    pub documents: Documents,
 }
 
 impl Filter {

@@ -10,6 +10,7 @@ pub mod nats;
 mod page;
 mod start;
 
+pub use current::Documents;
 pub use event::Line;
 pub use filter::Filter;
 pub use page::{PAGE_BYTES, Page, page, survey};

@@ -2,13 +2,13 @@
 
 use sidelight_index::{Cursor, Event, Index, Result, View};
 
-use crate::current::current;
+use crate::current::{Current, Documents};
 use crate::{Filter, Line};
 
 /// One page looks at no more events than this, so that a narrow filter cannot hold a thread for
 /// long.
 const SCANNED: usize = 20_000;
-/// A page ends once it is this large, which only documents can make it.
+/// A page ends once its documents are this large.
 pub const PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
@@ -19,41 +19,46 @@ pub struct Page<T = Line> {
     /// Its cursor, unless no event was looked at.
     pub cursor: Option<Cursor>,
     pub at_end: bool,
+    /// About the size of its documents.
+    pub document_bytes: usize,
 }
 
 /// Up to `limit` events after `after`. It may block on the disk, since only durable events are
 /// shown.
 pub fn page(index: &Index, after: u64, limit: usize, filter: &Filter) -> Result<Page> {
-    let mut seq = None;
-    read(index, after, limit, filter, |cursor, event, view| {
-        let mut line = Line::of(cursor, event, view)?;
-        if let (true, Event::Did { suffix, .. }) = (filter.with_documents, event) {
-            let seq = match seq {
-                Some(seq) => seq,
-                None => *seq.insert(view.totals()?.events),
-            };
-            line.json.pop();
-            line.json += &format!(r#","current":{}}}"#, current(view, seq, *suffix)?);
-        }
-        let bytes = line.json.len();
-        Ok((line, bytes))
-    })
+    read(
+        index,
+        after,
+        limit,
+        filter,
+        |cursor, event, current, view| {
+            let mut line = Line::of(cursor, event, view)?;
+            if let Some(current) = current {
+                line.json.pop();
+                line.json += &format!(r#","current":{}}}"#, current.to_json(view)?);
+            }
+            Ok(line)
+        },
+    )
 }
 
 /// The same with only each event's `seq`, to learn where an answer will end before it is sent.
 pub fn survey(index: &Index, after: u64, limit: usize, filter: &Filter) -> Result<Page<u64>> {
-    read(index, after, limit, filter, |cursor, _, _| {
-        Ok((cursor.seq, 0))
-    })
+    read(
+        index,
+        after,
+        limit,
+        filter,
+        |cursor, _, _, _| Ok(cursor.seq),
+    )
 }
 
-/// `render` gives a line and its size.
 fn read<T>(
     index: &Index,
     after: u64,
     limit: usize,
     filter: &Filter,
-    mut render: impl FnMut(Cursor, &Event, &View<'_>) -> Result<(T, usize)>,
+    render: impl Fn(Cursor, &Event, Option<Current>, &View<'_>) -> Result<T>,
 ) -> Result<Page<T>> {
     // The view comes first, so that all that it shows is on the disk.
     let view = index.view();
@@ -63,17 +68,30 @@ fn read<T>(
         position: after,
         cursor: None,
         at_end: false,
+        document_bytes: 0,
     };
-    let mut bytes = 0;
+    let as_of = match filter.documents {
+        Documents::None => None,
+        _ => view.last_cursor()?,
+    };
     for row in view.events_with_cursors(after).take(SCANNED) {
         let (cursor, event) = row?;
-        if cursor.seq > last || page.lines.len() == limit || bytes > PAGE_BYTES {
+        if cursor.seq > last || page.lines.len() == limit || page.document_bytes > PAGE_BYTES {
             break;
         }
         if filter.passes(&event) {
-            let (line, size) = render(cursor, &event, &view)?;
-            bytes += size;
-            page.lines.push(line);
+            let current = match (as_of, &event) {
+                (Some(last), Event::Did { suffix, digest, .. }) => Some(Current::of(
+                    &view,
+                    last,
+                    *suffix,
+                    *digest,
+                    filter.documents,
+                )?),
+                _ => None,
+            };
+            page.document_bytes += current.as_ref().map_or(0, Current::bytes);
+            page.lines.push(render(cursor, &event, current, &view)?);
         }
         (page.position, page.cursor) = (cursor.seq, Some(cursor));
     }

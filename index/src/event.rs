@@ -176,6 +176,13 @@ impl View<'_> {
         })
     }
 
+    /// The last event's, unless the feed is empty.
+    pub fn last_cursor(&self) -> Result<Option<Cursor>> {
+        let before_last = self.totals()?.events.saturating_sub(1);
+        let last = self.events_with_cursors(before_last).next().transpose()?;
+        Ok(last.map(|(cursor, _)| cursor))
+    }
+
     /// Whether the cursor is of this history.
     pub fn knows(&self, cursor: Cursor) -> Result<bool> {
         let own = self

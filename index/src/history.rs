@@ -124,6 +124,18 @@ impl<'a> View<'a> {
             .collect()
     }
 
+    /// Whether any of a DID's operations waits for a file.
+    pub fn lacks_a_file(&self, suffix: Suffix) -> Result<bool> {
+        if self.totals()?.pending > 0 {
+            for anchored in self.operations(suffix, AnchorNumber::FIRST) {
+                if anchored?.operation.lacks_a_file() {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
+    }
+
     /// Every operation, by DID and then by anchor.
     pub fn all_operations(&self) -> impl Iterator<Item = Result<(Suffix, Anchored)>> {
         self.scan(Table::Operations, &[], &[], |key, row| {

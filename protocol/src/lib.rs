@@ -58,6 +58,6 @@ pub use selection::{Candidate, Possible, Selection, select, select_certain};
 pub use signed::{Claim, SignedData};
 pub use state::State;
 pub use submission::{Refusal, Submission};
-pub use timeline::{Cause, Standing, Status, Timeline};
+pub use timeline::{Cause, Standing, Status, Step, Timeline};
 pub use verdict::{Outcome, Reason, Verdict};
 pub use violation::{Rule, Violation};

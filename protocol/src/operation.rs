@@ -161,6 +161,17 @@ impl Operation {
         }
     }
 
+    /// Whether it, or its delta, waits for a file.
+    pub fn lacks_a_file(&self) -> bool {
+        matches!(
+            self,
+            Operation::Unusable {
+                flaw: Flaw::FileMissing,
+                ..
+            }
+        ) || self.delta() == Some(Err(Flaw::FileMissing))
+    }
+
     /// The delta, or the flaw that took its place.
     pub fn delta(&self) -> Option<Result<&Delta, Flaw>> {
         match self {

@@ -9,13 +9,26 @@ use std::collections::HashMap;
 use crate::chain::ChainWalk;
 use crate::{AnchorNumber, Anchored, Chain, Fate, Flaw, History, Kind, Stamp, Story, Until};
 
+/// A recover can return to an old update chain, which then applies again. A thousand of each would
+/// make a million steps, so a timeline has room for this many repeats, and two for each operation.
+const SPARE_REPEATS: usize = 1000;
+
+/// What a timeline meets.
+#[derive(Clone, Debug)]
+pub enum Step {
+    /// An operation takes effect.
+    Applied(Anchored),
+    /// The versions from here on are left out, up to the last recover or deactivate.
+    Gap,
+}
+
 /// Whether an operation counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Applied,
     /// It applied, until a recover or a deactivate ended its chain.
     Superseded,
-    /// A file of its batch has not come.
+    /// A file has not come: of its own batch, or of one that may hold the operation before it.
     Waiting,
     /// It is in no version.
     Failed,
@@ -80,6 +93,9 @@ impl Standing {
         let (event, by) = match self.cause? {
             Cause::Recovered(by) => ("recovered", by),
             Cause::Deactivated(by) => ("deactivated", by),
+            Cause::Other(Fate::NoSuchCommitment) if self.status == Status::Waiting => {
+                return Some("the DID has no commitment to its key yet, and another of its operations lacks a file".into());
+            }
             Cause::Other(fate) => return fate.reason(),
         };
         Some(match self.status {
@@ -106,6 +122,9 @@ pub struct Timeline {
     /// The anchors of the recovery chain's operations, in its order.
     recoveries: Vec<AnchorNumber>,
     is_deactivated: bool,
+    repeats: usize,
+    is_abridged: bool,
+    lacks_a_file: bool,
 }
 
 impl Timeline {
@@ -114,7 +133,7 @@ impl Timeline {
     /// comes again if a recover returns to its chain.
     pub fn of<H: History, E: From<H::Error>>(
         history: &mut H,
-        mut on_step: impl FnMut(Anchored, Stamp) -> Result<(), E>,
+        mut on_step: impl FnMut(Step, Stamp) -> Result<(), E>,
     ) -> Result<Timeline, E> {
         let mut timeline = Timeline {
             story: Story::of(history)?,
@@ -122,6 +141,9 @@ impl Timeline {
             used_by: HashMap::new(),
             recoveries: Vec::new(),
             is_deactivated: false,
+            repeats: 0,
+            is_abridged: false,
+            lacks_a_file: false,
         };
         let mut next_start = history.first_create()?;
         let create = next_start.as_ref().map(|create| &create.operation);
@@ -133,7 +155,17 @@ impl Timeline {
             since = since.max(start.stamp);
             let mut updates = ChainWalk::new(Chain::Update, start.operation.starts(Chain::Update));
             timeline.note(&start, since);
-            on_step(start, since)?;
+            let is_last = next_start.is_none();
+            if !(timeline.is_abridged || is_last)
+                && timeline.repeats > SPARE_REPEATS + 2 * timeline.tenures.len()
+            {
+                timeline.is_abridged = true;
+                on_step(Step::Gap, since)?;
+            }
+            let is_told = is_last || !timeline.is_abridged;
+            if is_told {
+                on_step(Step::Applied(start), since)?;
+            }
 
             let end = next_start.as_ref().map(|next| next.stamp.number);
             if end.is_some_and(|end| end <= since.number) {
@@ -143,11 +175,30 @@ impl Timeline {
             let (mut history, mut version) = (Until { history, last }, since);
             while let Some(update) = updates.next(&mut history)? {
                 version = version.max(update.stamp);
+                let is_repeat = timeline.tenures.contains_key(&update.stamp.number);
+                if is_repeat && !is_told {
+                    break;
+                }
+                timeline.repeats += usize::from(is_repeat);
                 timeline.note(&update, version);
-                on_step(update, version)?;
+                if is_told {
+                    on_step(Step::Applied(update), version)?;
+                }
             }
         }
         Ok(timeline)
+    }
+
+    /// Whether it has a [`Step::Gap`]. An update that applied only within that may be said to have
+    /// failed.
+    pub fn is_abridged(&self) -> bool {
+        self.is_abridged
+    }
+
+    /// Says that one of the DID's operations waits for a file. That may hold the commitment which
+    /// others answer, so they wait too.
+    pub fn note_missing_file(&mut self) {
+        self.lacks_a_file = true;
     }
 
     fn note(&mut self, Anchored { stamp, operation }: &Anchored, version: Stamp) {
@@ -174,6 +225,9 @@ impl Timeline {
             (Fate::Applied, _) => (Status::Applied, None),
             (Fate::Flawed(Flaw::FileMissing), _) => (Status::Waiting, Some(Cause::Other(fate))),
             (_, Some(by)) => (Status::Superseded, Some(self.ending(*by))),
+            (Fate::NoSuchCommitment, _) if self.lacks_a_file && !self.is_deactivated => {
+                (Status::Waiting, Some(Cause::Other(fate)))
+            }
             (_, None) => (Status::Failed, Some(self.cause_of_failure(anchored, fate))),
         };
         Standing {

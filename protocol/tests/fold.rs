@@ -7,7 +7,7 @@ use std::convert::Infallible;
 use sidelight_protocol::json::Json;
 use sidelight_protocol::{
     AnchorNumber, Anchored, Delta, Document, Draft, Entries, Entry, Fate, Flaw, Hash, InMemory,
-    Kind, Operation, ReadDelta, Stamp, State, Status, Story, Timeline, Until, advance, fold,
+    Kind, Operation, ReadDelta, Stamp, State, Status, Step, Story, Timeline, Until, advance, fold,
 };
 
 /// A few patches over so few ids that they meet.
@@ -131,7 +131,10 @@ fn the_timeline_meets_every_version_that_folding_gives() {
             .for_each(|one| history.insert(one.clone()));
         let (mut entries, mut current, mut versions) =
             (Entries::default(), BTreeMap::new(), BTreeMap::new());
-        let Ok(timeline) = Timeline::of(&mut history, |anchored, version| {
+        let Ok(timeline) = Timeline::of(&mut history, |step, version| {
+            let Step::Applied(anchored) = step else {
+                panic!("seed {seed} has a gap")
+            };
             for effect in entries.apply(anchored.operation) {
                 assert_ne!(effect.old, effect.new, "seed {seed}");
                 assert_eq!(current.remove(&effect.id), effect.old, "seed {seed}");

@@ -63,10 +63,13 @@ test("the queries tell the demo's story", async () => {
   const node = await demo();
   const log = () => readFileSync(node.child.log, 'utf8');
   const newKey = async (id) => (await IonKey.generateEs256kDidDocumentKeyPair({ id, purposes: ['authentication'] }))[0];
-  const [first, second] = [await newKey('a'), await newKey('a')];
+  const [first, second, third] = [await newKey('a'), await newKey('a'), await newKey('b')];
   const origins = Array.from({ length: 2 }, (_, at) => `https://Nested.example/${at}`);
   const own = await owner({ publicKeys: [first], services: [service('site', { origins })] });
-  for (const request of [own.create, await own.update({ publicKeysToAdd: [second] }), await own.update({ publicKeysToAdd: [{ ...second, purposes: [] }] })]) {
+  const changes = [{ publicKeysToAdd: [second] }, { publicKeysToAdd: [{ ...second, purposes: [] }, third] }, { idsOfPublicKeysToRemove: ['a'] }];
+  const requests = [own.create];
+  for (const change of changes) requests.push(await own.update(change));
+  for (const request of requests) {
     await node.post(request);
     await node.indexed(own.did);
   }
@@ -78,8 +81,8 @@ test("the queries tell the demo's story", async () => {
   assert.deepEqual(query(failures), []);
   assert.ok(query(hosts.replace('limit 10', '')).some(([host, dids]) => host === 'nested.example' && dids === 1));
   const rotations = (of) => query(rotation).filter(([did]) => did === of);
-  const thumbprints = await Promise.all([first, second].map(async (key) => [await calculateJwkThumbprint(key.publicKeyJwk)]));
-  assert.deepEqual(rotations(own.did).map((row) => row.slice(3)), [thumbprints]);
+  const [a, b, c] = await Promise.all([first, second, third].map((key) => calculateJwkThumbprint(key.publicKeyJwk)));
+  assert.deepEqual(rotations(own.did).map((row) => row.slice(2)), [[a, [b]], [b, [c]]]);
   assert.equal(rotations(shop).length, 1);
 
   const [, latecomer] = /The late file arrives, and (\S+) resolves/.exec(log());

@@ -121,7 +121,7 @@ fn the_demo_tells_its_story_takes_operations_and_leaves_nothing() {
         .collect();
     assert_has(
         Output::of(sidelight(home.path()).args(explain)).ok(),
-        "replaced by recovery",
+        "it applied until the DID was recovered",
     );
     demo.stop();
     assert_eq!(std::fs::read_dir(home.path()).unwrap().count(), 0);

@@ -52,6 +52,11 @@ fn events_name_each_change() {
         [false, false, false, false, true, false, false]
     );
     assert_eq!(node.events(0, "&didType=0005,0006"), events);
+    let latest = node.events(0, &format!("&did={}&documents=latest", owner.did()));
+    let has_document = latest
+        .iter()
+        .map(|event| event["current"].get("document").is_some());
+    assert!(has_document.eq([false, false, false, false, false, false, true]));
     assert_eq!(
         node.events(0, "&type=fork")
             .iter()
@@ -131,7 +136,15 @@ fn a_cursor_is_refused_by_a_copy_that_went_another_way_and_after_a_reindex() {
     let events = setup.synced(&devnet).events(0, "");
     let [shared, own] = [2, 5].map(|at| events[at]["cursor"].as_str().unwrap());
     let resume = |node: &Client, cursor| node.get(&format!("/events?cursor={cursor}"));
-    assert_eq!(resume(&setup.start(), own).status, 200);
+    let first = setup.start();
+    assert_eq!(resume(&first, own).status, 200);
+    // The event is in both histories, and the document beside it only in the first.
+    let early = first.get("/events?type=did&limit=1&documents=true").json();
+    assert_eq!(
+        [&early["cursor"], &early["current"]["cursor"]],
+        [shared, own]
+    );
+    drop(first);
 
     devnet.chain().rewind(1);
     for name in ["only in the copy", "and more"] {
@@ -143,6 +156,11 @@ fn a_cursor_is_refused_by_a_copy_that_went_another_way_and_after_a_reindex() {
         node.get("/events?after=3").text()
     );
     assert_eq!(resume(&node, own).json()["code"], "other_history");
+    assert_eq!(
+        node.get(&format!("/events?cursor={shared}&seen={own}"))
+            .status,
+        409
+    );
     assert_eq!(
         copy.cli(&["tail", "--no-follow", "--cursor", shared]).ok(),
         resume(&node, shared).text()

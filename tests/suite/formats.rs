@@ -100,6 +100,11 @@ fn make_a_fixture() {
 #[track_caller]
 fn assert_keeps(now: &Value, then: &Value) {
     match (now, then) {
+        // A page of operations is kept as text.
+        (Value::String(now), Value::String(then)) if then.starts_with(r#"{"items":"#) => {
+            let [now, then] = [now, then].map(|page| serde_json::from_str(page).unwrap());
+            assert_keeps(&now, &then);
+        }
         // Reasons are for people, and may be reworded.
         (Value::Object(now), Value::Object(then)) => then
             .iter()

@@ -270,7 +270,7 @@ fn a_batch_lists_every_file_that_is_known_of_it() {
         });
         items.collect::<Vec<_>>().join(" ")
     };
-    assert_eq!(statuses(txid), "stored stored stored missing missing");
+    assert_eq!(statuses(txid), "stored stored stored missing unread");
     assert_eq!([statuses(invalid), statuses(unread)], ["invalid", "unread"]);
     for kind in [FileKind::ProvisionalProof, FileKind::Chunk] {
         devnet.publish(batch.uri(kind));

@@ -342,7 +342,7 @@ fn every_url_in_an_endpoint_has_a_row() {
     let endpoint = json!({
         "https://a-name.example/": "note: no URL",
         "origins": ["https://me@Shop.Example:8443/a", "https://bücher.example", "https://bücher.example"],
-        "nested": [{"nodes": ["did:ion:abc", "WSS://[::1]/", "relative/path", 7]}],
+        "nested": [{"nodes": ["did:ion:abc", "WSS://[::1]/", "relative/path", "key:value", "see https://x", "dwn://Bücher.example", "https://a:99999", 7]}],
     });
     let services = json!({"action": "add-services", "services": [{"id": "many", "type": "T", "serviceEndpoint": endpoint}]});
     let patches = format!("{services},{}", add_service("one", "ipfs://Host/x"));
@@ -357,9 +357,11 @@ fn every_url_in_an_endpoint_has_a_row() {
         [
             "many WSS://[::1]/ wss [::1]",
             "many did:ion:abc did null",
+            "many dwn://Bücher.example dwn xn--bcher-kva.example",
+            "many https://a:99999 https null",
             "many https://bücher.example https xn--bcher-kva.example",
             "many https://me@Shop.Example:8443/a https shop.example",
-            "one ipfs://Host/x ipfs host",
+            "one ipfs://Host/x ipfs null",
         ]
     );
 }
@@ -372,11 +374,10 @@ fn when_files_came_outlasts_a_reindex() {
         &[Controller::new("late").create()],
         &withholding(FileKind::Chunk),
     );
-    devnet.anchor(
-        &[Controller::new("lost").create()],
-        &withholding(FileKind::Chunk),
-    );
+    let mut lost = Controller::new("lost");
+    devnet.anchor(&[lost.create()], &withholding(FileKind::Chunk));
     devnet.mine();
+    anchor(&devnet, &[lost.update("")]);
     let setup = Setup::new(&devnet);
     let node = setup.synced(&devnet);
     std::thread::sleep(std::time::Duration::from_secs(1));
@@ -389,7 +390,7 @@ fn when_files_came_outlasts_a_reindex() {
         .map(|row| ["files_first_missed", "files_received"].map(|name| row[name].as_str()));
     let times: Vec<_> = times.collect();
     assert!(
-        matches!(times[..], [[None, Some(_)], [Some(missed), Some(came)], [Some(_), None]] if missed < came),
+        matches!(times[..], [[None, Some(_)], [Some(missed), Some(came)], [Some(_), None], _] if missed < came),
         "{times:?}"
     );
     std::thread::sleep(std::time::Duration::from_secs(1));
@@ -398,7 +399,7 @@ fn when_files_came_outlasts_a_reindex() {
     assert_eq!(rebuilt.0["anchors"], *anchors);
     let mut statuses = rebuilt.lines("operations", &["status"]);
     statuses.sort();
-    assert_eq!(statuses, ["applied", "applied", "waiting"]);
+    assert_eq!(statuses, ["applied", "applied", "waiting", "waiting"]);
 }
 
 #[test]

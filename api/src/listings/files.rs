@@ -37,7 +37,7 @@ fn report(anchor: &Anchor, kind: FileKind, cid: String, fetched: &Fetched) -> Fi
             ("invalid", Some(rule.clone()))
         }
         _ if size.is_some() => ("stored", None),
-        Some(Reason::Missing { .. }) => ("missing", None),
+        Some(Reason::Missing { file, .. }) if *file == kind => ("missing", None),
         _ => ("unread", None),
     };
     FileReport {

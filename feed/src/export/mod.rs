@@ -141,13 +141,12 @@ pub fn export(
         }
     })?;
 
-    let before_last = totals.events.saturating_sub(1);
-    let last_event = view.events_with_cursors(before_last).next().transpose()?;
     let mut manifest = Manifest {
         index_id: index.id(),
         seq: totals.events,
-        cursor: last_event
-            .map(|(cursor, _)| cursor.to_string())
+        cursor: view
+            .last_cursor()?
+            .map(|cursor| cursor.to_string())
             .unwrap_or_default(),
         height: totals.tip.map(|tip| tip.height.0),
         hash: totals.tip.map(|tip| tip.hash.to_string()),

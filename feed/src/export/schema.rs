@@ -56,6 +56,7 @@ pub(super) const TABLES: [(&str, &[Columns]); 10] = [
         ("did", Text), ("type", Text), ("anchor", Integer), ("txid", Text), ("height", Integer),
         ("time", Time), ("outcome", Text), ("anchor_number", Integer), ("status", Text),
         ("cause", Text), ("cause_anchor_number", Integer), ("version_id", Integer),
+        ("abridged", Boolean),
     ]]),
     ("anchors", &[&[
         ("number", Integer), ("txid", Text), ("height", Integer), ("time", Time), ("anchor", Text),

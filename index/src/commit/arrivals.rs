@@ -18,8 +18,10 @@ impl Committer<'_> {
             Outcome::Pending => &mut arrival.first_missed,
             _ => &mut arrival.received,
         };
-        time.get_or_insert((sidelight_base::now() / 1000) as u32);
-        self.view.put(Table::Meta, arrival_key(txid), &arrival);
+        if time.is_none() {
+            *time = Some((sidelight_base::now() / 1000) as u32);
+            self.view.put(Table::Meta, arrival_key(txid), &arrival);
+        }
         Ok(())
     }
 

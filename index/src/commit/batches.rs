@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use sidelight_protocol::files::Batch;
-use sidelight_protocol::{AnchorNumber, Anchored, Outcome};
+use sidelight_protocol::{AnchorNumber, Anchored, Outcome, Reason};
 
 use super::{Committer, STATE_BYTES, is_unusable_create};
 use crate::rows::BatchKeys;
@@ -52,10 +52,12 @@ impl Committer<'_> {
                 None => &anchor.verdict,
             };
             let is_pending = verdict.outcome() == Outcome::Pending;
+            if verdict.reason != Some(Reason::Unread) {
+                self.note_arrival(anchor.txid, verdict)?;
+            }
             let is_revised = self.is_revised(number)?;
             self.replace_pending(number, is_pending.then_some(settlement.pending))?;
             if let Some((batch, blocks)) = settlement.read {
-                self.note_arrival(anchor.txid, &batch.verdict)?;
                 self.store_batch(anchor, batch, blocks, is_revised)?;
                 self.clear_doubts(number)?;
             }

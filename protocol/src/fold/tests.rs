@@ -6,6 +6,7 @@ use crate::{
     AnchorNumber, Anchored, Chain, Delta, Draft, Flaw, Hash, History, InMemory, Kind, Operation,
     ReadDelta, Stamp, State,
 };
+use crate::{Step, Timeline};
 
 fn to(commitment: u8) -> Hash {
     Hash::Usual([commitment; 32])
@@ -239,4 +240,32 @@ fn what_a_stranger_can_anchor_again_costs_a_few_look_ups() {
         "the same in a batch that comes late"
     );
     assert_eq!(cost(3003, create()), 0, "the create");
+}
+
+#[test]
+fn recovers_onto_one_old_chain_do_not_multiply_the_timeline() {
+    let updates = (20..220).map(|key| update(if key == 20 { 1 } else { key }, key + 1, "a"));
+    let recovers = (11..211).map(|key| recover_with(key, key + 1, Ok(adding("r", to(1)))));
+    let mut history = InMemory::default();
+    for (at, operation) in (1..).zip([create()].into_iter().chain(updates).chain(recovers)) {
+        history.insert(Anchored {
+            stamp: Stamp {
+                number: AnchorNumber(at),
+                time: 0,
+            },
+            operation,
+        });
+    }
+    let mut steps = Vec::new();
+    let Ok(timeline) = Timeline::of(&mut history, |step, _| {
+        steps.push(step);
+        Ok::<_, std::convert::Infallible>(())
+    });
+    assert!(
+        timeline.is_abridged() && steps.len() < 2500,
+        "{}",
+        steps.len()
+    );
+    // After the gap come the last recover and its 200 updates.
+    assert!(matches!(steps[steps.len() - 202], Step::Gap));
 }

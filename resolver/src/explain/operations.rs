@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use serde::Serialize;
 use sidelight_index::{Error, Result, View};
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Cause, Effect, Entries, Fate, Flaw, Height, Kind, Reason, Standing,
-    Suffix, Timeline,
+    AnchorNumber, Anchored, Cause, Effect, Entries, Fate, Flaw, Height, Kind, Reason, Step, Suffix,
+    Timeline,
 };
 
 use super::entries::{EffectReport, PatchReport};
@@ -36,6 +36,8 @@ pub struct OperationReport {
     /// What it did then.
     pub effects: Vec<EffectReport>,
     pub more_effects: usize,
+    /// Some of the DID's versions were too costly to work out, so effects are missing.
+    pub abridged: bool,
 }
 
 /// The first of an operation's effects, and how many more it had.
@@ -54,7 +56,11 @@ pub fn operations(
         listed.insert(anchored?.stamp.number, None);
     }
     let mut entries = Entries::default();
-    let timeline = Timeline::of(&mut view.history(suffix), |anchored, _| {
+    let mut timeline = Timeline::of(&mut view.history(suffix), |step, _| {
+        let Step::Applied(anchored) = step else {
+            entries = Entries::default();
+            return Ok(());
+        };
         let mut effects = entries.apply(anchored.operation);
         if let Some(place @ None) = listed.get_mut(&anchored.stamp.number) {
             let more = effects.len().saturating_sub(LISTED_EFFECTS);
@@ -63,27 +69,26 @@ pub fn operations(
         }
         Ok::<_, Error>(())
     })?;
+    if view.lacks_a_file(suffix)? {
+        timeline.note_missing_file();
+    }
     Ok(view
         .operations(suffix, from)
         .take(limit)
         .map(move |anchored| {
             let anchored = anchored?;
             let effects = listed.remove(&anchored.stamp.number).flatten();
-            report(
-                view,
-                &anchored,
-                timeline.standing(&anchored),
-                effects.unwrap_or_default(),
-            )
+            report(view, &anchored, &timeline, effects.unwrap_or_default())
         }))
 }
 
 fn report(
     view: &View<'_>,
-    Anchored { stamp, operation }: &Anchored,
-    standing: Standing,
+    anchored: &Anchored,
+    timeline: &Timeline,
     Listed(effects, more_effects): Listed,
 ) -> Result<OperationReport> {
+    let (Anchored { stamp, operation }, standing) = (anchored, timeline.standing(anchored));
     let anchor = view.existing_anchor(stamp.number)?;
     let describe = |flaw| describe_flaw(flaw, anchor.verdict.reason.as_ref());
     let reason = match (standing.cause, operation.delta()) {
@@ -114,6 +119,7 @@ fn report(
         version_id: standing.version.map(|version| version.to_string()),
         effects: effects.into_iter().map(EffectReport::of).collect(),
         more_effects,
+        abridged: timeline.is_abridged(),
     })
 }
 

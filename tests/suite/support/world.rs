@@ -190,8 +190,13 @@ pub struct Folded {
 impl Folded {
     /// Reads on, and checks that the events have no gap and tell a possible story.
     pub fn follow(&mut self, node: &Client) -> Vec<Value> {
-        let events = node.events(self.seq, "&documents=true");
-        for event in &events {
+        let mut events = node.events(self.seq, "&documents=true");
+        for event in &mut events {
+            let current = event
+                .as_object_mut()
+                .unwrap()
+                .remove("current")
+                .unwrap_or_default();
             self.seq += 1;
             assert_eq!(event["seq"], self.seq);
             let Some(did) = event["did"].as_str() else {
@@ -210,11 +215,11 @@ impl Folded {
             } else {
                 self.deactivated.remove(did);
             }
-            match &event["current"]["document"] {
+            match &current["document"] {
                 Value::Null => self.documents.remove(did),
                 document => self.documents.insert(did.to_owned(), document.clone()),
             };
-            assert!(event["current"]["seq"].as_u64() >= Some(self.seq));
+            assert!(current["seq"].as_u64() >= Some(self.seq));
             assert_eq!(event["versionId"].is_null(), event["change"] == "removed");
         }
         events

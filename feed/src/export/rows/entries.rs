@@ -2,7 +2,7 @@
 
 use sidelight_protocol::json::JsonText;
 use sidelight_protocol::{Entry, Key, Purpose, Service};
-use url::Url;
+use url::{Host, Url};
 
 use super::{Cell, optional, text};
 
@@ -29,6 +29,17 @@ pub(super) fn service_row(did: &str, Service { id, kind, endpoint }: &Service) -
     ]
 }
 
+/// Other strings with a colon and no `//`, such as `key:value`, are seldom URLs.
+const SCHEMES_WITHOUT_HOST: [&str; 6] = ["data", "did", "geo", "mailto", "tel", "urn"];
+
+/// As a browser would look it up, whatever the scheme. What follows `ipfs://` is no host.
+fn host_of(url: &str) -> Option<String> {
+    let url = Url::parse(url)
+        .ok()
+        .filter(|url| !matches!(url.scheme(), "ipfs" | "ipns"))?;
+    Some(Host::parse(url.host_str()?).ok()?.to_string())
+}
+
 /// A row for each different string in the endpoint, at any depth, that is an absolute URL.
 pub(super) fn endpoint_rows(did: &str, Service { id, kind, endpoint }: &Service) -> Vec<Vec<Cell>> {
     let mut strings = endpoint.json().strings();
@@ -36,22 +47,23 @@ pub(super) fn endpoint_rows(did: &str, Service { id, kind, endpoint }: &Service)
     strings.dedup();
     let mut rows = Vec::new();
     for written in strings {
-        let Ok(url) = Url::parse(&written) else {
+        let Some((scheme, rest)) = written.trim().split_once(':') else {
             continue;
         };
-        // Prose such as "note: none" parses too.
-        if !url.has_host() && written.trim().contains(char::is_whitespace) {
-            continue;
+        let scheme = scheme.to_ascii_lowercase();
+        let is_url = rest.starts_with("//") || SCHEMES_WITHOUT_HOST.contains(&&*scheme);
+        // With a space before the colon, or no scheme at all, it is prose or a path.
+        if is_url && Url::parse(&format!("{scheme}://a")).is_ok_and(|url| url.scheme() == scheme) {
+            let host = optional(host_of(&written));
+            rows.push(vec![
+                text(did),
+                text(id),
+                string(kind),
+                text(written),
+                text(scheme),
+                host,
+            ]);
         }
-        let host = optional(url.host_str().map(str::to_lowercase));
-        rows.push(vec![
-            text(did),
-            text(id),
-            string(kind),
-            text(written),
-            text(url.scheme()),
-            host,
-        ]);
     }
     rows
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use sidelight_index::View;
 use sidelight_protocol::{
     AnchorNumber, Anchored, Cause, Entries, Entry, EntryId, History, InMemory, LedgerHash, Stamp,
-    Standing, Timeline,
+    Step, Timeline,
 };
 
 use super::entries::{key_row, service_row, side};
@@ -28,18 +28,25 @@ pub(super) fn rows(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
         });
         let mut earliest = vec![first];
         earliest.extend(rest.by_ref().take(FEW_OPERATIONS));
-        let timeline = if earliest.len() <= FEW_OPERATIONS {
+        let (mut timeline, lacks_a_file) = if earliest.len() <= FEW_OPERATIONS {
             let mut history = InMemory::default();
-            earliest
-                .iter()
-                .for_each(|anchored| history.insert(anchored.clone()));
-            replay(&did, &mut history, emit)?
+            for anchored in &earliest {
+                history.insert(anchored.clone());
+            }
+            let lacks_a_file = earliest.iter().any(|one| one.operation.lacks_a_file());
+            (replay(&did, &mut history, emit)?, lacks_a_file)
         } else {
-            replay(&did, &mut view.history(suffix), emit)?
+            (
+                replay(&did, &mut view.history(suffix), emit)?,
+                view.lacks_a_file(suffix)?,
+            )
         };
+        if lacks_a_file {
+            timeline.note_missing_file();
+        }
         for anchored in earliest.into_iter().chain(rest) {
             let txid = txid_of(view, anchored.stamp.number, &mut txids)?;
-            let cells = operation_row(&did, &anchored, txid, timeline.standing(&anchored));
+            let cells = operation_row(&did, &anchored, txid, &timeline);
             emit(Table::Operations, cells)?;
         }
     }
@@ -66,9 +73,10 @@ fn operation_row(
     did: &str,
     anchored: &Anchored,
     txid: LedgerHash,
-    standing: Standing,
+    timeline: &Timeline,
 ) -> Vec<Cell> {
     let Stamp { number, time } = anchored.stamp;
+    let standing = timeline.standing(anchored);
     vec![
         text(did),
         text(anchored.operation.kind().name()),
@@ -82,6 +90,7 @@ fn operation_row(
         optional(standing.cause.map(Cause::code)),
         optional_integer(standing.cause.and_then(Cause::anchor).map(|by| by.0)),
         optional_integer(standing.version.map(|version| version.0)),
+        Cell::Boolean(timeline.is_abridged()),
     ]
 }
 
@@ -92,7 +101,16 @@ where
 {
     let mut entries = Entries::default();
     let mut in_force: BTreeMap<EntryId, (Entry, Stamp)> = BTreeMap::new();
-    let timeline = Timeline::of(history, |Anchored { stamp, operation }, version| {
+    let timeline = Timeline::of(history, |step, version| {
+        let Step::Applied(Anchored { stamp, operation }) = step else {
+            entries = Entries::default();
+            for (entry, from) in std::mem::take(&mut in_force).into_values() {
+                if from != version {
+                    emit_span(did, &entry, from, Some(version), emit)?;
+                }
+            }
+            return Ok(());
+        };
         let kind = operation.kind();
         for effect in entries.apply(operation) {
             let mut cells = vec![
