@@ -1,70 +1,107 @@
-//! Bounds the memory of large answers that wait for slow clients.
+//! Bounds the memory of large answers that wait for slow clients. When it is full, the answer that
+//! has waited longest is cut short. So slow clients can harm only each other.
 
-use std::convert::Infallible;
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{Arc, Mutex};
 
 use axum::body::{Body, HttpBody};
 use axum::http::header::CONTENT_LENGTH;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use bytes::Bytes;
 use futures::{Stream, stream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use sidelight_base::lock;
 
-use crate::limits::{BACKLOG_BYTES, SMALL_ANSWER_BYTES, busy};
+use crate::limits::{BACKLOG_BYTES, SMALL_ANSWER_BYTES};
 
-/// The room that all such answers share.
-#[derive(Clone)]
-pub(crate) struct Backlog(Arc<Semaphore>);
+/// The server copies what it is given into the connection's buffer, so it is given this much at a
+/// time.
+const PIECE_BYTES: usize = SMALL_ANSWER_BYTES / 2;
 
-/// Some of that room, until it is dropped.
-pub(crate) type Room = Option<OwnedSemaphorePermit>;
+#[derive(Clone, Default)]
+pub(crate) struct Backlog(Arc<Mutex<Waiting>>);
+
+#[derive(Default)]
+struct Waiting {
+    /// The oldest first.
+    answers: BTreeMap<u64, Bytes>,
+    next_id: u64,
+    bytes: usize,
+}
+
+impl Waiting {
+    fn add(&mut self, answer: Bytes) -> u64 {
+        while self.bytes + answer.len() > BACKLOG_BYTES
+            && let Some((_, oldest)) = self.answers.pop_first()
+        {
+            self.bytes -= oldest.len();
+        }
+        self.bytes += answer.len();
+        self.next_id += 1;
+        self.answers.insert(self.next_id, answer);
+        self.next_id
+    }
+}
+
+/// One answer's pieces. Dropping it frees the answer.
+struct Pieces {
+    backlog: Backlog,
+    id: u64,
+    sent: usize,
+    size: usize,
+}
+
+impl Iterator for Pieces {
+    type Item = io::Result<Bytes>;
+
+    fn next(&mut self) -> Option<io::Result<Bytes>> {
+        let range = self.sent..self.size.min(self.sent + PIECE_BYTES);
+        if range.is_empty() {
+            return None;
+        }
+        self.sent = range.end;
+        let waiting = lock(&self.backlog.0);
+        let piece = waiting
+            .answers
+            .get(&self.id)
+            .map(|answer| answer.slice(range));
+        Some(piece.ok_or_else(|| io::Error::other("the client is too slow")))
+    }
+}
+
+impl Drop for Pieces {
+    fn drop(&mut self) {
+        let mut waiting = lock(&self.backlog.0);
+        if waiting.answers.remove(&self.id).is_some() {
+            waiting.bytes -= self.size;
+        }
+    }
+}
 
 impl Backlog {
-    pub fn new() -> Backlog {
-        Backlog(Arc::new(Semaphore::new(BACKLOG_BYTES)))
+    /// It ends in an error if the answer has had to make room.
+    pub fn send(&self, answer: Bytes) -> impl Stream<Item = io::Result<Bytes>> + use<> {
+        let size = answer.len();
+        let id = lock(&self.0).add(answer);
+        stream::iter(Pieces {
+            backlog: self.clone(),
+            id,
+            sent: 0,
+            size,
+        })
     }
 
-    /// For an answer that has begun, and so has to wait its turn.
-    pub async fn wait_for(&self, bytes: usize) -> Room {
-        self.0
-            .clone()
-            .acquire_many_owned(bytes.min(BACKLOG_BYTES) as u32)
-            .await
-            .ok()
-    }
-
-    /// The answer as it is if it is small or a stream. A large one holds room until it is sent, or
-    /// is refused.
+    /// Leaves a small answer or a stream as it is.
     pub async fn admit(&self, response: Response) -> Response {
-        let size = response.body().size_hint().exact().unwrap_or(0) as usize;
-        if size <= SMALL_ANSWER_BYTES {
+        let size = response.body().size_hint().exact().unwrap_or(0);
+        if size <= SMALL_ANSWER_BYTES as u64 {
             return response;
         }
-        let Ok(room) = self
-            .0
-            .clone()
-            .try_acquire_many_owned(size.min(BACKLOG_BYTES) as u32)
-        else {
-            return busy("large answers").into_response();
-        };
         let (mut head, body) = response.into_parts();
         let bytes = axum::body::to_bytes(body, usize::MAX)
             .await
             .unwrap_or_default();
-        head.headers.insert(CONTENT_LENGTH, bytes.len().into());
-        Response::from_parts(
-            head,
-            Body::from_stream(in_pieces::<Infallible>(bytes, Some(room))),
-        )
+        head.headers.insert(CONTENT_LENGTH, size.into());
+        Response::from_parts(head, Body::from_stream(self.send(bytes)))
     }
-}
-
-/// The server copies what it is given into the connection's buffer, so it is given a little at a
-/// time.
-pub(crate) fn in_pieces<E>(mut bytes: Bytes, room: Room) -> impl Stream<Item = Result<Bytes, E>> {
-    stream::iter(std::iter::from_fn(move || {
-        let _held = &room;
-        let piece = bytes.split_to(bytes.len().min(SMALL_ANSWER_BYTES / 2));
-        (!piece.is_empty()).then_some(Ok(piece))
-    }))
 }

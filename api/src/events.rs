@@ -11,11 +11,10 @@ use axum::http::header::{ACCEPT, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{AppendHeaders, IntoResponse};
 use futures::{StreamExt, TryStreamExt, stream};
-use sidelight_feed::{Documents, Filter, Line, Lost, PAGE_BYTES, Start, page, survey};
+use sidelight_feed::{Documents, Filter, Line, Lost, Start, page, survey};
 use sidelight_resolver::check_staleness;
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::backlog::{Room, in_pieces};
 use crate::context::Node;
 use crate::freshness::dated;
 use crate::limits::{BULK_ANSWER_BYTES, PAGE, stream_place};
@@ -216,9 +215,10 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
     let greeting = stream::iter(
         live.then(|| Ok::<_, io::Error>(format!(": index {}\n\n", index.id()).into())),
     );
+    let backlog = consumer.node.backlog.clone();
     let pages = stream::try_unfold(consumer, Consumer::next);
     let pieces = pages
-        .map_ok(|(text, room)| in_pieces(text.into(), room))
+        .map_ok(move |text| backlog.send(text.into()))
         .try_flatten();
     let body = Body::from_stream(greeting.chain(pieces));
     Ok(dated(
@@ -228,7 +228,7 @@ pub(crate) async fn events(State(node): State<Arc<Node>>, uri: Uri, headers: Hea
 }
 
 impl Consumer {
-    async fn next(mut self) -> io::Result<Option<((String, Room), Consumer)>> {
+    async fn next(mut self) -> io::Result<Option<(String, Consumer)>> {
         loop {
             if self.wanted == 0 || (self.at_end && !self.live) {
                 return Ok(None);
@@ -243,13 +243,9 @@ impl Consumer {
                 });
                 match self.node.stop.run_until_cancelled(news).await {
                     Some(Ok(true)) => {}
-                    Some(Err(_)) => return Ok(Some(((":\n\n".to_owned(), None), self))),
+                    Some(Err(_)) => return Ok(Some((":\n\n".to_owned(), self))),
                     _ => return Ok(None),
                 }
-            }
-            let mut room = None;
-            if self.filter.documents != Documents::None {
-                room = self.node.backlog.wait_for(PAGE_BYTES).await;
             }
             let (index, filter, position, limit) = (
                 self.node.api.index.clone(),
@@ -275,7 +271,7 @@ impl Consumer {
                 text += &format!("id: {cursor}\n\n");
             }
             if !text.is_empty() {
-                return Ok(Some(((text, room), self)));
+                return Ok(Some((text, self)));
             }
         }
     }

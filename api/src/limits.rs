@@ -37,7 +37,7 @@ pub const SHORT_ARCHIVE_BLOCKS: u32 = 100;
 pub const ARCHIVE_GRACE: Duration = Duration::from_secs(30);
 pub const MIN_ARCHIVE_RATE: u64 = 16 << 10;
 
-pub(crate) fn busy(what: &str) -> Problem {
+fn busy(what: &str) -> Problem {
     Problem::new(
         StatusCode::SERVICE_UNAVAILABLE,
         "busy",

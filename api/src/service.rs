@@ -28,7 +28,7 @@ impl Service {
         let latency = Arc::new(Latency::new(&api.registry));
         let [costly, writes, feed] =
             ["costly requests", "operations", "pages of events"].map(Lane::new);
-        let backlog = Backlog::new();
+        let backlog = Backlog::default();
         let node = Node {
             api,
             backlog: backlog.clone(),
@@ -54,7 +54,7 @@ impl Service {
         Service {
             router: routes::router(routes::of_fleet(registry)).with_state(Arc::new(api)),
             latency,
-            backlog: Backlog::new(),
+            backlog: Backlog::default(),
             stop,
         }
     }

@@ -1,5 +1,7 @@
 //! A DID's current document, as the feed gives it beside an event.
 
+use std::collections::HashMap;
+
 use sidelight_index::{Cursor, Error, Result, StoredState, View};
 use sidelight_protocol::{Did, Suffix, sha256};
 use sidelight_resolver::{Resolved, Style};
@@ -14,29 +16,67 @@ pub enum Documents {
     Latest,
 }
 
+/// Reads the current states for one page of events.
+pub(crate) struct CurrentStates {
+    documents: Documents,
+    /// The view's last event.
+    last: Cursor,
+    /// Of the DIDs met so far, so that an outdated event costs no read.
+    digests: HashMap<Suffix, Option<[u8; 32]>>,
+}
+
+impl CurrentStates {
+    /// Nothing if no document is wanted, or there is no event.
+    pub fn new(view: &View<'_>, documents: Documents) -> Result<Option<CurrentStates>> {
+        if documents == Documents::None {
+            return Ok(None);
+        }
+        let digests = HashMap::new();
+        Ok(view.last_cursor()?.map(|last| CurrentStates {
+            documents,
+            last,
+            digests,
+        }))
+    }
+
+    /// `digest` is the event's.
+    pub fn get(
+        &mut self,
+        view: &View<'_>,
+        suffix: Suffix,
+        digest: Option<[u8; 32]>,
+    ) -> Result<Current> {
+        let mut row = None;
+        if self
+            .digests
+            .get(&suffix)
+            .is_none_or(|known| *known == digest)
+        {
+            row = Some(view.state_bytes(suffix)?);
+        }
+        if self.documents == Documents::Latest {
+            let own = || row.iter().flatten().map(sha256).next();
+            if *self.digests.entry(suffix).or_insert_with(own) != digest {
+                row = None;
+            }
+        }
+        Ok(Current {
+            last: self.last,
+            suffix,
+            row,
+        })
+    }
+}
+
 /// One DID in a view whose last event is `last`.
 pub(crate) struct Current {
-    pub last: Cursor,
-    pub suffix: Suffix,
+    last: Cursor,
+    suffix: Suffix,
     /// Its stored state, if it has one. The outer `None` is for an event that is outdated.
     row: Option<Option<Vec<u8>>>,
 }
 
 impl Current {
-    /// `digest` is the event's.
-    pub fn of(
-        view: &View<'_>,
-        last: Cursor,
-        suffix: Suffix,
-        digest: Option<[u8; 32]>,
-        documents: Documents,
-    ) -> Result<Current> {
-        let row = Some(view.state_bytes(suffix)?);
-        let row =
-            row.filter(|row| documents == Documents::All || row.as_ref().map(sha256) == digest);
-        Ok(Current { last, suffix, row })
-    }
-
     /// About the size of its JSON.
     pub fn bytes(&self) -> usize {
         self.row.iter().flatten().map(|row| 2 * row.len()).sum()

@@ -13,5 +13,5 @@ mod start;
 pub use current::Documents;
 pub use event::Line;
 pub use filter::Filter;
-pub use page::{PAGE_BYTES, Page, page, survey};
+pub use page::{Page, page, survey};
 pub use start::{Lost, Start};

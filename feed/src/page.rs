@@ -2,14 +2,14 @@
 
 use sidelight_index::{Cursor, Event, Index, Result, View};
 
-use crate::current::{Current, Documents};
+use crate::current::{Current, CurrentStates};
 use crate::{Filter, Line};
 
 /// One page looks at no more events than this, so that a narrow filter cannot hold a thread for
 /// long.
 const SCANNED: usize = 20_000;
 /// A page ends once its documents are this large.
-pub const PAGE_BYTES: usize = 1 << 20;
+const PAGE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Page<T = Line> {
@@ -70,24 +70,17 @@ fn read<T>(
         at_end: false,
         document_bytes: 0,
     };
-    let as_of = match filter.documents {
-        Documents::None => None,
-        _ => view.last_cursor()?,
-    };
+    let mut states = CurrentStates::new(&view, filter.documents)?;
     for row in view.events_with_cursors(after).take(SCANNED) {
         let (cursor, event) = row?;
         if cursor.seq > last || page.lines.len() == limit || page.document_bytes > PAGE_BYTES {
             break;
         }
         if filter.passes(&event) {
-            let current = match (as_of, &event) {
-                (Some(last), Event::Did { suffix, digest, .. }) => Some(Current::of(
-                    &view,
-                    last,
-                    *suffix,
-                    *digest,
-                    filter.documents,
-                )?),
+            let current = match (&mut states, &event) {
+                (Some(states), Event::Did { suffix, digest, .. }) => {
+                    Some(states.get(&view, *suffix, *digest)?)
+                }
                 _ => None,
             };
             page.document_bytes += current.as_ref().map_or(0, Current::bytes);

@@ -1,8 +1,8 @@
 //! One DID's stored operations, and its states in the past.
 
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Chain, Draft, History, Operation, Stamp, State, Suffix, Until, advance,
-    fold,
+    AnchorNumber, Anchored, Chain, History, Operation, Stamp, State, Suffix, Until, fold,
+    version_after,
 };
 
 use crate::rows::decode;
@@ -156,24 +156,8 @@ impl<'a> View<'a> {
         let Some(state) = fold(&mut until_last)? else {
             return Ok(None);
         };
-        let mut later = Some(Draft::from(state.clone()));
-        for operation in self.operations(suffix, last.next()) {
-            let operation = operation?;
-            let mut until_operation = Until {
-                history: &mut history,
-                last: operation.stamp.number,
-            };
-            advance(&mut later, operation, &mut until_operation)?;
-            if let Some(next) = later.as_ref().map(Draft::head)
-                && next.updated != state.updated
-            {
-                return Ok(Some(Version {
-                    next: Some(next.updated),
-                    state,
-                }));
-            }
-        }
-        Ok(Some(Version { state, next: None }))
+        let next = version_after(&mut history, last)?;
+        Ok(Some(Version { state, next }))
     }
 
     /// The greatest anchor number whose ledger time is at or before `time`.

@@ -130,11 +130,12 @@ impl Table {
         }
         if matches!(self, Table::Operations | Table::States) {
             options.set_write_buffer_size(32 * MIB);
-            // Their keys are random, so a merge rewrites all that it overlaps. Fewer merges,
-            // between levels closer in size, rewrite less.
+        }
+        // Their keys are random, so levelled compaction would rewrite a whole level to add a little
+        // to it. This merges runs of a like size instead.
+        if matches!(self, Table::Operations | Table::Chains | Table::States) {
+            options.set_compaction_style(DBCompactionStyle::Universal);
             options.set_level_zero_file_num_compaction_trigger(8);
-            options.set_max_bytes_for_level_base(384 * MIB as u64);
-            options.set_max_bytes_for_level_multiplier(4.0);
         }
         // Levelled compaction never merges files that do not overlap, so each flush would leave one
         // open for good.

@@ -16,6 +16,7 @@ pub struct Draft {
     patches: Vec<Patch>,
     /// How many of them came before the last update, if there was one.
     before_last_update: Option<usize>,
+    has_walked: bool,
 }
 
 impl Draft {
@@ -72,6 +73,11 @@ impl Draft {
     pub(crate) fn into_state(mut self) -> State {
         self.apply_patches();
         self.state
+    }
+
+    /// True only the first time.
+    pub(crate) fn allow_walk(&mut self) -> bool {
+        !std::mem::replace(&mut self.has_walked, true)
     }
 
     /// Whether it holds more patches than is wise, and cannot apply them.
@@ -145,6 +151,7 @@ impl From<State> for Draft {
             is_resumed: false,
             patches: Vec::new(),
             before_last_update: None,
+            has_walked: false,
         }
     }
 }

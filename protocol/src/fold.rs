@@ -1,7 +1,7 @@
 //! Folds a DID's operations into its state: from scratch, or one operation at a time.
 
 use crate::chain::ChainWalk;
-use crate::{AnchorNumber, Anchored, Chain, Draft, History, Operation, State};
+use crate::{AnchorNumber, Anchored, Chain, Draft, History, Operation, Stamp, State, Until};
 
 /// The state that `history` gives, or none without a usable create.
 pub fn fold<H: History>(history: &mut H) -> Result<Option<State>, H::Error> {
@@ -23,17 +23,41 @@ fn walk<H: History>(draft: &mut Draft, chain: Chain, history: &mut H) -> Result<
     Ok(())
 }
 
+/// The version that follows the one at `last`: the first later operation that extends a chain.
+pub fn version_after<H: History>(
+    history: &mut H,
+    last: AnchorNumber,
+) -> Result<Option<Stamp>, H::Error> {
+    let mut next = Vec::new();
+    for chain in [Chain::Recovery, Chain::Update] {
+        if let Some(mut walk) = walk_to_end(chain, &mut Until { history, last })? {
+            next.extend(walk.next(history)?.map(|operation| operation.stamp));
+        }
+    }
+    Ok(next.into_iter().min())
+}
+
+/// What [`advance`] has done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Advance {
+    Unchanged,
+    Changed,
+    /// The draft is of no more use, and only [`fold`] can tell the state. That can wait until all
+    /// operations at hand are stored.
+    NeedsFold,
+}
+
 /// Brings `draft`, the fold of `history` without `added`, up to date with it. `history` already
-/// holds `added`. Returns whether the state may have changed.
+/// holds `added`.
 ///
 /// An operation that extends a chain, that has no bearing on it, or that was anchored before, costs
-/// a look-up or two however long the chain is. That covers all that a stranger can anchor. Only one
-/// that may rewrite the past folds from scratch.
+/// a look-up or two however long the chain is. That covers all that a stranger can anchor. The
+/// DID's owner can make one that needs a walk along a chain, and a draft allows one such walk.
 pub fn advance<H: History>(
     draft: &mut Option<Draft>,
     added: Anchored,
     history: &mut H,
-) -> Result<bool, H::Error> {
+) -> Result<Advance, H::Error> {
     let number = added.stamp.number;
     let rewrites = match (draft.as_mut(), added.operation.filed_under()) {
         (current, None) => {
@@ -42,11 +66,7 @@ pub fn advance<H: History>(
         }
         (None, Some(_)) => false,
         (Some(current), Some((chain, commit))) if current.head().expects(chain) == Some(commit) => {
-            match extend(current, chain, added, history)? {
-                Extension::Skipped => false,
-                Extension::Done => return Ok(true),
-                Extension::NeedsFold => true,
-            }
+            return extend(current, chain, added, history);
         }
         // Elsewhere it can only displace an operation that was anchored later under the same commit
         // value.
@@ -56,10 +76,11 @@ pub fn advance<H: History>(
                 && !has_earlier_twin(&added, history)?
         }
     };
-    if rewrites {
-        *draft = fold(history)?.map(Draft::from);
-    }
-    Ok(rewrites)
+    Ok(if rewrites {
+        Advance::NeedsFold
+    } else {
+        Advance::Unchanged
+    })
 }
 
 /// Whether an earlier operation leads from the same commitment to the same one. Any walk meets that
@@ -80,8 +101,8 @@ fn has_earlier_twin<H: History>(added: &Anchored, history: &mut H) -> Result<boo
     Ok(false)
 }
 
-/// The commit value that a chain ends with. It applies no patch.
-fn end_of<H: History>(chain: Chain, history: &mut H) -> Result<Option<[u8; 32]>, H::Error> {
+/// A walk that has reached the end of a chain, unless there is no create. It applies no patch.
+fn walk_to_end<H: History>(chain: Chain, history: &mut H) -> Result<Option<ChainWalk>, H::Error> {
     let Some(create) = history.first_create()? else {
         return Ok(None);
     };
@@ -91,13 +112,25 @@ fn end_of<H: History>(chain: Chain, history: &mut H) -> Result<Option<[u8; 32]>,
         walk = ChainWalk::new(chain, last.operation.starts(chain));
         walk.finish(history)?;
     }
-    Ok(walk.expected())
+    Ok(Some(walk))
 }
 
-enum Extension {
-    Skipped,
-    Done,
-    NeedsFold,
+/// Whether the chain still ends where `draft` has it, for an operation that may commit to a used
+/// key. It is false too if finding out is not worth it.
+fn is_passed_over<H: History>(
+    draft: &mut Draft,
+    chain: Chain,
+    added: &Anchored,
+    history: &mut H,
+) -> Result<bool, H::Error> {
+    if has_earlier_twin(added, history)? {
+        return Ok(true);
+    }
+    if !draft.allow_walk() {
+        return Ok(false);
+    }
+    let end = walk_to_end(chain, history)?.and_then(|walk| walk.expected());
+    Ok(end.as_ref() == draft.head().expects(chain))
 }
 
 /// Adds an operation to the end of its chain, and then those that were waiting for it.
@@ -106,47 +139,47 @@ fn extend<H: History>(
     chain: Chain,
     added: Anchored,
     history: &mut H,
-) -> Result<Extension, H::Error> {
+) -> Result<Advance, H::Error> {
+    if added.operation.next_commit() == draft.head().expects(chain) {
+        return Ok(Advance::Unchanged);
+    }
     let mut next = Some(added);
     let mut is_first = true;
     while let Some(operation) = next.take() {
-        let current = draft.head().expects(chain).copied();
         if let Some(commit) = operation.operation.next_commit() {
-            if Some(*commit) == current {
-                return Ok(if is_first {
-                    Extension::Skipped
-                } else {
-                    Extension::NeedsFold
-                });
-            }
             // A used commitment has an applied operation under it, and none of those is later than
             // the version. Only the whole chain can tell whether such a one has been used.
             next = history.first_under(chain, commit, AnchorNumber::FIRST)?;
             let version = draft.head().version();
-            if next
-                .as_ref()
-                .is_some_and(|waiting| waiting.stamp.number <= version)
+            if draft.head().expects(chain) == Some(commit)
+                || next
+                    .as_ref()
+                    .is_some_and(|waiting| waiting.stamp.number <= version)
             {
-                let is_skipped = is_first
-                    && (has_earlier_twin(&operation, history)?
-                        || end_of(chain, history)? == current);
+                let is_skipped = is_first && is_passed_over(draft, chain, &operation, history)?;
                 return Ok(if is_skipped {
-                    Extension::Skipped
+                    Advance::Unchanged
                 } else {
-                    Extension::NeedsFold
+                    Advance::NeedsFold
                 });
             }
         }
         if draft.is_overfull() {
-            return Ok(Extension::NeedsFold);
+            return Ok(Advance::NeedsFold);
         }
         draft.apply(operation);
         is_first = false;
     }
-    if chain == Chain::Recovery {
-        walk(draft, Chain::Update, history)?;
+    // A recover may lead to updates that are stored already.
+    if chain == Chain::Recovery
+        && let Some(commit) = draft.head().expects(Chain::Update)
+        && history
+            .first_under(Chain::Update, commit, AnchorNumber::FIRST)?
+            .is_some()
+    {
+        return Ok(Advance::NeedsFold);
     }
-    Ok(Extension::Done)
+    Ok(Advance::Changed)
 }
 
 #[cfg(test)]

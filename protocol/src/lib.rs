@@ -44,7 +44,7 @@ pub use document::{Document, Key, Patch, Purpose, Service};
 pub use draft::Draft;
 pub use effect::{Effect, Entries, Entry, EntryId, Target};
 pub use explain::{Fate, Story};
-pub use fold::{advance, fold};
+pub use fold::{Advance, advance, fold, version_after};
 pub use hash::{Hash, Suffix, sha256};
 pub use history::{History, InMemory, Until};
 pub use lock::{

@@ -6,8 +6,9 @@ use std::convert::Infallible;
 
 use sidelight_protocol::json::Json;
 use sidelight_protocol::{
-    AnchorNumber, Anchored, Delta, Document, Draft, Entries, Entry, Fate, Flaw, Hash, InMemory,
-    Kind, Operation, ReadDelta, Stamp, State, Status, Step, Story, Timeline, Until, advance, fold,
+    Advance, AnchorNumber, Anchored, Delta, Document, Draft, Entries, Entry, Fate, Flaw, Hash,
+    InMemory, Kind, Operation, ReadDelta, Stamp, State, Status, Step, Story, Timeline, Until,
+    advance, fold, version_after,
 };
 
 /// A few patches over so few ids that they meet.
@@ -101,11 +102,17 @@ fn advancing_equals_folding_from_scratch() {
                     ..state
                 })
             });
-            let Ok(changed) = advance(&mut draft, added.clone(), &mut history);
+            let Ok(advanced) = advance(&mut draft, added.clone(), &mut history);
+            if advanced == Advance::NeedsFold {
+                draft = fold(&mut history).unwrap().map(Draft::from);
+            }
             let stored = || Ok::<_, Infallible>(before.clone().unwrap().document);
             state = draft.map(|draft| draft.finish(stored).unwrap());
             assert_eq!(Ok(&state), fold(&mut history).as_ref(), "seed {seed}");
-            assert!(changed || state == before, "seed {seed}");
+            assert!(
+                advanced != Advance::Unchanged || state == before,
+                "seed {seed}"
+            );
         }
 
         // The operations that are said to apply give the same state without the others.
@@ -171,6 +178,16 @@ fn the_timeline_meets_every_version_that_folding_gives() {
             }
         }
         assert_eq!(versions, folded, "seed {seed}");
+        for version in folded.keys() {
+            let next = version_after(&mut history, *version)
+                .unwrap()
+                .map(|next| next.number);
+            assert_eq!(
+                next.as_ref(),
+                folded.keys().find(|later| *later > version),
+                "seed {seed}"
+            );
+        }
         let Ok(story) = Story::of(&mut history);
         let applied: HashSet<_> = story.applied().into_iter().collect();
         for one in &operations {

@@ -36,6 +36,11 @@ pub fn look_up(
     let Some(suffix) = suffix else {
         return Ok((Err(Absence::default()), index.freshness()));
     };
+    if when == When::Now
+        && let Some((stored, freshness)) = index.quick_state(suffix)?
+    {
+        return Ok((Ok(Found { stored, next: None }), freshness));
+    }
     let (view, freshness) = index.view_about(suffix)?;
     Ok((look_up_in(index, &view, suffix, when)?, freshness))
 }

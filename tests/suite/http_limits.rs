@@ -128,7 +128,7 @@ fn idle_and_slow_clients_are_let_go() {
 }
 
 #[test]
-fn large_answers_that_nobody_reads_are_bounded_and_give_their_room_back() {
+fn large_answers_that_nobody_reads_make_room_for_new_ones() {
     let devnet = devnet();
     let mut random = fastrand::Rng::with_seed(1);
     let mut noise = || -> String {
@@ -162,20 +162,22 @@ fn large_answers_that_nobody_reads_are_bounded_and_give_their_room_back() {
         proof.bytes.len().to_string()
     );
 
-    // The sockets' own buffers take a part of each.
-    let mut waiting = Vec::new();
-    let refusal = loop {
-        assert!(waiting.len() * proof.bytes.len() <= 2 * limits::BACKLOG_BYTES);
+    let open = || {
         let mut stream = TcpStream::connect(node.address()).unwrap();
         write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-        match status_line(&stream) {
-            line if line.contains("200") => waiting.push(stream),
-            line => break line,
-        }
+        stream.peek(&mut [0]).unwrap();
+        stream
     };
-    assert_has(refusal, "503");
-    assert!(waiting.len() >= limits::BACKLOG_BYTES / proof.bytes.len());
-    assert_eq!(node.resolve(&owner.did()).status, 200);
-    drop(waiting);
-    until("room for a proof", || node.get(&path).bytes == proof.bytes);
+    let waiting: Vec<_> = (0..limits::BACKLOG_BYTES / proof.bytes.len() + 2)
+        .map(|_| open())
+        .collect();
+    assert!(node.get(&path).bytes == proof.bytes);
+    let is_whole = |mut stream: &TcpStream| {
+        let mut bytes = Vec::new();
+        stream.read_to_end(&mut bytes).is_ok() && bytes.ends_with(&proof.bytes)
+    };
+    assert_eq!(
+        [&waiting[0], waiting.last().unwrap()].map(is_whole),
+        [false, true]
+    );
 }

@@ -189,9 +189,14 @@ impl<'a> Committer<'a> {
                 }
             }
         }
+        let changing = self.index.changing();
         store.db.write(batch).map_err(Error::writing)?;
         self.index.publish_totals(self.totals);
+        drop(changing);
         self.index.flush_large_buffers();
+        if size > 2 * STATE_BYTES {
+            self.index.flush_states();
+        }
         Ok(())
     }
 }

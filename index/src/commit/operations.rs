@@ -1,11 +1,13 @@
 //! Operations go in and out, and each DID's draft follows.
 
-use sidelight_protocol::{AnchorNumber, Anchored, Draft, Kind, Operation, Suffix, advance, fold};
+use sidelight_protocol::{
+    Advance, AnchorNumber, Anchored, Draft, Kind, Operation, Suffix, advance,
+};
 
 use super::states::OpenState;
 use super::{Committer, Edit};
+use crate::Result;
 use crate::table::{Table, chain_prefix, numbered_key};
-use crate::{Change, Result};
 
 impl Committer<'_> {
     /// Stores an operation, and brings its DID's state up to date. `is_replacement` says that the
@@ -46,21 +48,13 @@ impl Committer<'_> {
             .draft
             .as_ref()
             .is_some_and(|draft| number < draft.head().version());
-        let mut history = self.view.history(suffix);
-        if replaces_usable {
-            open.draft = fold(&mut history)?.map(Draft::from);
-        }
-        if replaces_usable || advance(&mut open.draft, anchored, &mut history)? {
-            let is_deactivated = open
-                .draft
-                .as_ref()
-                .is_some_and(|draft| draft.head().is_deactivated());
-            open.note(match kind {
-                _ if replaces_usable || is_late || is_revised => Change::Revised,
-                _ if is_deactivated => Change::Deactivated,
-                Kind::Recover => Change::Recovered,
-                _ => Change::Updated,
-            });
+        let advanced = match replaces_usable || open.advanced == Advance::NeedsFold {
+            true => Advance::NeedsFold,
+            false => advance(&mut open.draft, anchored, &mut self.view.history(suffix))?,
+        };
+        if advanced != Advance::Unchanged {
+            open.advanced = advanced;
+            open.is_revised |= replaces_usable || is_late || is_revised;
         }
         self.states.put(suffix, open);
         Ok(())
@@ -115,11 +109,11 @@ impl Committer<'_> {
             .as_ref()
             .is_some_and(|draft| draft.head().version() >= first_gone)
         {
-            open.draft = fold(&mut self.view.history(suffix))?.map(Draft::from);
-            open.note(Change::Revised);
+            open.advanced = Advance::NeedsFold;
+            open.is_revised = true;
         }
         self.states.put(suffix, open);
-        // Nothing more changes it, and a row takes less memory than a draft.
+        // Nothing more changes it, so its old row need not stay in memory.
         self.write_states()
     }
 }

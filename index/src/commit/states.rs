@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use sidelight_protocol::{Draft, Stamp, State, Suffix, sha256};
+use sidelight_protocol::{Advance, Draft, Stamp, State, Suffix, fold, sha256};
 
 use super::{Committer, Edit, add_signed};
 use crate::rows::{decode, encode, split_state};
@@ -15,8 +15,9 @@ pub(super) struct OpenState {
     /// Its row before the commit.
     stored: Option<Vec<u8>>,
     pub draft: Option<Draft>,
-    /// Absent while nothing has changed.
-    change: Option<Change>,
+    pub advanced: Advance,
+    /// A fork or a late file has touched its past.
+    pub is_revised: bool,
 }
 
 impl OpenState {
@@ -25,15 +26,9 @@ impl OpenState {
         OpenState {
             stored: None,
             draft,
-            change: Some(Change::Created),
+            advanced: Advance::Changed,
+            is_revised: false,
         }
-    }
-
-    /// Of several changes in one commit, the event names the one that says the most.
-    pub fn note(&mut self, change: Change) {
-        let order = [Change::Revised, Change::Deactivated, Change::Recovered];
-        let is_noted = |one: &Change| *one == change || Some(*one) == self.change;
-        self.change = Some(order.into_iter().find(is_noted).unwrap_or(change));
     }
 
     fn stored_bytes(&self) -> usize {
@@ -70,13 +65,14 @@ impl OpenStates {
         Ok(OpenState {
             stored,
             draft,
-            change: None,
+            advanced: Advance::Unchanged,
+            is_revised: false,
         })
     }
 
     /// Keeps it, unless nothing has changed.
     pub fn put(&mut self, suffix: Suffix, open: OpenState) {
-        if open.change.is_none() {
+        if open.advanced == Advance::Unchanged {
             return;
         }
         let place = *self.places.entry(suffix).or_insert(self.states.len());
@@ -93,38 +89,39 @@ impl Committer<'_> {
     /// Stores or deletes each open state, and adds an event for each that has changed.
     pub(super) fn write_states(&mut self) -> Result<()> {
         for (suffix, open) in std::mem::take(&mut self.states).states {
-            let Some(OpenState {
-                stored,
-                draft,
-                change: Some(change),
-            }) = open
-            else {
-                continue;
-            };
-            let old = stored.as_deref().map(split_state).transpose()?;
+            let Some(open) = open else { continue };
+            let old = open.stored.as_deref().map(split_state).transpose()?;
             let document = || decode(old.as_ref().map_or(&[], |(_, document)| document));
-            let Some(state) = draft.map(|draft| draft.finish(document)).transpose()? else {
+            let state = match open.advanced {
+                Advance::NeedsFold => fold(&mut self.view.history(suffix))?,
+                _ => open.draft.map(|draft| draft.finish(document)).transpose()?,
+            };
+            let Some(state) = state else {
                 if let Some((old, _)) = old {
                     self.remove_state(suffix, old);
                 }
                 continue;
             };
             let mut row = encode(&state);
-            if Some(&row) != stored.as_ref() {
+            if Some(&row) != open.stored.as_ref() {
                 row.shrink_to(row.len() + 4096);
-                self.put_state(suffix, old.map(|(head, _)| head), (state, row), change);
+                self.put_state(
+                    suffix,
+                    old.map(|(head, _)| head),
+                    (state, row),
+                    open.is_revised,
+                );
             }
         }
         Ok(())
     }
 
-    /// `change` is used only for a DID that existed.
     fn put_state(
         &mut self,
         suffix: Suffix,
         old: Option<State>,
         (state, row): (State, Vec<u8>),
-        change: Change,
+        is_revised: bool,
     ) {
         // If another create now counts, the DID may belong to another day.
         if old.as_ref().is_none_or(|old| old.created != state.created) {
@@ -133,13 +130,16 @@ impl Committer<'_> {
             }
             self.index_did(suffix, state.created, state.did_type.as_deref(), Edit::Add);
         }
+        let change = match old {
+            None => Change::Created,
+            Some(_) if is_revised => Change::Revised,
+            Some(_) if state.is_deactivated() => Change::Deactivated,
+            Some(old) if old.recovered != state.recovered => Change::Recovered,
+            Some(_) => Change::Updated,
+        };
         self.events.push(Event::Did {
             suffix,
-            change: if old.is_some() {
-                change
-            } else {
-                Change::Created
-            },
+            change,
             stamp: state.updated,
             digest: Some(sha256(&row)),
             deactivated: Some(state.is_deactivated()),

@@ -79,6 +79,7 @@ impl Index {
     /// store is open.
     pub fn reopen(&self) -> Result<()> {
         let _guard = self.lock_for_writing()?;
+        let _changing = self.changing();
         let path = &self.0.path;
         if self.store().is_writable() {
             self.replace_store(Store::open_read_only(path, DBRecoveryMode::PointInTime)?);
@@ -114,6 +115,13 @@ impl Index {
                 _ = store.db.flush_cf_opt(store.family(table), &options);
             }
         }
+    }
+
+    /// After a commit of very large states, so that the next does not find them still in memory.
+    pub(crate) fn flush_states(&self) {
+        let store = self.store();
+        // As above, the next commit reports a fault.
+        _ = store.db.flush_cf(store.family(Table::States));
     }
 
     /// Ends the writing, and gives detached tasks a moment to drop their handles, so that the

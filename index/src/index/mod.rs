@@ -2,6 +2,7 @@
 
 mod disk;
 pub(crate) mod progress;
+mod quick;
 mod reader;
 mod sidecar;
 pub(crate) mod store;
@@ -39,6 +40,7 @@ struct Shared {
     progress: watch::Sender<Progress>,
     /// Events up to here are on the disk itself.
     durable_seq: AtomicU64,
+    generation: quick::Generation,
     unread: UnreadCache,
     role: Role,
 }
@@ -149,6 +151,7 @@ impl Index {
             network,
             progress: watch::Sender::new(progress),
             durable_seq: AtomicU64::new(0),
+            generation: quick::Generation::default(),
             unread: UnreadCache::default(),
             role,
         }))

@@ -44,6 +44,8 @@ struct Catalog {
     locations: HashMap<u64, Location>,
     /// For each listed file, the start of its last record, which may have been half written.
     resume_at: BTreeMap<u32, u64>,
+    /// The files that were listed when they could no longer grow.
+    complete: HashSet<u32>,
     misses: HashSet<u64>,
 }
 
@@ -128,17 +130,16 @@ impl BlockFiles {
             return Ok(Some(*location));
         }
         let mut numbers = self.file_numbers()?;
+        // The node appends only to its newest files.
+        let oldest_growing = numbers.get(1).copied();
         if let Some(time) = time {
             numbers = self.nearest_first(&numbers, time);
             if catalog.misses.len() < MISSES_BEFORE_LISTING_ALL {
                 numbers.truncate(2 * NEARBY_FILES + 1);
             }
         }
-        // The node appends only to its newest files, so older ones that are listed are complete.
-        let last_complete = catalog.resume_at.keys().nth_back(2).copied();
-        for number in numbers {
-            let is_listed = catalog.resume_at.contains_key(&number);
-            if is_listed && last_complete.is_some_and(|last| number <= last) {
+        for (place, number) in numbers.into_iter().enumerate() {
+            if catalog.complete.contains(&number) {
                 continue;
             }
             match self.open("blk", number) {
@@ -146,8 +147,15 @@ impl BlockFiles {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
                 Err(error) => return Err(error),
             }
-            if let Some(location) = catalog.locations.get(&key) {
-                return Ok(Some(*location));
+            if oldest_growing.is_some_and(|oldest| number < oldest) {
+                catalog.complete.insert(number);
+            }
+            if let Some(location) = catalog.locations.get(&key).copied() {
+                // The files are in order here.
+                if place <= 2 {
+                    catalog.misses.clear();
+                }
+                return Ok(Some(location));
             }
         }
         if catalog.misses.len() < MISSES_BEFORE_LISTING_ALL
@@ -287,7 +295,8 @@ mod tests {
     #[test]
     fn files_in_no_order_are_all_searched_after_a_few_misses() {
         let (_folder, files) = files(|number| number * 77 % 200 * 10);
-        let found = (0..200).filter(|at| search(&files, at * 10 + 1).0.is_some());
-        assert_eq!(found.count(), 200 - MISSES_BEFORE_LISTING_ALL);
+        let mut found = (0..200).map(|at| search(&files, at * 10 + 1).0.is_some());
+        assert!(found.by_ref().take(50).any(|is_found| !is_found));
+        assert!(found.skip(50).all(|is_found| is_found));
     }
 }

@@ -1,6 +1,6 @@
 //! State transitions and the fold. A commitment is a number here, and each delta adds one key.
 
-use super::{advance, fold};
+use super::{Advance, advance, fold};
 use crate::testing::{delta_with, join, json, key_ids, respelled, table};
 use crate::{
     AnchorNumber, Anchored, Chain, Delta, Draft, Flaw, Hash, History, InMemory, Kind, Operation,
@@ -74,7 +74,9 @@ fn state(operations: &[Operation]) -> Option<State> {
         };
         let added = Anchored { stamp, operation };
         history.insert(added.clone());
-        let Ok(_) = advance(&mut state, added, &mut history);
+        if advance(&mut state, added, &mut history) == Ok(Advance::NeedsFold) {
+            state = fold(&mut history).unwrap().map(Draft::from);
+        }
     }
     let state = state.map(Draft::into_state);
     assert_eq!(fold(&mut history).as_ref(), Ok(&state));
@@ -216,7 +218,9 @@ fn what_a_stranger_can_anchor_again_costs_a_few_look_ups() {
         let added = Anchored { stamp, operation };
         history.0.insert(added.clone());
         history.1 = 0;
-        let Ok(_) = advance(&mut draft, added, &mut history);
+        if advance(&mut draft, added, &mut history) == Ok(Advance::NeedsFold) {
+            draft = fold(&mut history).unwrap().map(Draft::from);
+        }
         history.1
     };
     cost(1, create());
