@@ -78,9 +78,9 @@ async function swollen(updates) {
   const costs = { sync: node.work() };
   async function measure(name, work) {
     await sleep(1000);
-    const before = node.exactWork();
+    const before = node.workByThread();
     await work();
-    costs[name] = node.exactWork() - before;
+    costs[name] = [...node.workByThread()].reduce((sum, [id, time]) => sum + time - (before.get(id) ?? 0), 0);
   }
   const loop = async () => { for (const name of names) last = await network.ask(`loop ${name}`); await node.reach(last); };
   await measure('a page of operations', async () => (await fetch(`${node.url}/dids/${last.did}/operations?limit=1`)).arrayBuffer());

@@ -17,8 +17,8 @@ export async function realBlocks() {
   if (!existsSync(SOURCE)) return row('real blocks', 'skipped: it needs ../shared/public');
   const network = await simulate();
   const folder = mkdtempSync(`${scratch}/blocks-`);
-  const chain = await network.ask(`relink ${SOURCE} ${BLOCKS} ${folder}`);
   const peers = await network.ask(`peers ${SOURCE} 0 ${BLOCKS} near`);
+  const chain = await network.ask(`relink ${SOURCE} ${BLOCKS} ${folder}`);
   const source = await launch(['run'], network.settings);
   await source.reach(chain);
   const parameters = Object.fromEntries(Object.entries(network.settings).filter(([key]) => key.startsWith('network.')));

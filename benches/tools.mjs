@@ -96,8 +96,8 @@ export async function launch(args, settings = {}) {
     peakMemory: () => Number(/VmHWM:\s*(\d+)/.exec(proc('status'))[1]) / 1024,
     /** Processor time so far, in seconds. */
     work: () => proc('stat').split(' ').slice(13, 15).reduce((sum, ticks) => sum + ticks / 100, 0),
-    /** The same to the nanosecond, but only of the threads that are alive. */
-    exactWork: () => readdirSync(`/proc/${child.pid}/task`).reduce((sum, id) => sum + Number.parseInt(proc(`task/${id}/schedstat`)) / 1e9, 0),
+    /** Each live thread's processor seconds, to the nanosecond. */
+    workByThread: () => new Map(readdirSync(`/proc/${child.pid}/task`).map((id) => [id, Number.parseInt(proc(`task/${id}/schedstat`)) / 1e9])),
     stop: () => stop(child),
   };
 }

@@ -75,6 +75,11 @@ impl Draft {
         self.state
     }
 
+    /// Whether it has used the one walk along a chain that [`crate::advance`] allows.
+    pub fn has_walked(&self) -> bool {
+        self.has_walked
+    }
+
     /// True only the first time.
     pub(crate) fn allow_walk(&mut self) -> bool {
         !std::mem::replace(&mut self.has_walked, true)

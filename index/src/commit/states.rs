@@ -70,9 +70,10 @@ impl OpenStates {
         })
     }
 
-    /// Keeps it, unless nothing has changed.
+    /// Keeps it, unless reading it again would give the same.
     pub fn put(&mut self, suffix: Suffix, open: OpenState) {
-        if open.advanced == Advance::Unchanged {
+        let has_walked = open.draft.as_ref().is_some_and(Draft::has_walked);
+        if open.advanced == Advance::Unchanged && !has_walked {
             return;
         }
         let place = *self.places.entry(suffix).or_insert(self.states.len());
@@ -94,7 +95,8 @@ impl Committer<'_> {
             let document = || decode(old.as_ref().map_or(&[], |(_, document)| document));
             let state = match open.advanced {
                 Advance::NeedsFold => fold(&mut self.view.history(suffix))?,
-                _ => open.draft.map(|draft| draft.finish(document)).transpose()?,
+                Advance::Unchanged => continue,
+                Advance::Changed => open.draft.map(|draft| draft.finish(document)).transpose()?,
             };
             let Some(state) = state else {
                 if let Some((old, _)) = old {

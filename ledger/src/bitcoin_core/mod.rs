@@ -15,6 +15,7 @@ mod source;
 mod spending;
 mod spent;
 pub(crate) mod undo;
+mod verbose;
 
 pub use client::{BitcoinCore, ChainInfo, CoreSettings};
 pub use coins::Unspent;

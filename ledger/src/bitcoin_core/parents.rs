@@ -6,7 +6,7 @@ use sidelight_base::spawn_cpu;
 use sidelight_protocol::{Height, LedgerHash};
 
 use super::client::HexBytes;
-use super::undo;
+use super::{undo, verbose};
 use crate::block::TxFilter;
 use crate::{BitcoinCore, Error, Inclusion, Parent};
 
@@ -19,20 +19,8 @@ fn if_known<T>(answer: Result<T, Error>) -> Result<Option<T>, Error> {
     }
 }
 
-#[derive(Deserialize)]
-struct VerboseBlock {
-    tx: Vec<VerboseTransaction>,
-}
-
-#[derive(Deserialize)]
-struct VerboseTransaction {
-    vin: Vec<VerboseInput>,
-}
-
-#[derive(Deserialize)]
-struct VerboseInput {
-    prevout: Option<Made>,
-}
+type VerboseBlock = verbose::Block<Made>;
+type VerboseTransaction = verbose::Transaction<Made>;
 
 #[derive(Deserialize)]
 struct Made {

@@ -13,7 +13,7 @@ use sidelight_base::spawn_cpu;
 use sidelight_protocol::{Height, LedgerHash};
 
 use super::client::HexBytes;
-use super::undo;
+use super::{undo, verbose};
 use crate::block::TxFilter;
 use crate::evidence::{check_first_input, fee};
 use crate::{BitcoinCore, Block, Error, Spent};
@@ -100,21 +100,8 @@ impl OutputQuery {
     }
 }
 
-#[derive(Deserialize)]
-struct VerboseBlock {
-    tx: Vec<VerboseTransaction>,
-}
-
-#[derive(Deserialize)]
-struct VerboseTransaction {
-    vin: Vec<VerboseInput>,
-}
-
-#[derive(Deserialize)]
-struct VerboseInput {
-    /// Left out without a word by an older node, and by one that has no undo data.
-    prevout: Option<VerboseOutput>,
-}
+type VerboseBlock = verbose::Block<VerboseOutput>;
+type VerboseTransaction = verbose::Transaction<VerboseOutput>;
 
 #[derive(Deserialize)]
 struct VerboseOutput {
