@@ -9,7 +9,11 @@ use crate::support::*;
 const CAP_BYTES: u64 = 1500 << 20;
 
 fn capped(setup: &Setup) -> Running {
-    let node = setup.start();
+    // Now and then the allocator reserves a second gibibyte while the store opens, which it never
+    // touches. Such a node could not start one more thread under the cap.
+    let node = eventually("a node that starts below the cap", || {
+        Some(setup.start()).filter(|node| node.memory("VmData") << 10 < CAP_BYTES)
+    });
     let cap = rustix::process::Rlimit {
         current: Some(CAP_BYTES),
         maximum: Some(CAP_BYTES),

@@ -61,6 +61,8 @@ impl Network {
         until("every verdict", || node.status()["pending"] == 0);
         let core = Setup::new(&self.devnet);
         assert_eq!(node.everything(), core.synced(&self.devnet).everything());
+        // Being synced does not wait for the parents that an archive holds, and this does.
+        core.cli(&["sync"]).ok();
         for command in [&["verify"][..], &["archive", "create", "archive"]] {
             assert_eq!(self.setup.cli(command).ok(), core.cli(command).ok());
         }
