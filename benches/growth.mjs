@@ -1,7 +1,8 @@
 // How cost grows with the network, with a DID's history and with a block, on networks that devnet generates.
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { launch, median, output, rate, resolutions, row, scratch, seconds, simulate, thrice, whole } from './tools.mjs';
+import { cluster } from './cluster.mjs';
+import { launch, median, output, rate, resolutions, row, scratch, seconds, simulate, thrice, uncached, whole } from './tools.mjs';
 
 export async function grown(dids) {
   const network = await simulate();
@@ -10,24 +11,33 @@ export async function grown(dids) {
   return { network, tip, paths: resolutions(readFileSync(sample, 'utf8').trim().split('\n')) };
 }
 
-async function atSize(dids) {
-  const { network, tip, paths } = await grown(dids);
+/** One sync of a generated network, from an empty folder. */
+async function syncOnce({ network, tip, paths }) {
   const node = await launch(['run'], network.settings);
   const samples = [[seconds(), 0]];
   await node.reach(tip, (status) => samples.push([seconds(), status.operations]));
   const reached = (share) => samples.find(([, operations]) => operations >= tip.operations * share);
   const speed = (from, to) => (reached(to)[1] - reached(from)[1]) / (reached(to)[0] - reached(from)[0]);
-  const [first, last] = [speed(0, 0.1), speed(0.9, 1)];
+  const tenths = Array.from({ length: 10 }, (_, at) => speed(at / 10, (at + 1) / 10));
   // Resolving is measured once compaction has settled.
   for (let before = -1; node.work() - before > 0.1; await sleep(1000)) before = node.work();
-  const { served } = await thrice(async () => ({ served: await rate(node.url, paths) }));
+  const served = await rate(node.url, uncached(paths));
   const memory = node.peakMemory();
   await node.stop();
   const bytes = Number.parseInt(await output('du', ['-sb', network.settings.data_dir])) / tip.operations;
-  await Promise.all([network.end(), output('rm', ['-r', network.settings.data_dir])]);
+  await output('rm', ['-r', network.settings.data_dir]);
+  return { overall: speed(0, 1), tenths, ratio: tenths[9] / tenths[0], served, memory, bytes };
+}
 
-  row(`${whole(dids)} DIDs: ingest ${whole(tip.operations)} operations`, `${whole(speed(0, 1))} a second`);
+async function atSize(dids) {
+  const { network, tip, paths } = await grown(dids);
+  const { overall, tenths, served, memory, bytes } = await thrice(() => syncOnce({ network, tip, paths }));
+  const [first, last] = [tenths[0], tenths[9]];
+  await network.end();
+
+  row(`${whole(dids)} DIDs: ingest ${whole(tip.operations)} operations`, `${whole(overall)} a second`);
   row('… its last tenth against its first', `${(last / first).toFixed(2)}×: ${whole(last)} and ${whole(first)} a second`, '0.7×', last / first >= 0.7);
+  row('… its slowest tenth', `${(Math.min(...tenths) / first).toFixed(2)}×`);
   row('… its peak memory', `${whole(memory)} MiB`, '512 MiB', memory < 512);
   row('… its store, files included', `${whole(bytes)} bytes an operation`, '1,000', bytes <= 1000);
   return served;
@@ -53,7 +63,7 @@ export async function histories() {
       // The simple DID is a new one each time, so that it stays simple.
       const [before, subject] = [node.work(), name === 'simple' ? `simple-${round++}` : name];
       await node.reach(await network.ask(`update ${subject} 1500`));
-      cost[name] = [node.work() - before, 1 / (await rate(node.url, resolutions([dids[name]]), 2))];
+      cost[name] = [node.work() - before, 1 / (await rate(node.url, uncached(resolutions([dids[name]])), 2))];
     }
     return Object.fromEntries(['long', 'buried'].flatMap((name) => [0, 1].map((at) => [name + at, cost[name][at] / cost.simple[at]])));
   });
@@ -88,7 +98,13 @@ async function swollen(updates) {
   await measure('that update again', loop);
   await node.reach(await network.ask('swell a 1'));
   await measure('a one-block fork', async () => node.reach(await network.ask('fork')));
-  await Promise.all([node.stop(), network.end()]);
+  await node.stop();
+  const nats = await cluster();
+  const publisher = await launch(['run'], { ...network.settings, 'nats.url': nats.url });
+  await publisher.wait((status) => status.nats.lag === 0);
+  costs['a start that publishes it all to NATS'] = publisher.work();
+  await Promise.all([publisher.stop(), network.end()]);
+  await nats.stop();
   return costs;
 }
 

@@ -1,19 +1,7 @@
-// Publishing to three nats-server processes on loopback, and resolving from them.
-import { mkdtempSync, readFileSync } from 'node:fs';
+// Publishing to NATS, and resolving from it.
+import { cluster } from './cluster.mjs';
 import { grown } from './growth.mjs';
-import { freePort, launch, rate, row, scratch, seconds, start, stop, thrice, until, whole } from './tools.mjs';
-
-async function cluster() {
-  const ports = [];
-  for (let i = 0; i < 3; i++) ports.push([await freePort(), await freePort()]);
-  const urls = (at) => ports.map((pair) => `nats://127.0.0.1:${pair[at]}`);
-  const servers = ports.map(([port], at) => start(process.env.NATS_SERVER, [
-    '-a', '127.0.0.1', '-p', port, '-n', `n${at}`, '-js', '-sd', mkdtempSync(`${scratch}/nats-`),
-    '--cluster_name', 'bench', '--cluster', urls(1)[at], '--routes', urls(1).join(','),
-  ]));
-  await until(async () => servers.some((server) => readFileSync(server.log, 'utf8').includes('metadata leader')), 60);
-  return { url: urls(0).join(','), stop: () => Promise.all(servers.map(stop)) };
-}
+import { launch, rate, row, seconds, thrice, whole } from './tools.mjs';
 
 export async function nats() {
   const { network, tip, paths } = await grown(100_000);
@@ -36,6 +24,7 @@ export async function nats() {
     const cold = await rate(resolver.url, paths, 2);
     // By then it has seen nearly every DID.
     await rate(resolver.url, paths, 40);
+    await rate(node.url, paths, 10);
     const [served, direct] = [await rate(resolver.url, paths), await rate(node.url, paths)];
     runs.push({ cold, served, direct, memory: resolver.peakMemory(), ratio: served / direct });
     await Promise.all([node.stop(), resolver.stop()]);

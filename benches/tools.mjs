@@ -62,6 +62,8 @@ export async function download(urls) {
 }
 
 export const resolutions = (dids) => dids.map((did) => `/identifiers/${did}`);
+/** @type {(paths: string[]) => string[]} A node caches no answer to a request with a query. */
+export const uncached = (paths) => paths.map((path) => `${path}?fresh`);
 
 /** The Rust helper, serving an empty simulated network. */
 export async function simulate() {

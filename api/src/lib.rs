@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod answer_cache;
 mod archive;
 mod backlog;
 mod bulk;

@@ -19,6 +19,9 @@ pub const BULK_ANSWER_BYTES: usize = 16 << 20;
 /// Larger answers share the backlog until their clients have taken them.
 pub const SMALL_ANSWER_BYTES: usize = 64 << 10;
 pub const BACKLOG_BYTES: usize = 128 << 20;
+/// The largest resolution that is cached, and the size of the cache.
+pub const CACHED_ANSWER_BYTES: usize = 16 << 10;
+pub const CACHED_ANSWERS_BYTES: usize = 80 << 20;
 pub const PAGE: usize = 1000;
 pub const CONNECTIONS: usize = 2048;
 pub const STREAMS: usize = 256;

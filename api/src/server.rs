@@ -22,6 +22,7 @@ use tower_http::cors::{Any, CorsLayer};
 
 use sidelight_base::ThrottledLog;
 
+use crate::answer_cache::Lookup;
 use crate::limits::{CONNECTIONS, HEAD_BYTES, IDLE, URL_BYTES};
 use crate::reply::Problem;
 use crate::{Service, slashes};
@@ -134,7 +135,7 @@ async fn handle(service: &Service, mut request: Request<Incoming>) -> Result<Res
         )
         .into_response()
     } else {
-        service.router.clone().oneshot(request).await?
+        route(service, request).await?
     };
     if let (Some(known), Some(tag)) = (known, response.headers().get(header::ETAG))
         && matches(&known, tag)
@@ -154,6 +155,26 @@ async fn handle(service: &Service, mut request: Request<Incoming>) -> Result<Res
         .or_insert(HeaderValue::from_static("no-cache"));
     latency.observe(started.elapsed().as_secs_f64());
     Ok(response)
+}
+
+async fn route(service: &Service, request: Request<Incoming>) -> Result<Response, Infallible> {
+    let mut miss = None;
+    if let Some(answers) = &service.answers {
+        match answers.look_up(&request) {
+            Lookup::Hit(response) => return Ok(response),
+            Lookup::Miss(slot) => miss = Some((answers, slot)),
+            Lookup::Uncacheable => {}
+        }
+    }
+    // The server moves each request's future about, so a hit is faster for a small one.
+    Box::pin(async move {
+        let response = service.router.clone().oneshot(request).await?;
+        Ok(match miss {
+            Some((answers, slot)) => answers.keep(slot, response).await,
+            None => response,
+        })
+    })
+    .await
 }
 
 fn matches(known: &HeaderValue, tag: &HeaderValue) -> bool {

@@ -7,8 +7,8 @@ use prometheus::Registry;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
+use crate::answer_cache::AnswerCache;
 use crate::backlog::Backlog;
-
 use crate::context::{FleetApi, Node, NodeApi};
 use crate::limits::{ARCHIVES, Lane, SHORT_ARCHIVES, STREAMS};
 use crate::metrics::Latency;
@@ -18,6 +18,8 @@ use crate::routes;
 #[derive(Clone)]
 pub struct Service {
     pub(crate) router: Router,
+    /// A fleet caches states instead.
+    pub(crate) answers: Option<Arc<AnswerCache>>,
     pub(crate) latency: Arc<Latency>,
     pub(crate) backlog: Backlog,
     pub(crate) stop: CancellationToken,
@@ -29,6 +31,7 @@ impl Service {
         let [costly, writes, feed] =
             ["costly requests", "operations", "pages of events"].map(Lane::new);
         let backlog = Backlog::default();
+        let answers = Some(Arc::new(AnswerCache::new(api.index.clone())));
         let node = Node {
             api,
             backlog: backlog.clone(),
@@ -42,6 +45,7 @@ impl Service {
         };
         Service {
             router: routes::router(routes::of_node()).with_state(Arc::new(node)),
+            answers,
             latency,
             backlog,
             stop,
@@ -53,6 +57,7 @@ impl Service {
         let latency = Arc::new(Latency::new(&registry));
         Service {
             router: routes::router(routes::of_fleet(registry)).with_state(Arc::new(api)),
+            answers: None,
             latency,
             backlog: Backlog::default(),
             stop,

@@ -15,7 +15,7 @@ use sidelight_index::{
 };
 use sidelight_ledger::Inclusion;
 use sidelight_protocol::multihash::hashes_to;
-use sidelight_protocol::{AnchorNumber, AnchorString, FREE_OPERATIONS, Height, Reason};
+use sidelight_protocol::{AnchorNumber, FREE_OPERATIONS, Height, Reason};
 
 use crate::export::{self, LocksInUse, stored};
 use crate::rebuild::build_in;
@@ -326,7 +326,7 @@ impl<'a> OldLedger<'a> {
             .iter()
             .filter_map(|number| new.anchor(*number).ok()?);
         let unsure = rebuilt.find(|anchor| {
-            AnchorString::parse(&anchor.text).is_some_and(|parsed| parsed.count > FREE_OPERATIONS)
+            anchor.claim().count > FREE_OPERATIONS
                 && anchor.was_read()
                 && anchor.verdict.counts.total() == 0
                 && !matches!(self.view.anchor(anchor.number()), Ok(Some(_)))

@@ -43,7 +43,7 @@ pub use event::{Change, Cursor, Event};
 pub use folder::{FORMAT, Folder};
 pub use freshness::{Freshness, Stale, StaleReason};
 pub use history::{DidHistory, Version};
-pub use index::{Index, Progress, Unread};
+pub use index::{Index, Progress, StatesVersion, Unread};
 pub use queries::{AnchorFilter, FailingTries};
 pub use report::{
     FollowedReport, LedgerTip, MAX_LAG, MAX_SILENCE, PeerReport, PeersReport, Report, Status,

@@ -75,17 +75,19 @@ impl Anchor {
         self.stamp.number
     }
 
+    /// What its anchor string says. A malformed one claims no operations, and names no file.
+    pub fn claim(&self) -> AnchorString<'_> {
+        AnchorString::parse(&self.text).unwrap_or(AnchorString { count: 0, uri: "" })
+    }
+
     /// A reader for its files, which holds them to what the ledger says of this anchor.
     pub fn batch_reader(&self, network: &Network) -> Box<BatchReader> {
-        // A malformed anchor is never selected, so never read; were it, its empty URI would make it
-        // invalid.
-        let parsed = AnchorString::parse(&self.text).unwrap_or(AnchorString { count: 0, uri: "" });
         let terms = Terms {
             writer: self.writer,
             lock_duration: network.lock_duration,
             locks: self.locks.clone(),
         };
-        BatchReader::new(parsed, Some(terms))
+        BatchReader::new(self.claim(), Some(terms))
     }
 
     /// Whether its files have been tried.

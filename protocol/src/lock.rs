@@ -30,6 +30,11 @@ impl Lock {
     pub fn expires(&self, network: &Network) -> Height {
         self.height.plus(network.lock_duration)
     }
+
+    /// Whether it counts in the block after `tip`.
+    pub fn outlasts(&self, tip: Height, network: &Network) -> bool {
+        tip.plus(1) < self.expires(network)
+    }
 }
 
 pub fn operations_bought(amount: u64, normalized_fee: u64) -> u64 {

@@ -446,3 +446,56 @@ fn an_etag_follows_the_state_even_when_the_version_stays() {
         "if-none-match",
     );
 }
+
+#[test]
+fn a_repeated_answer_is_the_same_until_the_state_changes() {
+    let devnet = devnet();
+    let mut owner = created(&devnet, "asked often");
+    let setup = Setup::new(&devnet);
+    let node = setup.synced(&devnet);
+    let requests = [
+        ("/identifiers/", "*/*"),
+        ("/1.0/identifiers/", "application/did-resolution"),
+        ("/1.0/identifiers/", "application/did+json"),
+    ];
+    // An answer to a request with a query is never cached.
+    let check = |did: &str, status: u16| {
+        for (route, accept) in requests {
+            let ask = |query: &str| {
+                let answer = node.get_with(&format!("{route}{did}{query}"), &[("accept", accept)]);
+                let headers = [
+                    "content-type",
+                    "etag",
+                    "vary",
+                    "sidelight-height",
+                    "sidelight-seq",
+                ]
+                .map(|name| answer.header(name).to_owned());
+                (answer.status, headers, answer.text().to_owned())
+            };
+            let fresh = ask("?&");
+            assert_eq!(fresh.0, status);
+            assert_eq!([ask(""), ask("")], [fresh.clone(), fresh]);
+        }
+    };
+    let did = owner.did();
+    check(&did, 200);
+    devnet.mine();
+    node.catch_up(&devnet);
+    check(&did, 200);
+    anchor(
+        &devnet,
+        &[owner.update(&add_service("new", "https://new.example"))],
+    );
+    node.catch_up(&devnet);
+    check(&did, 200);
+    assert!(node.services(&did).concat().contains("new"));
+    anchor(&devnet, &[owner.deactivate()]);
+    node.catch_up(&devnet);
+    check(&did, 410);
+    devnet.chain().rewind(1);
+    devnet.mine();
+    devnet.mine();
+    node.catch_up(&devnet);
+    check(&did, 200);
+}

@@ -38,8 +38,7 @@ impl Writer {
 
     /// How many of the coming blocks a lock covers.
     pub(crate) fn blocks_left(&self, lock: &Lock, tip: Tip) -> u32 {
-        let end = lock.height.plus(self.index.network().lock_duration);
-        end.minus(tip.height.0 + 1).0
+        lock.expires(self.index.network()).minus(tip.height.0 + 1).0
     }
 
     fn lock_margin(&self) -> u32 {

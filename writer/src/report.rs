@@ -82,7 +82,6 @@ impl Writer {
                 None => in_flight = in_flight.or(batch.latest_txid()),
             }
         }
-        let duration = view.network().lock_duration;
         Ok(WriterStatus {
             address: self.key.address(),
             queued,
@@ -92,7 +91,7 @@ impl Writer {
             abandoned: abandoned.iter().map(ToString::to_string).collect(),
             spent_today,
             daily_budget: self.settings.daily_budget,
-            lock_expires: lock_in_force.map(|lock| lock.height.plus(duration).0),
+            lock_expires: lock_in_force.map(|lock| lock.expires(view.network()).0),
             lock_blocks_left: self.settings.lock_id.as_ref().map(|_| blocks_left),
             balance: condition.balance.map(|(confirmed, _)| confirmed),
             newly_mined: (condition.balance).map(|(confirmed, mature)| confirmed - mature),

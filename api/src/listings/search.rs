@@ -8,7 +8,7 @@ use serde::Serialize;
 use sidelight_cas::parse_cid;
 use sidelight_index::{Anchor, AnchorFilter, Ranking, Result, View};
 use sidelight_protocol::files::FileKind;
-use sidelight_protocol::{AnchorNumber, AnchorString, LedgerHash, Reason, Writer};
+use sidelight_protocol::{AnchorNumber, LedgerHash, Reason, Writer};
 use sidelight_resolver::{all_locks, parse_writer};
 
 use super::blocks::height_of;
@@ -52,10 +52,7 @@ fn unread_uris(view: &View<'_>, anchor: &Anchor) -> Result<Vec<String>> {
     let (file, uri) = match &anchor.verdict.reason {
         None => return Ok(Vec::new()),
         Some(Reason::Missing { file, uri } | Reason::Invalid { file, uri, .. }) => (*file, &**uri),
-        Some(_) => (
-            FileKind::CoreIndex,
-            AnchorString::parse(&anchor.text).map_or("", |parsed| parsed.uri),
-        ),
+        Some(_) => (FileKind::CoreIndex, anchor.claim().uri),
     };
     // An index file names the one after a proof file too.
     Ok(match file {

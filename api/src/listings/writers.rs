@@ -6,7 +6,7 @@ use axum::extract::State;
 use axum::http::Uri;
 use serde_json::json;
 use sidelight_index::Ranking;
-use sidelight_protocol::typed;
+use sidelight_protocol::{Height, typed};
 use sidelight_resolver::{locks_of, parse_writer, writer_address};
 
 use crate::context::Node;
@@ -26,7 +26,7 @@ pub(crate) async fn one(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
                 "no scanned block has an anchor of this writer",
             ));
         }
-        let next_block = view.totals()?.tip.map(|tip| tip.height.plus(1));
+        let tip = view.totals()?.tip.map_or(Height(0), |tip| tip.height);
         let locks = locks_of(view, &[writer])?.into_iter().map(|(_, lock)| {
             let expires = lock.expires(view.network());
             json!({
@@ -35,7 +35,7 @@ pub(crate) async fn one(State(node): State<Arc<Node>>, uri: Uri) -> Reply {
                 "amount": lock.amount,
                 "buys": lock.operations(),
                 "expires": expires,
-                "inForce": next_block < Some(expires),
+                "inForce": lock.outlasts(tip, view.network()),
             })
         });
         json(&json!({

@@ -173,6 +173,7 @@ impl<'a> Committer<'a> {
 
         let changes = std::mem::take(&mut self.view.changes);
         drop(self.view);
+        let has_states = !changes[Table::States as usize].is_empty();
         let size = changes
             .iter()
             .flatten()
@@ -190,6 +191,9 @@ impl<'a> Committer<'a> {
             }
         }
         let changing = self.index.changing();
+        if has_states {
+            changing.note_changed_states();
+        }
         store.db.write(batch).map_err(Error::writing)?;
         self.index.publish_totals(self.totals);
         drop(changing);

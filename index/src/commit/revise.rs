@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sidelight_protocol::{AnchorNumber, AnchorString, Height, LedgerHash, Lock, Reason, Suffix};
+use sidelight_protocol::{AnchorNumber, Height, LedgerHash, Lock, Reason, Suffix};
 
 use super::{Committer, Judgement, NewAnchor};
 use crate::table::{Table, height_key, lock_key, number_key, numbered_key};
@@ -27,7 +27,7 @@ pub(super) fn revised_key(number: AnchorNumber) -> Vec<u8> {
 
 /// Whether its files give the same under both. `old` may have had them read.
 pub(super) fn reads_alike(old: &Anchor, new: &Anchor) -> bool {
-    let count = AnchorString::parse(&new.text).map_or(0, |parsed| parsed.count);
+    let count = new.claim().count;
     let effect = |lock: &Lock| {
         (
             lock.id.clone(),

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sidelight_protocol::{
-    AnchorNumber, AnchorString, FREE_OPERATIONS, Height, LedgerHash, Reason, Suffix,
-};
+use sidelight_protocol::{AnchorNumber, FREE_OPERATIONS, Height, LedgerHash, Reason, Suffix};
 
 use super::{Committer, Edit, Judgement, NewAnchor, Settlement, add_signed};
 use crate::rows::BatchKeys;
@@ -19,7 +17,7 @@ const MAX_NAMED_IN_A_BLOCK: u32 = 100_000;
 
 /// The most DIDs that its files can name.
 fn most_named(anchor: &Anchor) -> u32 {
-    let count = AnchorString::parse(&anchor.text).map_or(0, |parsed| parsed.count);
+    let count = anchor.claim().count;
     let can_count =
         anchor.verdict.selected() && (count <= FREE_OPERATIONS || !anchor.locks.is_empty());
     if can_count { count } else { 0 }

@@ -79,7 +79,8 @@ impl Index {
     /// store is open.
     pub fn reopen(&self) -> Result<()> {
         let _guard = self.lock_for_writing()?;
-        let _changing = self.changing();
+        let changing = self.changing();
+        changing.note_changed_states();
         let path = &self.0.path;
         if self.store().is_writable() {
             self.replace_store(Store::open_read_only(path, DBRecoveryMode::PointInTime)?);

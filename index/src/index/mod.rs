@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 use std::time::Instant;
 
 pub use progress::Progress;
+pub use quick::StatesVersion;
 use rocksdb::DBRecoveryMode;
 use serde::Serialize;
 use serde::de::DeserializeOwned;

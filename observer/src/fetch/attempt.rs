@@ -5,7 +5,7 @@ use std::sync::Arc;
 use sidelight_cas::{Priority, Unavailable};
 use sidelight_index::Anchor;
 use sidelight_protocol::files::FileKind;
-use sidelight_protocol::{AnchorString, Outcome, Reason};
+use sidelight_protocol::{Outcome, Reason};
 
 use super::budget::Budget;
 use super::download::{Downloaded, Downloader};
@@ -54,6 +54,7 @@ pub(super) async fn attempt(
     }
     let mut needed = vec![first_missing_file(anchor)];
     let mut ending = Ending::Answered;
+    let mut so_far = None;
     loop {
         let mut given_up = None;
         for (kind, uri) in &needed {
@@ -73,8 +74,8 @@ pub(super) async fn attempt(
         if is_missing_again && downloader.new_blocks == 0 {
             return Ok((ending, None));
         }
-        match read(context, budget, priority, anchor, given_up).await? {
-            Reading::Needs(files) => needed = files,
+        match read(context, budget, priority, anchor, so_far, given_up).await? {
+            Reading::Needs { files, paused } => (needed, so_far) = (files, paused),
             Reading::Done(read) if ending == Ending::Unreached && read.blocks.is_empty() => {
                 return Ok((ending, None));
             }
@@ -87,11 +88,6 @@ pub(super) async fn attempt(
 pub(super) fn first_missing_file(anchor: &Anchor) -> (FileKind, String) {
     match &anchor.verdict.reason {
         Some(Reason::Missing { file, uri }) => (*file, uri.clone()),
-        _ => (
-            FileKind::CoreIndex,
-            AnchorString::parse(&anchor.text)
-                .map_or("", |parsed| parsed.uri)
-                .to_owned(),
-        ),
+        _ => (FileKind::CoreIndex, anchor.claim().uri.to_owned()),
     }
 }

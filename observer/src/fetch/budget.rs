@@ -5,16 +5,22 @@ use std::sync::{Arc, Mutex};
 
 use sidelight_base::lock;
 use sidelight_cas::Priority;
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
 /// What a reading claims before its size is known, which is about what a full batch takes. Nothing
 /// waits for more while it holds a claim, so a larger batch counts as this too, and the files' own
 /// limits bound it.
 const READING_BYTES: usize = 8 << 20;
 
+/// For all that has been read of batches whose next files are being downloaded.
+const PAUSED_BYTES: usize = 16 << 20;
+
 /// The bytes that batches may take, from when their reading starts until they are committed.
 #[derive(Debug)]
-pub(super) struct Budget(Mutex<Balance>);
+pub(super) struct Budget {
+    balance: Mutex<Balance>,
+    paused: Arc<Semaphore>,
+}
 
 #[derive(Debug)]
 struct Balance {
@@ -36,18 +42,29 @@ impl Budget {
     pub fn new() -> Arc<Budget> {
         let cores = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
         let free = (cores + 1) * READING_BYTES + READING_BYTES / 2;
-        Arc::new(Budget(Mutex::new(Balance {
-            free,
-            waiting: BTreeMap::new(),
-            next_serial: 0,
-        })))
+        Arc::new(Budget {
+            balance: Mutex::new(Balance {
+                free,
+                waiting: BTreeMap::new(),
+                next_serial: 0,
+            }),
+            paused: Arc::new(Semaphore::new(PAUSED_BYTES)),
+        })
+    }
+
+    /// Room to keep a reading while it waits for a file, if there is any. Nothing waits for it.
+    pub fn room_to_pause(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.paused
+            .clone()
+            .try_acquire_many_owned(bytes.try_into().ok()?)
+            .ok()
     }
 
     /// Waits until a full batch fits.
     pub async fn claim(self: &Arc<Self>, priority: Priority) -> Claim {
         let (sender, granted) = oneshot::channel();
         {
-            let mut balance = lock(&self.0);
+            let mut balance = lock(&self.balance);
             let key = (priority, balance.next_serial);
             balance.next_serial += 1;
             balance.waiting.insert(key, sender);
@@ -60,7 +77,7 @@ impl Budget {
 
     /// Frees `bytes`, and grants as many claims as then fit.
     fn give_back(self: &Arc<Self>, bytes: usize) {
-        let mut balance = lock(&self.0);
+        let mut balance = lock(&self.balance);
         balance.free += bytes;
         while balance.free >= READING_BYTES
             && let Some((_, waiter)) = balance.waiting.pop_first()

@@ -156,9 +156,7 @@ fn skip_hopeless(rows: &mut [Judgement], marked: &[Evidence]) {
 /// The anchors, undecided ones included, that claim more operations than come for free.
 pub(crate) fn large_anchors(anchors: &mut [NewAnchor]) -> Vec<&mut Anchor> {
     let is_large = |anchor: &&mut Anchor| {
-        anchor.verdict.outcome() == Outcome::Pending
-            && AnchorString::parse(&anchor.text)
-                .is_some_and(|parsed| parsed.count > FREE_OPERATIONS)
+        anchor.verdict.outcome() == Outcome::Pending && anchor.claim().count > FREE_OPERATIONS
     };
     anchors
         .iter_mut()

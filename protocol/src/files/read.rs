@@ -83,6 +83,11 @@ impl BatchReader {
         (self.wanted.0, &self.wanted.1)
     }
 
+    /// As [`Batch::weight`], for the files so far.
+    pub fn weight(&self) -> usize {
+        self.weight
+    }
+
     /// Reads the whole batch from a source that need not wait.
     pub fn read_all<E>(
         mut self: Box<Self>,

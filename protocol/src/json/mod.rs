@@ -78,10 +78,12 @@ impl<'a> Json<'a> {
         self,
         mut read: impl FnMut(Json<'a>) -> Result<T, Violation>,
     ) -> Result<Vec<T>, Violation> {
-        self.items()?
-            .enumerate()
-            .map(|(at, item)| read(item).map_err(|error| error.at(at)))
-            .collect()
+        // Most lists in a batch have one item, and `collect` would make room for four.
+        let mut list = Vec::with_capacity(1);
+        for (at, item) in self.items()?.enumerate() {
+            list.push(read(item).map_err(|error| error.at(at))?);
+        }
+        Ok(list)
     }
 
     /// Names and values in the order written, repeats included.

@@ -1,7 +1,7 @@
 //! `anchors` and `locks`: the ledger.
 
 use sidelight_index::{AnchorFilter, View};
-use sidelight_protocol::{AnchorNumber, AnchorString, Kind, Reason, fee};
+use sidelight_protocol::{AnchorNumber, AnchorString, Height, Kind, Reason, fee};
 use sidelight_resolver::{all_locks, writer_address};
 
 use super::{Cell, Emit, Error, Table, integer, optional, optional_integer, text};
@@ -41,7 +41,7 @@ pub(super) fn rows(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
 }
 
 pub(super) fn lock_rows(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
-    let next_block = view.totals()?.tip.map(|tip| tip.height.plus(1));
+    let tip = view.totals()?.tip.map_or(Height(0), |tip| tip.height);
     for locks in all_locks(view) {
         for (writer, lock) in locks? {
             let expires = lock.expires(view.network());
@@ -54,7 +54,7 @@ pub(super) fn lock_rows(view: &View<'_>, emit: Emit<'_>) -> Result<(), Error> {
                 integer(lock.amount),
                 integer(lock.operations()),
                 integer(expires.0),
-                Cell::Boolean(next_block < Some(expires)),
+                Cell::Boolean(lock.outlasts(tip, view.network())),
             ];
             emit(Table::Locks, cells)?;
         }
