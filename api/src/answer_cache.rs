@@ -17,6 +17,8 @@ use crate::reply::negotiated;
 
 /// What an entry takes beside its key and its body.
 const ENTRY_OVERHEAD: usize = 200;
+/// Enough for any long form with an honest `Accept`.
+const MAX_KEY_BYTES: usize = 2 << 10;
 const USUAL_ENTRY_BYTES: usize = 1500;
 
 pub(crate) struct AnswerCache {
@@ -86,8 +88,12 @@ impl AnswerCache {
         }
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.answers.weight()
+    }
+
     pub fn look_up<B>(&self, request: &Request<B>) -> Lookup {
-        let Some(key) = key(request) else {
+        let Some(key) = key(request).filter(|key| key.len() <= MAX_KEY_BYTES) else {
             return Lookup::Uncacheable;
         };
         let Some((version, freshness @ Freshness { stale: None, .. })) =

@@ -1,5 +1,5 @@
-//! Bounds the memory of large answers that wait for slow clients. When it is full, the answer that
-//! has waited longest is cut short. So slow clients can harm only each other.
+//! Bounds the memory of large answers that wait for slow clients. When it is full, the answer whose
+//! client has taken nothing for the longest time is cut short.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -23,7 +23,7 @@ pub(crate) struct Backlog(Arc<Mutex<Waiting>>);
 
 #[derive(Default)]
 struct Waiting {
-    /// The oldest first.
+    /// By when a piece was last taken.
     answers: BTreeMap<u64, Bytes>,
     next_id: u64,
     bytes: usize,
@@ -37,6 +37,10 @@ impl Waiting {
             self.bytes -= oldest.len();
         }
         self.bytes += answer.len();
+        self.put_last(answer)
+    }
+
+    fn put_last(&mut self, answer: Bytes) -> u64 {
         self.next_id += 1;
         self.answers.insert(self.next_id, answer);
         self.next_id
@@ -60,12 +64,13 @@ impl Iterator for Pieces {
             return None;
         }
         self.sent = range.end;
-        let waiting = lock(&self.backlog.0);
-        let piece = waiting
-            .answers
-            .get(&self.id)
-            .map(|answer| answer.slice(range));
-        Some(piece.ok_or_else(|| io::Error::other("the client is too slow")))
+        let mut waiting = lock(&self.backlog.0);
+        let Some(answer) = waiting.answers.remove(&self.id) else {
+            return Some(Err(io::Error::other("the client is too slow")));
+        };
+        let piece = answer.slice(range);
+        self.id = waiting.put_last(answer);
+        Some(Ok(piece))
     }
 }
 
@@ -103,5 +108,29 @@ impl Backlog {
             .unwrap_or_default();
         head.headers.insert(CONTENT_LENGTH, size.into());
         Response::from_parts(head, Body::from_stream(self.send(bytes)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::{FutureExt, StreamExt};
+
+    use super::*;
+
+    #[test]
+    fn a_client_that_reads_outlasts_those_that_do_not() {
+        let (backlog, answer) = (Backlog::default(), Bytes::from(vec![0; BACKLOG_BYTES / 3]));
+        let mut streams = vec![backlog.send(answer.clone())];
+        for _ in 0..5 {
+            streams.push(backlog.send(answer.clone()));
+            assert!(matches!(
+                streams[0].next().now_or_never(),
+                Some(Some(Ok(_)))
+            ));
+        }
+        assert!(matches!(
+            streams[1].next().now_or_never(),
+            Some(Some(Err(_)))
+        ));
     }
 }

@@ -15,6 +15,7 @@ use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
+use crate::answer_cache::AnswerCache;
 use crate::backlog::Backlog;
 use crate::freshness::dated;
 use crate::guard::Guard;
@@ -45,6 +46,7 @@ pub(crate) struct Node {
     /// Writes and the feed have lanes of their own, so that slow queries cannot crowd them out.
     pub writes: Lane,
     pub feed: Lane,
+    pub answers: Arc<AnswerCache>,
     pub backlog: Backlog,
     pub streams: Arc<Semaphore>,
     pub archives: Arc<Semaphore>,

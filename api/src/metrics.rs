@@ -184,6 +184,11 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
             "Memory for the filters and indexes of table files",
             index.bytes_in_filters(),
         ),
+        (
+            "answer_cache_bytes",
+            "Memory for finished resolutions",
+            node.answers.bytes(),
+        ),
     ] {
         gauges.set(name, help, value as f64);
     }

@@ -31,9 +31,10 @@ impl Service {
         let [costly, writes, feed] =
             ["costly requests", "operations", "pages of events"].map(Lane::new);
         let backlog = Backlog::default();
-        let answers = Some(Arc::new(AnswerCache::new(api.index.clone())));
+        let answers = Arc::new(AnswerCache::new(api.index.clone()));
         let node = Node {
             api,
+            answers: answers.clone(),
             backlog: backlog.clone(),
             costly,
             writes,
@@ -45,7 +46,7 @@ impl Service {
         };
         Service {
             router: routes::router(routes::of_node()).with_state(Arc::new(node)),
-            answers,
+            answers: Some(answers),
             latency,
             backlog,
             stop,
