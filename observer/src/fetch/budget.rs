@@ -38,10 +38,11 @@ pub(super) struct Claim {
 }
 
 impl Budget {
-    /// Enough for a full batch on each core, one being committed, and many small ones beside them.
+    /// Enough for a full batch for each core, read or being committed, and many small ones beside
+    /// them.
     pub fn new() -> Arc<Budget> {
         let cores = std::thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, 4));
-        let free = (cores + 1) * READING_BYTES + READING_BYTES / 2;
+        let free = cores * READING_BYTES + READING_BYTES / 2;
         Arc::new(Budget {
             balance: Mutex::new(Balance {
                 free,
