@@ -1,18 +1,19 @@
 //! The command line's grammar, and the settings that it gives.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use sidelight::Config;
-use sidelight::internal::Settings;
+use sidelight::internal::{self, Found, SYSTEM_CONFIG, Settings, find_config};
 
 use crate::commands::{
-    archive, config, consortium, demo, did, doctor, explain, export, files, manual, nats, proof,
-    rebuild, resolve, run, serve, status, tail, writer,
+    archive, compare, config, consortium, demo, did, doctor, explain, export, files, manual, nats,
+    proof, rebuild, resolve, run, serve, status, tail, writer,
 };
-use crate::terminal;
+use crate::log;
+use crate::user::{Rights, become_owner};
 
 /// A light, fast node for ION (did:ion) and other Sidetree networks on Bitcoin
 #[derive(Parser)]
@@ -27,7 +28,8 @@ pub struct Cli {
 #[derive(Args)]
 #[command(next_help_heading = "Settings (the file, then SIDELIGHT_* variables, then these flags)")]
 struct Sources {
-    /// A TOML file of settings
+    /// A TOML file of settings [default: ~/.config/sidelight/sidelight.toml, or the one in
+    /// /etc/sidelight]
     #[arg(
         long,
         short,
@@ -75,8 +77,10 @@ enum Command {
     Tail(tail::Args),
     /// Write the index as tables for analysis
     Export(export::Args),
-    /// Check the settings, the Bitcoin node, the file sources and the machine
+    /// Check the settings, the source of blocks, the file sources and the machine
     Doctor,
+    /// Check this node's answers against those of a running ION node
+    Compare(compare::Args),
     /// Write or restore an archive, from which a node starts with no scan
     #[command(subcommand)]
     Archive(archive::Command),
@@ -100,7 +104,7 @@ enum Command {
     /// Hand the NATS buckets or stream to this node
     #[command(subcommand)]
     Nats(nats::Command),
-    /// Convert ION's settings
+    /// Show the settings in force, or convert ION's
     #[command(subcommand)]
     Config(config::Command),
     /// Print a shell's completions
@@ -111,85 +115,165 @@ enum Command {
 }
 
 impl Sources {
-    fn config(&self) -> Result<Config> {
-        let mut config = self
-            .config
-            .as_ref()
-            .map(Config::load)
-            .transpose()?
-            .unwrap_or_default();
-        config.read_environment()?;
+    fn find(&self, command: &Command) -> Result<Found> {
+        let mut flags = Vec::new();
         for assignment in &self.set {
             let (key, value) = assignment
                 .split_once('=')
                 .context("--set takes KEY=VALUE")?;
-            config.set(key.trim(), value).context("--set")?;
+            flags.push(("--set", key.trim().to_owned(), value.to_owned()));
         }
         let from = (!self.from.is_empty()).then(|| self.from.join(","));
+        let nats = match command {
+            Command::Serve(args) => args.nats.clone(),
+            _ => None,
+        };
         for (flag, key, value) in [
             ("--from", "follow.nodes", &from),
             ("--data-dir", "data_dir", &self.data_dir),
             ("--listen", "listen", &self.listen),
             ("--network", "network.preset", &self.network),
+            ("--nats", "nats.url", &nats),
         ] {
-            value
-                .iter()
-                .try_for_each(|value| config.set(key, value).map(drop))
-                .context(flag)?;
+            flags.extend(value.clone().map(|value| (flag, key.to_owned(), value)));
         }
-        Ok(config)
+        Ok(find_config(&internal::Sources {
+            file: self.config.clone(),
+            flags,
+            may_use_system_config: !matches!(
+                command,
+                Command::Demo(_) | Command::VerifyProof(_) | Command::Serve(_)
+            ),
+        })?)
     }
 }
 
-impl Cli {
-    pub async fn run(self) -> Result<ExitCode> {
-        // These work whatever is wrong with the settings.
-        let command = match self.command {
-            Command::Doctor => return doctor::run(self.sources.config()).await,
-            Command::Config(command) => return config::run(command).map(|()| ExitCode::SUCCESS),
-            Command::Completions { shell } => {
-                return manual::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS);
-            }
-            Command::Man { folder } => {
-                return manual::pages(Cli::command(), &folder).map(|()| ExitCode::SUCCESS);
-            }
-            other => other,
-        };
-        let mut config = self.sources.config()?;
-        if let Command::Serve(args) = &command {
-            args.configure(&mut config)?;
+impl Command {
+    /// Whether it can do its work where there is no index yet.
+    fn can_start_afresh(&self) -> bool {
+        use Command::*;
+        match self {
+            Archive(command) => matches!(command, archive::Command::Restore { .. }),
+            Resolve(args) => args.is_for_a_consortium(),
+            other => matches!(other, Run | Sync | Writer(_) | Did(_) | Consortium(_)),
         }
-        let settings = &Settings::of(&config)?;
-        // The demo tells its own story, and a line for every block would drown it.
-        terminal::start_log(if matches!(command, Command::Demo(_)) {
-            tracing::Level::WARN
-        } else {
-            settings.log
-        });
-        match command {
-            Command::Run => run::run(config, settings).await,
-            Command::Sync => run::sync(config).await,
-            Command::Demo(args) => demo::run(args, settings.listen).await,
-            Command::Resolve(args) => resolve::run(args, settings).await,
-            Command::Did(command) => did::run(command, settings).await,
-            Command::Explain(args) => explain::run(args, settings).await,
-            Command::Status(args) => status::run(args, settings),
-            Command::Tail(args) => tail::run(args, settings),
-            Command::Export(args) => export::run(args, settings),
-            Command::Archive(command) => archive::run(command, settings).await,
-            Command::Files(command) => files::run(command, settings),
-            Command::Consortium(command) => consortium::run(command, settings).await,
-            Command::VerifyProof(args) => proof::run(args, settings),
-            Command::Verify => rebuild::verify(settings),
-            Command::Reindex(args) => rebuild::reindex(args, settings),
-            Command::Writer(command) => writer::run(command, settings).await,
-            Command::Serve(args) => serve::run(args, settings).await,
-            Command::Nats(command) => nats::run(command, settings).await,
-            Command::Doctor
-            | Command::Config(_)
-            | Command::Completions { .. }
-            | Command::Man { .. } => Ok(()),
+    }
+
+    /// What it keeps of root's rights, if it may make files in the data folder.
+    fn rights(&self) -> Option<Rights> {
+        use Command::*;
+        match self {
+            Doctor => Some(Rights::OfTheNode),
+            Archive(archive::Command::Restore { .. })
+            | Consortium(consortium::Command::Verify(_))
+            | Run
+            | Sync
+            | Resolve(_)
+            | Files(_)
+            | Verify
+            | Reindex(_)
+            | Writer(_)
+            | Nats(_) => Some(Rights::OfRoot),
+            _ => None,
+        }
+    }
+}
+
+/// Settles whom the command runs as, and returns that user's name if it has changed.
+fn choose_user(command: &Command, found: &Found, settings: &Settings) -> Result<Option<String>> {
+    let is_service = found.file.as_deref() == Some(Path::new(SYSTEM_CONFIG));
+    match command.rights() {
+        Some(rights) => become_owner(&settings.data_dir, is_service, rights),
+        None => Ok(None),
+    }
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .build()?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_timeout(std::time::Duration::from_secs(5));
+    outcome
+}
+
+impl Cli {
+    pub fn run(self) -> Result<ExitCode> {
+        let found = self.sources.find(&self.command);
+        let configured = found.and_then(|found| Ok((Settings::of(&found.config)?, found)));
+        match self.command {
+            // These work whatever is wrong with the settings.
+            Command::Doctor => {
+                let user = match &configured {
+                    Ok((settings, found)) => choose_user(&self.command, found, settings)?,
+                    Err(_) => None,
+                };
+                return block_on(doctor::run(configured, user));
+            }
+            Command::Config(command) => config::run(command, configured),
+            Command::Completions { shell } => manual::completions(Cli::command(), shell),
+            Command::Man { folder } => manual::pages(Cli::command(), &folder),
+            command => {
+                let (settings, found) = configured?;
+                prepare(&command, &found, &settings)?;
+                block_on(dispatch(command, found.config, &settings))
+            }
         }
         .map(|()| ExitCode::SUCCESS)
+    }
+}
+
+fn prepare(command: &Command, found: &Found, settings: &Settings) -> Result<()> {
+    // The demo tells its own story, and a line for every block would drown it.
+    let level = match command {
+        Command::Demo(_) => tracing::Level::WARN,
+        _ => settings.log,
+    };
+    log::start(level, settings.log_format);
+    found
+        .warnings
+        .iter()
+        .for_each(|warning| log::warning(warning));
+    if let Some(why) = found
+        .passed_over
+        .as_ref()
+        .filter(|_| found.is_system_config_denied)
+    {
+        if !command.can_start_afresh() {
+            bail!("{SYSTEM_CONFIG} has this machine's settings, and {why}");
+        }
+        // These are mostly run by people who are not the machine's operator.
+        if !matches!(command, Command::Did(_) | Command::Consortium(_)) {
+            log::warning(&format!("{SYSTEM_CONFIG} is not used: {why}"));
+        }
+    }
+    choose_user(command, found, settings).map(drop)
+}
+
+async fn dispatch(command: Command, config: Config, settings: &Settings) -> Result<()> {
+    match command {
+        Command::Run => run::run(config, settings).await,
+        Command::Sync => run::sync(config).await,
+        Command::Demo(args) => demo::run(args, settings.listen).await,
+        Command::Resolve(args) => resolve::run(args, settings).await,
+        Command::Did(command) => did::run(command, settings).await,
+        Command::Explain(args) => explain::run(args, settings).await,
+        Command::Status(args) => status::run(args, settings).await,
+        Command::Tail(args) => tail::run(args, settings),
+        Command::Export(args) => export::run(args, settings),
+        Command::Compare(args) => compare::run(args, settings).await,
+        Command::Archive(command) => archive::run(command, settings).await,
+        Command::Files(command) => files::run(command, settings),
+        Command::Consortium(command) => consortium::run(command, settings).await,
+        Command::VerifyProof(args) => proof::run(args, settings),
+        Command::Verify => rebuild::verify(settings),
+        Command::Reindex(args) => rebuild::reindex(args, settings),
+        Command::Writer(command) => writer::run(command, settings).await,
+        Command::Serve(args) => serve::run(args, settings).await,
+        Command::Nats(command) => nats::run(command, settings).await,
+        Command::Doctor
+        | Command::Config(_)
+        | Command::Completions { .. }
+        | Command::Man { .. } => Ok(()),
     }
 }

@@ -2,7 +2,10 @@
 
 mod cli;
 mod commands;
+mod log;
+mod service;
 mod terminal;
+mod user;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -25,15 +28,7 @@ fn main() -> ExitCode {
         },
     );
 
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .enable_all()
-        .build();
-    let outcome = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
-        let outcome = runtime.block_on(cli.run());
-        runtime.shutdown_timeout(std::time::Duration::from_secs(5));
-        outcome
-    });
-    match outcome {
+    match cli.run() {
         Ok(code) => code,
         // Whoever was reading has had enough, as `head` does.
         Err(error)
@@ -44,7 +39,7 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            eprintln!("sidelight: {}", terminal::plain(&format!("{error:#}")));
+            log::failure(&format!("{error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -1,4 +1,4 @@
-//! Output for a person, progress bars, the log, and signals.
+//! Output for a person, progress bars, and signals.
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::LazyLock;
@@ -8,8 +8,6 @@ use sidelight_index::Stale;
 use sidelight_protocol::Height;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 /// Prints a line of text that may hold a stranger's, and passes on a closed pipe as an error.
 macro_rules! say {
@@ -18,7 +16,7 @@ macro_rules! say {
 }
 pub(crate) use say;
 
-static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+pub static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
 
 pub fn line(text: &str) -> io::Result<()> {
     writeln!(io::stdout().lock(), "{text}")
@@ -85,34 +83,6 @@ pub fn and_undecided(undecided: u64) -> String {
             count(undecided, "more anchor")
         ),
     }
-}
-
-/// Writes to standard error, around any progress bar.
-struct Log;
-
-impl Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        // A log that cannot be written, on a full disk say, is no reason to stop.
-        BARS.suspend(|| _ = io::stderr().write_all(bytes));
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-pub fn start_log(level: tracing::Level) {
-    // The libraries' own logs can hold URLs with credentials.
-    let filter = Targets::new().with_target("sidelight", level);
-    let format = tracing_subscriber::fmt::layer()
-        .with_target(false)
-        .with_ansi(io::stderr().is_terminal())
-        .with_writer(|| Log);
-    tracing_subscriber::registry()
-        .with(format)
-        .with(filter)
-        .init();
 }
 
 /// It shows only on a terminal, and goes when it is dropped.

@@ -22,7 +22,7 @@ groups:
         expr: sidelight_waiting == 1
         for: 10m
         labels: { severity: critical }
-        annotations: { summary: "The Bitcoin node, the file sources or the disk hold the node up; /status says which" }
+        annotations: { summary: "The source of blocks, the file sources or the disk hold the node up; /status says which" }
       - alert: SidelightBehind
         expr: sidelight_lag_blocks > 2 and delta(sidelight_lag_blocks[15m]) >= 0
         for: 15m

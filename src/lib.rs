@@ -50,11 +50,14 @@ pub use stale::Stale;
 /// For the command line only. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::config::{KEYS, Settings, WriterSettings, default_keys_dir};
+    pub use crate::config::{
+        Found, KEYS, LogFormat, SYSTEM_CONFIG, Settings, Shown, Sources, WriterSettings,
+        default_keys_dir, find_config, shown_settings,
+    };
     pub use crate::following::{consortium, endorsed_nodes, named_nodes};
     pub use crate::node::{index_of, make_due_retries};
     pub use crate::wiring::{
-        bind, check_network, download_client, http_client, ledger, open_beside, open_checked,
-        owners_node, read_token, sources, token,
+        bind, bind_metrics, check_network, download_client, http_client, ledger, open_beside,
+        open_checked, owners_node, read_token, sources, token,
     };
 }

@@ -72,6 +72,7 @@ impl Node {
         let open = move || {
             Folder::claim(&data_dir, &network)
                 .and_then(|folder| Index::open(Arc::new(folder)))
+                .map_err(|error| Folder::check_access(&data_dir).err().unwrap_or(error))
                 .map_err(Error::storing)
         };
         let index = blocking(open).await?;
@@ -194,6 +195,7 @@ impl Node {
             allowed_origins: own.map_or(Vec::new(), |own| own.allowed_origins.clone()),
         };
         let listener = wiring::bind(self.settings.listen)?;
+        let metrics = wiring::bind_metrics(&self.settings)?;
         let address = listener.local_addr().map_err(Error::config)?;
         let (index, registry) = (self.index.clone(), self.registry.clone());
         let (writer, publisher) = (self.writer.clone(), self.publisher.clone());
@@ -207,6 +209,7 @@ impl Node {
         };
         self.tasks.spawn(sidelight_api::serve(
             listener,
+            metrics,
             Service::node(api, self.stop.clone()),
         ));
         Ok(address)

@@ -9,7 +9,7 @@ use sidelight_cas::{Endpoint, HttpSettings, Protocol, Sources, client_builder};
 use sidelight_index::{Folder, Index};
 use sidelight_ledger::{BitcoinCore, Header, Peers, PeersSettings};
 use sidelight_protocol::{Height, typed};
-use sidelight_writer::{Dependencies, Writer, read_key};
+use sidelight_writer::{Dependencies, Writer, guard_key, read_key};
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::Error;
@@ -159,6 +159,7 @@ pub(crate) fn writer(
     ledger: &Arc<BitcoinCore>,
 ) -> Result<Arc<Writer>, Error> {
     let key = read_key(&own.key_file, settings.network.preset).map_err(Error::writing)?;
+    guard_key(&own.key_file);
     let read_back = sources_at(
         settings,
         settings
@@ -211,6 +212,19 @@ pub fn read_token(path: &Path) -> Result<String, Box<dyn std::error::Error>> {
 }
 
 pub fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
+    bind_setting(address, "`listen` or --listen")
+}
+
+pub fn bind_metrics(settings: &Settings) -> Result<Option<TcpListener>, Error> {
+    let bind = |address| bind_setting(address, "`metrics_listen`");
+    let listener = settings.metrics_listen.map(bind).transpose()?;
+    if let Some(Ok(address)) = listener.as_ref().map(TcpListener::local_addr) {
+        tracing::info!("metrics are at http://{address}/metrics");
+    }
+    Ok(listener)
+}
+
+fn bind_setting(address: SocketAddr, setting: &str) -> Result<TcpListener, Error> {
     let listen = || {
         let socket = if address.is_ipv4() {
             TcpSocket::new_v4()
@@ -223,7 +237,7 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
     };
     listen().map_err(|error| {
         Error::config(format!(
-            "cannot listen on {address}: {error}; choose another address with `listen` or --listen"
+            "cannot listen on {address}: {error}; choose another address with {setting}"
         ))
     })
 }

@@ -111,7 +111,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
     for (name, help, value) in [
         (
             "synced",
-            "1 when the scan is at the node's tip and every anchor has been tried",
+            "1 when the scan is at the chain's tip and every anchor has been tried",
             synced.into(),
         ),
         (
@@ -121,7 +121,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ),
         (
             "waiting",
-            "1 while the Bitcoin node, the file sources or the disk hold the node up",
+            "1 while the source of blocks, the file sources or the disk hold the node up",
             waiting.is_some().into(),
         ),
         (
@@ -132,7 +132,7 @@ fn read(node: &Node) -> Result<Gauges, Problem> {
         ("tip_height", "The last block scanned", height.into()),
         (
             "lag_blocks",
-            "Blocks that the Bitcoin node has and the scan has not",
+            "Blocks that their source has and the scan has not",
             node_height
                 .map_or(0, |node| node.0.saturating_sub(height))
                 .into(),

@@ -25,6 +25,7 @@ use sidelight_base::ThrottledLog;
 use crate::answer_cache::Lookup;
 use crate::limits::{CONNECTIONS, HEAD_BYTES, IDLE, URL_BYTES};
 use crate::reply::Problem;
+use crate::service::Scope;
 use crate::{Service, slashes};
 
 /// How long requests under way may take to finish once the node is stopping.
@@ -32,8 +33,20 @@ const GRACE: Duration = Duration::from_secs(2);
 /// How many refused connections are waited for, so that they get their answer rather than a reset.
 const REFUSALS: usize = 256;
 
-/// Serves until the service's token is cancelled.
-pub async fn serve(listener: TcpListener, service: Service) {
+/// Serves until the service's token is cancelled. With `metrics`, only that listener has
+/// `/metrics`.
+pub async fn serve(listener: TcpListener, metrics: Option<TcpListener>, service: Service) {
+    let Some(metrics) = metrics else {
+        return accept(listener, service).await;
+    };
+    let [public, monitoring] = [Scope::Public, Scope::Monitoring].map(|scope| Service {
+        scope,
+        ..service.clone()
+    });
+    tokio::join!(accept(listener, public), accept(metrics, monitoring));
+}
+
+async fn accept(listener: TcpListener, service: Service) {
     let (places, refusals) = (
         Arc::new(Semaphore::new(CONNECTIONS)),
         Arc::new(Semaphore::new(REFUSALS)),
@@ -118,6 +131,13 @@ async fn handle(service: &Service, mut request: Request<Incoming>) -> Result<Res
         *request.uri_mut() = tidy;
     }
     let (started, latency) = (Instant::now(), service.latency.of(request.uri().path()));
+    let logged = tracing::enabled!(tracing::Level::DEBUG).then(|| {
+        format!(
+            "{} {:.200}",
+            request.method(),
+            request.uri().path().escape_debug().to_string()
+        )
+    });
     let known = request
         .headers()
         .get(IF_NONE_MATCH)
@@ -154,10 +174,20 @@ async fn handle(service: &Service, mut request: Request<Incoming>) -> Result<Res
         .entry(header::CACHE_CONTROL)
         .or_insert(HeaderValue::from_static("no-cache"));
     latency.observe(started.elapsed().as_secs_f64());
+    if let Some(request) = logged {
+        tracing::debug!(
+            "{request}: {} in {:.1?}",
+            response.status().as_u16(),
+            started.elapsed()
+        );
+    }
     Ok(response)
 }
 
 async fn route(service: &Service, request: Request<Incoming>) -> Result<Response, Infallible> {
+    if let Some(refusal) = service.scope.refusal(request.uri().path()) {
+        return Ok(Problem::not_found(refusal).into_response());
+    }
     let mut miss = None;
     if let Some(answers) = &service.answers {
         match answers.look_up(&request) {

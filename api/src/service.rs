@@ -22,7 +22,30 @@ pub struct Service {
     pub(crate) answers: Option<Arc<AnswerCache>>,
     pub(crate) latency: Arc<Latency>,
     pub(crate) backlog: Backlog,
+    pub(crate) scope: Scope,
     pub(crate) stop: CancellationToken,
+}
+
+/// Which of the routes one address serves.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope {
+    All,
+    Public,
+    Monitoring,
+}
+
+impl Scope {
+    /// Why the path is not served here, if it is not.
+    pub fn refusal(self, path: &str) -> Option<&'static str> {
+        match (self, path) {
+            (Scope::Public, "/metrics") => Some("/metrics is served only at metrics_listen"),
+            (Scope::All | Scope::Public, _)
+            | (Scope::Monitoring, "/metrics" | "/health" | "/ready") => None,
+            (Scope::Monitoring, _) => {
+                Some("this is metrics_listen, which serves /metrics, /health and /ready")
+            }
+        }
+    }
 }
 
 impl Service {
@@ -49,6 +72,7 @@ impl Service {
             answers: Some(answers),
             latency,
             backlog,
+            scope: Scope::All,
             stop,
         }
     }
@@ -61,6 +85,7 @@ impl Service {
             answers: None,
             latency,
             backlog: Backlog::default(),
+            scope: Scope::All,
             stop,
         }
     }

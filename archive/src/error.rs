@@ -18,10 +18,14 @@ pub enum Error {
     Cut,
     #[error("the archive is damaged: {0}")]
     Damaged(String),
-    #[error("{} already holds an index; restore into an empty data_dir", .0.display())]
+    #[error(
+        "{} already holds an index; --replace replaces that, and keeps its batch files and the rest of \
+         the folder. Do not delete the folder: it may hold a writer's key and queue",
+        .0.display()
+    )]
     NotEmpty(PathBuf),
     #[error(
-        "the store is damaged, and rebuilding it would lose {0}; nothing was changed. Restore an archive or a copy of \
+        "the store is damaged, and rebuilding it would lose {0}; nothing was changed. Run `sidelight archive restore --replace`, or put back a copy of \
          the folder, or run `sidelight reindex --salvage` to keep all that is readable"
     )]
     WouldLose(String),

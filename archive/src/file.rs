@@ -1,22 +1,18 @@
 //! An archive as bytes: a signature, the format, records behind their lengths, and the SHA-256 of
 //! all that.
 
-use std::fs;
 use std::io::{self, Read, Write};
-use std::path::Path;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use sha2::{Digest, Sha256};
 use sidelight_cas::MAX_GRAPH_BLOCKS;
-use sidelight_index::{Folder, Tip, View};
+use sidelight_index::{Tip, View};
 use sidelight_protocol::{LedgerHash, Network};
 
 use crate::export::Extent;
-use crate::rebuild::build_in;
 use crate::record::{FORMAT, Head, Record};
-use crate::replay::Replay;
-use crate::{Error, OnProgress, Summary, export};
+use crate::{Error, OnProgress, export};
 
 const SIGNATURE: &[u8; 18] = b"sidelight archive\n";
 /// The longest record lists the blocks of a batch's five files, each by a multihash of up to 140
@@ -87,47 +83,6 @@ pub fn create(
         checksum,
         unproven_anchors,
     })
-}
-
-/// Builds a data folder that has no index. If it fails, the folder is as it was. The blocks then
-/// rest on the word of `source`.
-pub fn restore(
-    archive: impl Read,
-    source: &str,
-    data_dir: &Path,
-    network: &Network,
-    on_progress: OnProgress<'_>,
-) -> Result<Summary, Error> {
-    let (mut archive, head) = Hashed::open(archive, network)?;
-    let made: Vec<&Path> = data_dir
-        .ancestors()
-        .take_while(|folder| !folder.exists())
-        .collect();
-    let was_labelled = Folder::network_of(data_dir).is_ok();
-    let folder = Folder::claim(data_dir, network)?;
-    if Folder::has_index(data_dir) {
-        return Err(Error::NotEmpty(data_dir.to_owned()));
-    }
-    let restored = build_in(&folder, |index| {
-        if let Some((last, _)) = head.tip {
-            index
-                .committer()?
-                .change_trust(|trust| trust.rest_on(network.genesis_height, last, source))?;
-        }
-        let mut replay = Replay::new(index, &head, on_progress)?;
-        loop {
-            match archive.take()? {
-                Record::End => return archive.check_sum().and_then(|()| replay.finish()),
-                record => replay.take(record)?,
-            }
-        }
-    });
-    if restored.is_err() && !was_labelled {
-        folder.abandon()?;
-        made.into_iter()
-            .for_each(|folder| _ = fs::remove_dir(folder));
-    }
-    restored
 }
 
 pub(crate) struct Hashed<T> {
@@ -204,7 +159,7 @@ impl<R: Read> Hashed<R> {
         postcard::from_bytes(&self.read(length as usize)?).map_err(|_| unreadable())
     }
 
-    fn check_sum(&mut self) -> Result<(), Error> {
+    pub fn check_sum(&mut self) -> Result<(), Error> {
         let expected = self.hasher.clone().finalize();
         if self.read(expected.len())? != expected[..] {
             return Err(Error::Damaged("its checksum does not match".into()));

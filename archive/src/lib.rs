@@ -12,16 +12,18 @@ mod rebuild;
 mod record;
 mod reindex;
 mod replay;
+mod restore;
 mod unsettled;
 
 pub use error::Error;
 pub use export::Extent;
-pub use file::{Created, create, may_begin_with, restore};
+pub use file::{Created, create, may_begin_with};
 pub use part::Part;
 pub use proof::{Proof, Proven, ProvenAnchor};
 pub use rebuild::verify;
 pub use reindex::{Losses, Reindexed, reindex};
 pub use replay::Summary;
+pub use restore::{Restore, Restored};
 
 /// Is told each height as it is done, and the last. Returning `false` stops the work.
 pub type OnProgress<'a> =

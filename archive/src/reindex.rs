@@ -126,7 +126,7 @@ pub fn reindex(
         new.committer()?.keep_arrivals(&old.view())?;
         new.report(|report| report.ledger = old.ledger().or(old_tip));
         let set_aside = (!losses.is_empty())
-            .then(|| folder.set_index_aside())
+            .then(|| folder.set_index_aside("damaged"))
             .transpose()?;
         Ok(Reindexed {
             summary,
@@ -136,7 +136,7 @@ pub fn reindex(
     })
 }
 
-fn copy_files(
+pub(crate) fn copy_files(
     old: &Rescue,
     new: &Index,
     losses: &mut Losses,

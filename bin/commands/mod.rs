@@ -1,6 +1,7 @@
 //! One file for each subcommand.
 
 pub mod archive;
+pub mod compare;
 pub mod config;
 pub mod consortium;
 pub mod demo;

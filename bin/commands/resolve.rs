@@ -32,9 +32,15 @@ pub struct Args {
     json: bool,
 }
 
+impl Args {
+    pub fn is_for_a_consortium(&self) -> bool {
+        typed::pasted(&self.did).starts_with(TrustblocDid::PREFIX)
+    }
+}
+
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     let did = typed::pasted(&args.did);
-    if did.starts_with(TrustblocDid::PREFIX) {
+    if args.is_for_a_consortium() {
         ensure!(
             args.version_id.is_none() && args.version_time.is_none(),
             "a consortium is asked only for a DID's current state"

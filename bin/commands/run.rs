@@ -9,12 +9,14 @@ use sidelight::internal::{Settings, index_of, make_due_retries};
 use sidelight::{Config, Node};
 use sidelight_index::{Index, Status};
 
-use crate::terminal::{and_undecided, count, plain, progress_bar, say, stop_signal};
+use crate::terminal::{and_undecided, count, progress_bar, say};
+use crate::{log, service};
 
 pub async fn run(config: Config, settings: &Settings) -> Result<()> {
-    let stop = stop_signal()?;
+    let stop = service::stop_signal()?;
     let node = Node::start(config).await?;
     let address = node.serve().await?;
+    service::notify_ready();
     tracing::info!(
         "following {} into {}; serving http://{address}",
         settings.network.preset,
@@ -31,13 +33,14 @@ pub async fn run(config: Config, settings: &Settings) -> Result<()> {
         node.failed().await
     };
     stop.run_until_cancelled(announce).await;
+    service::notify_stopping();
     node.stop().await?;
     tracing::info!("stopped");
     Ok(())
 }
 
 pub async fn sync(config: Config) -> Result<()> {
-    let stop = stop_signal()?;
+    let stop = service::stop_signal()?;
     let node = Node::start(config).await?;
     let work = async {
         node.synced().await?;
@@ -64,7 +67,7 @@ pub async fn sync(config: Config) -> Result<()> {
     }
     say!("{summary}");
     for warning in warnings {
-        eprintln!("warning: {}", plain(&warning));
+        log::warning(&warning);
     }
     Ok(())
 }

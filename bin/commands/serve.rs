@@ -3,19 +3,18 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use sidelight::Config;
-use sidelight::internal::{Settings, bind, http_client};
+use sidelight::internal::{Settings, bind, bind_metrics, http_client};
 use sidelight_api::{FleetApi, Service};
 use sidelight_feed::nats::Fleet;
 use url::Url;
 
-use crate::terminal::stop_signal;
+use crate::service;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The NATS servers, separated by commas [default: the setting nats.url]
     #[arg(long, value_name = "URL")]
-    nats: Option<String>,
+    pub nats: Option<String>,
     /// A node that answers requests for earlier versions
     #[arg(long, value_name = "URL")]
     history: Option<String>,
@@ -24,17 +23,8 @@ pub struct Args {
     max_age: Duration,
 }
 
-impl Args {
-    pub fn configure(&self, config: &mut Config) -> Result<()> {
-        self.nats
-            .iter()
-            .try_for_each(|url| config.set("nats.url", url).map(drop))
-            .context("--nats")
-    }
-}
-
 pub async fn run(args: Args, settings: &Settings) -> Result<()> {
-    let stop = stop_signal()?;
+    let stop = service::stop_signal()?;
     let fleet = Fleet::new(
         settings
             .nats
@@ -63,12 +53,14 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
         max_staleness: settings.max_staleness,
     };
     let listener = bind(settings.listen)?;
+    let metrics = bind_metrics(settings)?;
+    service::notify_ready();
     tracing::info!(
         "resolving from NATS; serving http://{}",
         listener.local_addr()?
     );
     tokio::select! {
-        () = sidelight_api::serve(listener, Service::fleet(api, stop)) => Ok(()),
+        () = sidelight_api::serve(listener, metrics, Service::fleet(api, stop)) => Ok(()),
         never = fleet.run() => match never {},
     }
 }

@@ -1,8 +1,12 @@
 //! `status`.
 
-use anyhow::Result;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
 use indicatif::{HumanBytes, HumanCount};
-use sidelight::internal::{Settings, open_beside};
+use serde_json::Value;
+use sidelight::internal::{Settings, http_client, open_beside};
 use sidelight_index::{Folder, Status};
 use sidelight_resolver::time;
 
@@ -13,9 +17,60 @@ pub struct Args {
     /// Print what GET /status answers, and whether a node is running
     #[arg(long)]
     json: bool,
+    /// Print one line, and fail unless a node is running and its answers are current
+    #[arg(long, conflicts_with = "json")]
+    check: bool,
 }
 
-pub fn run(args: Args, settings: &Settings) -> Result<()> {
+/// A resolver on NATS has no data folder, so it is asked over HTTP.
+async fn check(settings: &Settings) -> Result<()> {
+    let fault = if settings.nats.is_some() && !Folder::has_index(&settings.data_dir) {
+        let answer = ask_local(settings, "/ready").await?;
+        (answer["ready"] != true).then(|| {
+            answer["message"]
+                .as_str()
+                .unwrap_or("it is no sidelight")
+                .to_owned()
+        })
+    } else {
+        open_beside(settings)?
+            .status()
+            .stale
+            .map(|stale| stale.to_string())
+    };
+    if let Some(fault) = fault {
+        bail!("not current: {fault}");
+    }
+    say!("current");
+    Ok(())
+}
+
+/// What the server at `listen` answers.
+pub async fn ask_local(settings: &Settings, path: &str) -> Result<Value> {
+    let mut address = settings.listen;
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    let request = http_client(settings, None, false)?.get(format!("http://{address}{path}"));
+    let answer = async {
+        request
+            .timeout(Duration::from_secs(10))
+            .send()
+            .await?
+            .json()
+            .await
+    };
+    answer
+        .await
+        .with_context(|| format!("no node answers at {address}"))
+}
+
+pub async fn run(args: Args, settings: &Settings) -> Result<()> {
+    if args.check {
+        return check(settings).await;
+    }
     let (index, running) = (
         open_beside(settings)?,
         Folder::is_claimed(&settings.data_dir),

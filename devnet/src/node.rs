@@ -126,6 +126,7 @@ fn info(chain: &Chain, core: &Core) -> Value {
         "bestblockhash": chain.best[height as usize],
         "initialblockdownload": core.syncing,
         "pruned": core.pruned_below.is_some(),
+        "automatic_pruning": core.pruned_below.is_some(),
         "pruneheight": core.pruned_below,
     })
 }
@@ -144,6 +145,8 @@ fn stored<'a>(chain: &'a Chain, core: &Core, hash: &Value) -> Result<&'a Stored,
         .ok_or(NO_BLOCK)?;
     if core.pruned_below.is_some_and(|kept| stored.height < kept) {
         Err((-1, "Block not available (pruned data)"))
+    } else if core.not_downloaded.contains(&stored.height) {
+        Err((-1, "Block not available (not fully downloaded)"))
     } else {
         Ok(stored)
     }

@@ -1,6 +1,7 @@
 //! What the simulated servers share: the chain, the Bitcoin node's condition, and the files.
 
 use std::collections::{HashMap, HashSet};
+use std::ops::Range;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ pub struct Core {
     /// `USER:PASSWORD`.
     pub credentials: String,
     pub pruned_below: Option<u32>,
+    /// It was started from a UTXO snapshot, and has yet to download these blocks.
+    pub not_downloaded: Range<u32>,
     /// It shows its chain only up to here, as one that was restored from a backup does.
     pub behind_at: Option<u32>,
     /// It has the headers of this many blocks more than it shows, as after an outage.
@@ -50,6 +53,7 @@ impl Default for Core {
             undo: true,
             credentials: "devnet:simulated".into(),
             pruned_below: None,
+            not_downloaded: 0..0,
             behind_at: None,
             headers_ahead: 0,
             syncing: false,

@@ -200,7 +200,7 @@ impl Follower {
         } in mended.unproven
         {
             let lock = match own.inclusion(height, block_hash, txid).await {
-                Err(LedgerError::Pruned(_)) => None,
+                Err(error) if error.is_block_gone() => None,
                 answer => answer?,
             };
             let proof = proofs.entry(height).or_default();
@@ -261,7 +261,7 @@ impl Follower {
 fn explain(error: &Error) -> String {
     match error {
         Error::Ledger(LedgerError::Pruned(height)) => format!(
-            "the Bitcoin node has pruned block {height}; use one that has it, or set \
+            "Bitcoin Core has pruned block {height}; use one that has it, or set \
              bitcoin.source to peers"
         ),
         other => other.to_string(),

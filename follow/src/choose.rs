@@ -53,6 +53,7 @@ impl Follower {
             hash,
             headers: claimed.unwrap_or(height).max(height),
             is_syncing: false,
+            is_pruning: false,
             is_provisional: claimed.is_some(),
             doubt: self.doubt(height, None)?.or(self.old_tip(tip)),
         })
@@ -139,6 +140,7 @@ impl Follower {
             hash: hash.unwrap_or_default(),
             headers: self.highest_claim()?.unwrap_or(height).max(height),
             is_syncing: false,
+            is_pruning: false,
             is_provisional: false,
             doubt: self.doubt(height, Some(&node))?,
         })

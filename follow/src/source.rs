@@ -159,7 +159,14 @@ impl BlockSource for Follower {
 
     async fn best_chain(&self) -> Result<BestChain, LedgerError> {
         let best = match &self.own {
-            Some(own) => own.best_chain().await?,
+            Some(own) => {
+                let best = own.best_chain().await?;
+                // Followed nodes give the old blocks.
+                BestChain {
+                    is_pruning: best.is_pruning && self.nodes().is_empty(),
+                    ..best
+                }
+            }
             None => {
                 self.first_answers().await;
                 self.choose_chain().await.map_err(for_scan)?

@@ -181,13 +181,13 @@ fn did_url(bytes: &[u8]) {
 fn archive(bytes: &[u8]) {
     let folder = tempfile::tempdir().expect("a temporary folder");
     let (data_dir, sealed) = (folder.path().join("data"), [bytes, &sha256(bytes)].concat());
-    let restored = sidelight_archive::restore(
-        &sealed[..],
-        "an archive",
-        &data_dir,
-        &Devnet::small_network(),
-        &mut |_, _| true,
-    );
+    let restore = sidelight_archive::Restore {
+        source: "an archive",
+        data_dir: &data_dir,
+        network: &Devnet::small_network(),
+        may_replace: false,
+    };
+    let restored = restore.from(&sealed[..], &mut |_, _| true);
     assert_eq!(restored.is_ok(), data_dir.exists());
 }
 

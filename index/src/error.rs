@@ -35,6 +35,19 @@ pub enum Error {
         path.display()
     )]
     OtherNetwork { path: PathBuf, difference: String },
+    #[error(
+        "{} belongs to {owner}, and user {user} cannot use it as a node must; run the command as \
+         the node's user or with sudo, or, if this is the node's user, `sudo chown -R {user} {}` \
+         and `chmod -R u+rwX` it",
+        path.display(),
+        folder.display()
+    )]
+    NotOurs {
+        path: PathBuf,
+        owner: String,
+        user: u32,
+        folder: PathBuf,
+    },
     #[error("the disk is full ({0}); nothing is lost, and ingest goes on when there is room")]
     DiskFull(String),
     #[error("the store cannot be written ({0}); nothing is lost, and ingest goes on when it can")]

@@ -146,12 +146,12 @@ impl Folder {
             .map_err(Error::at(&self.path))
     }
 
-    /// Keeps the present index's files in a new folder, where they outlast a swap. Returns that
-    /// folder.
-    pub fn set_index_aside(&self) -> Result<PathBuf> {
+    /// Keeps the present index's files in a new folder named after `why`, where they outlast a
+    /// swap. Returns that folder.
+    pub fn set_index_aside(&self, why: &str) -> Result<PathBuf> {
         let link_all = || {
             let aside = tempfile::Builder::new()
-                .prefix("index.damaged.")
+                .prefix(&format!("index.{why}."))
                 .tempdir_in(&self.path)?;
             for file in fs::read_dir(Folder::index_in(&self.path))? {
                 let file = file?;

@@ -17,6 +17,11 @@ fn decode_operation(number: AnchorNumber, row: &[u8]) -> Result<Anchored> {
     })
 }
 
+fn suffix_in(key: &[u8]) -> Result<Suffix> {
+    let suffix = key.first_chunk().copied().map(Suffix);
+    suffix.ok_or_else(|| Error::Damaged("an operation has no suffix".into()))
+}
+
 /// One DID's stored operations, as the protocol's fold asks for them.
 pub struct DidHistory<'v, 'a> {
     view: &'v View<'a>,
@@ -136,13 +141,22 @@ impl<'a> View<'a> {
         Ok(false)
     }
 
+    /// The next DID that any stored operation names, in the order of the suffixes' bytes.
+    pub fn next_named_did(&self, after: Option<Suffix>) -> Result<Option<Suffix>> {
+        let from = after.map(|suffix| numbered_key(&suffix.0, AnchorNumber(u64::MAX)));
+        let mut suffixes = self.scan(
+            Table::Operations,
+            &[],
+            &from.unwrap_or_default(),
+            |key, _| suffix_in(key),
+        );
+        suffixes.next().transpose()
+    }
+
     /// Every operation, by DID and then by anchor.
     pub fn all_operations(&self) -> impl Iterator<Item = Result<(Suffix, Anchored)>> {
         self.scan(Table::Operations, &[], &[], |key, row| {
-            let suffix = key
-                .first_chunk()
-                .ok_or_else(|| Error::Damaged("an operation has no suffix".into()))?;
-            Ok((Suffix(*suffix), decode_operation(number_in(key)?, row)?))
+            Ok((suffix_in(key)?, decode_operation(number_in(key)?, row)?))
         })
     }
 

@@ -14,6 +14,7 @@
 //!
 //! This crate is internal to sidelight. Only the `sidelight` crate is a public API.
 
+mod access;
 mod arrival;
 mod check;
 mod commit;

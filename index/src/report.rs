@@ -32,7 +32,7 @@ impl LedgerTip {
         } = self;
         (*headers > height.plus(MAX_LAG)).then(|| {
             format!(
-                "the Bitcoin node is catching up: it has block {height}, and headers up to \
+                "the source of blocks is catching up: it has block {height}, and headers up to \
                  {headers}"
             )
         })
@@ -285,7 +285,7 @@ impl Report {
         if (earliest..=self.times.expires).contains(&now) {
             return None;
         }
-        let message = "the Bitcoin node's tip was last seen too long ago";
+        let message = "the source of blocks last told its tip too long ago";
         Some((StaleReason::LedgerUnreachable, message.into()))
     }
 

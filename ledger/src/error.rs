@@ -2,66 +2,147 @@ use std::path::PathBuf;
 
 use sidelight_protocol::{Height, LedgerHash, Preset};
 
+use crate::bitcoin_core::TIP_METHOD;
+use crate::{SCAN_METHODS, WRITER_METHODS};
+
 /// What to tell someone whose Bitcoin Core was not found.
 pub const WITHOUT_CORE: &str = "with no Bitcoin Core, `--set bitcoin.source=peers` takes blocks from \
     Bitcoin's own network: on mainnet it downloads about 245 GB once and then about 111 MB a day, and \
     keeps almost none of it";
 
 /// Why the ledger gave no answer. All but the first can pass, so the caller says why it waits, and
-/// tries again.
+/// tries again. What follows a message's first semicolon is its fix, which `doctor` shows as such.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "the Bitcoin node is on the chain {found:?}, and network.preset is {preset}; change the \
+        "Bitcoin Core is on the chain {found:?}, and network.preset is {preset}; change the \
          preset or bitcoin.url"
     )]
     WrongChain { found: String, preset: Preset },
-    #[error("the Bitcoin node at {url} cannot be reached: {cause}")]
-    Unreachable { url: String, cause: String },
     #[error(
-        "the Bitcoin node refused the credentials; check bitcoin.user and bitcoin.password, or \
-         bitcoin.cookie_file"
+        "Bitcoin Core at {url} cannot be reached: {cause}; start it with server=1, and point \
+         bitcoin.url at its RPC port"
     )]
-    Unauthorized,
+    Unreachable { url: String, cause: String },
+    #[error("Bitcoin Core is starting, and says {0:?}; wait for it")]
+    Starting(String),
+    #[error("Bitcoin Core is still syncing (block {height} of {headers}); wait for it")]
+    Syncing { height: Height, headers: Height },
     #[error(
-        "the cookie file {} cannot be used ({cause}); start the Bitcoin node, or set \
-         bitcoin.cookie_file, or bitcoin.user and bitcoin.password",
+        "Bitcoin Core is still syncing (block {height} of {headers}) with prune set, and will delete \
+         the old blocks that the scan needs; restart it with prune=1, which deletes nothing, until \
+         sidelight has synced, or get those blocks by bitcoin.source = \"peers\", --from or \
+         `sidelight archive restore`"
+    )]
+    SyncingAndPruning { height: Height, headers: Height },
+    #[error(
+        "Bitcoin Core refused the credentials ({0}); check bitcoin.user and bitcoin.password, or \
+         bitcoin.cookie_file, or a provider's token in bitcoin.url"
+    )]
+    Unauthorized(String),
+    #[error(
+        "Bitcoin Core asks for credentials, and the cookie file {} cannot be used ({cause}); set \
+         bitcoin.cookie_file, or bitcoin.user and bitcoin.password, or check a provider's token in \
+         bitcoin.url",
         path.display()
     )]
     Cookie { path: PathBuf, cause: String },
-    #[error("the Bitcoin node answered {method} with: {message}")]
+    #[error(
+        "this user may not read the cookie file {}, which Bitcoin Core makes anew at each start; put \
+         rpccookieperms=group in bitcoin.conf (Core 28 or later) and add this user to Core's group, \
+         or use rpcauth with bitcoin.user and bitcoin.password_file",
+        .0.display()
+    )]
+    CookieDenied(PathBuf),
+    #[error(
+        "bitcoin.password_file {} cannot be used: {cause}; put the password alone in it, and let \
+         this user read it",
+        path.display()
+    )]
+    PasswordFile {
+        path: PathBuf,
+        cause: std::io::Error,
+    },
+    #[error(
+        "Bitcoin Core takes no request from this address (HTTP 403 Forbidden); add this machine \
+         to its rpcallowip"
+    )]
+    AddressBarred,
+    #[error(
+        "Bitcoin Core does not allow {method} ({said}); if it has rpcwhitelist, list {} there, and \
+         for a writer also {}",
+        SCAN_METHODS.join(","),
+        WRITER_METHODS.join(",")
+    )]
+    MethodBarred { method: &'static str, said: String },
+    #[error(
+        "Bitcoin Core's work queue is full ({0}); raise rpcworkqueue and rpcthreads in \
+         bitcoin.conf, or find the client that keeps it busy"
+    )]
+    WorkQueueFull(String),
+    #[error(
+        "the RPC server limits our requests ({0}); the scan goes on at its pace, and a longer \
+         bitcoin.poll_interval saves requests"
+    )]
+    RateLimited(String),
+    #[error(
+        "the RPC server failed at {method} ({said}); it is asked again, and if this lasts, see its log"
+    )]
+    ServerFailed { method: &'static str, said: String },
+    #[error(
+        "the server gave no JSON-RPC reply to {method} ({said}); check that bitcoin.url is the \
+         address of Bitcoin Core's RPC"
+    )]
+    NoReply { method: &'static str, said: String },
+    #[error("Bitcoin Core answered {method} with: {message}")]
     Rpc {
         method: &'static str,
         code: i64,
         message: String,
     },
-    #[error("the Bitcoin node's answer makes no sense: {0}")]
+    #[error("Bitcoin Core's answer makes no sense: {0}")]
     Garbled(String),
-    #[error("the Bitcoin node served a block {hash} that {fault}")]
+    #[error("the source of blocks served a block {hash} that {fault}")]
     BadBlock {
         hash: LedgerHash,
         fault: &'static str,
     },
     #[error(
-        "the Bitcoin node has pruned block {0}, which is needed; start from a newer archive with \
-         `sidelight archive restore`, or use a node that has the block"
+        "the source of blocks has pruned block {0}, which is needed; use one that has it, or start \
+         from a newer archive with `sidelight archive restore --replace`"
     )]
     Pruned(Height),
     #[error(
-        "the Bitcoin node does not tell which outputs block {0} spends, so its anchors' fees are \
-         unknown; set bitcoin.blocks_dir, or use Bitcoin Core 23 or later, or start the node with \
+        "Bitcoin Core lacks block {height} ({said}), as it does after a start from a UTXO snapshot; \
+         wait until it has downloaded the old blocks, or get them by bitcoin.source = \"peers\", \
+         --from or `sidelight archive restore`"
+    )]
+    NotDownloaded { height: Height, said: String },
+    #[error(
+        "Bitcoin Core does not tell which outputs block {0} spends, so its anchors' fees are \
+         unknown; set bitcoin.blocks_dir, or use Bitcoin Core 23 or later, or start it with \
          txindex=1"
     )]
     NoSpentOutputs(Height),
-    #[error("bitcoin.blocks_dir {} cannot be read: {cause}", path.display())]
+    #[error(
+        "bitcoin.blocks_dir {} cannot be read: {cause}; set it to Bitcoin Core's blocks folder",
+        path.display()
+    )]
     BlockFiles {
         path: PathBuf,
         cause: std::io::Error,
     },
-    #[error("the Bitcoin node's search for the writer's coins was aborted, so they are not known")]
+    #[error(
+        "this user may not read all of bitcoin.blocks_dir, since Bitcoin Core makes each new file \
+         private; give that folder a default ACL, as with `setfacl -R -m \
+         u:sidelight:rX,d:u:sidelight:rX {}`, and let this user enter the folders above it",
+        .0.display()
+    )]
+    BlockFilesDenied(PathBuf),
+    #[error("Bitcoin Core's search for the writer's coins was aborted, so they are not known")]
     ScanAborted,
     #[error(
-        "the Bitcoin node is busy with a search for coins, such as a writer's first, which takes \
+        "Bitcoin Core is busy with a search for coins, such as a writer's first, which takes \
          minutes on mainnet; try again after that"
     )]
     ScanRunning,
@@ -82,24 +163,52 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether the node could not be asked at all.
+    /// Whether the source could not be asked at all.
     pub fn is_outage(&self) -> bool {
-        /// The node is still starting.
-        const RPC_IN_WARMUP: i64 = -28;
         matches!(
             self,
             Error::Unreachable { .. }
-                | Error::Unauthorized
+                | Error::Starting(_)
+                | Error::Unauthorized(_)
                 | Error::Cookie { .. }
+                | Error::CookieDenied(_)
+                | Error::PasswordFile { .. }
+                | Error::AddressBarred
+                | Error::MethodBarred { .. }
+                | Error::WorkQueueFull(_)
+                | Error::RateLimited(_)
+                | Error::ServerFailed { .. }
+                | Error::NoReply { .. }
                 | Error::Garbled(_)
                 | Error::NoPeer(_)
                 | Error::NoNode(_)
-        ) || self.code() == Some(RPC_IN_WARMUP)
+        )
+    }
+
+    /// Whether the server tells its tip, and fails at something else.
+    pub fn is_about_one_method(&self) -> bool {
+        matches!(self, Error::MethodBarred { method, .. } | Error::NoReply { method, .. } | Error::ServerFailed { method, .. } if *method != TIP_METHOD)
     }
 
     /// Whether it looks as if there is no Bitcoin Core at all.
     pub fn means_no_core(&self) -> bool {
-        matches!(self, Error::Unreachable { .. } | Error::Cookie { .. })
+        matches!(self, Error::Unreachable { .. })
+    }
+
+    /// Whether the source knows of the block, and does not hold it.
+    pub fn is_block_gone(&self) -> bool {
+        matches!(self, Error::Pruned(_) | Error::NotDownloaded { .. })
+    }
+
+    /// Adds what the server said when it asked for the cookie.
+    pub(crate) fn after(self, said: &str) -> Error {
+        match self {
+            Error::Cookie { path, cause } => Error::Cookie {
+                path,
+                cause: format!("{cause}, after {said}"),
+            },
+            other => other,
+        }
     }
 
     /// The node's error code, if it answered with one.

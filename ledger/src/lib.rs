@@ -24,7 +24,10 @@ mod peers;
 mod script;
 mod source;
 
-pub use bitcoin_core::{Auth, BitcoinCore, ChainInfo, CoreSettings, FeeRates, Route, Unspent};
+pub use bitcoin_core::{
+    Auth, BitcoinCore, ChainInfo, CoreSettings, FeeRates, Route, SCAN_METHODS, Unspent,
+    WRITER_METHODS,
+};
 pub use block::Block;
 pub use error::{Error, WITHOUT_CORE};
 pub use evidence::{AnchorTransaction, Evidence, Inclusion, NoAnchor, ScriptOutput, Spent, Stored};

@@ -16,11 +16,28 @@ pub struct BestChain {
     pub headers: Height,
     /// The source is still on its own first sync, so its chain is not worth scanning yet.
     pub is_syncing: bool,
+    /// It deletes old blocks by itself.
+    pub is_pruning: bool,
     /// Why the network may have a better chain than this.
     pub doubt: Option<String>,
     /// The source has more to check once the index has reached this tip, so that alone is not being
     /// synced.
     pub is_provisional: bool,
+}
+
+impl BestChain {
+    /// Fails while the source is on its own first sync. `scanned` is the index's last block.
+    pub fn require_synced(&self, scanned: Option<Height>) -> Result<(), Error> {
+        /// Core never prunes this many of its latest blocks.
+        const ALWAYS_KEPT: u32 = 288;
+        let (height, headers) = (self.height, self.headers);
+        let needs_old_blocks = scanned.is_none_or(|scanned| scanned.plus(ALWAYS_KEPT) < headers);
+        match (self.is_syncing, self.is_pruning && needs_old_blocks) {
+            (false, _) => Ok(()),
+            (true, false) => Err(Error::Syncing { height, headers }),
+            (true, true) => Err(Error::SyncingAndPruning { height, headers }),
+        }
+    }
 }
 
 /// Consecutive summaries that came together.
@@ -62,7 +79,8 @@ pub trait BlockSource: Send + Sync {
     /// The hash of the best chain's block at `height`.
     async fn hash_at(&self, height: Height) -> Result<LedgerHash, Error>;
 
-    /// The best chain's hashes from `first` to `last`.
+    /// The best chain's hashes from `first` to `last`, or only the first of them if they are
+    /// costly.
     async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error>;
 
     /// A block, checked against its header. If the source [knows them](Self::knows_spent_outputs),

@@ -9,10 +9,8 @@ pub enum Error {
     Ledger(#[from] sidelight_ledger::Error),
     #[error(transparent)]
     Index(#[from] sidelight_index::Error),
-    #[error("the Bitcoin node is still syncing (block {height} of {headers})")]
-    NodeSyncing { height: Height, headers: Height },
     #[error(
-        "the Bitcoin node is at block {node}, behind this index at {tip}; waiting for it to catch up"
+        "the source of blocks is at block {node}, behind this index at {tip}; waiting for it to catch up"
     )]
     NodeBehind { node: Height, tip: Height },
     #[error("block {0} is not what it should be: {1}")]
@@ -31,14 +29,16 @@ impl Error {
 
     /// What it means for answers when this stops the scan. Nothing if it is ordinary.
     pub(crate) fn stale_reason(&self) -> Option<StaleReason> {
+        use sidelight_ledger::Error::{NoPeerServes, Syncing, SyncingAndPruning};
         Some(match self {
             _ if self.is_ordinary() => return None,
-            Error::NodeSyncing { .. }
-            | Error::NodeBehind { .. }
-            | Error::Ledger(sidelight_ledger::Error::NoPeerServes { .. }) => {
+            Error::NodeBehind { .. }
+            | Error::Ledger(NoPeerServes { .. } | Syncing { .. } | SyncingAndPruning { .. }) => {
                 StaleReason::LedgerBehind
             }
-            Error::Ledger(error) if error.is_outage() => StaleReason::LedgerUnreachable,
+            Error::Ledger(error) if error.is_outage() && !error.is_about_one_method() => {
+                StaleReason::LedgerUnreachable
+            }
             _ => StaleReason::ScanFailed,
         })
     }

@@ -105,7 +105,7 @@ async fn watch_peers(context: &Context) -> Infallible {
 pub async fn isolated_ledger(ledger: &dyn BlockSource, preset: Preset) -> Option<String> {
     // A source that has its own peers cannot answer without them.
     let is_a_node = preset != Preset::Regtest && ledger.connections().is_none();
-    let warning = "the Bitcoin node has no peers, so it hears of no new block; check its network";
+    let warning = "Bitcoin Core has no peers, so it hears of no new block; check its network";
     (is_a_node && matches!(ledger.peer_count().await, Ok(0))).then(|| warning.to_owned())
 }
 

@@ -43,3 +43,15 @@ pub fn pasted(text: &str) -> &str {
         character.is_whitespace() || "\"'`“”‘’<>\u{feff}\u{200b}".contains(character)
     })
 }
+
+/// The one line of a file that holds a password or a token, without the space around it.
+pub fn secret(bytes: &[u8]) -> std::io::Result<String> {
+    let text = saved(bytes).map_err(std::io::Error::other)?;
+    match text.trim() {
+        "" => Err(std::io::Error::other("it is empty")),
+        line if line.contains(['\n', '\r']) => {
+            Err(std::io::Error::other("it has more than one line"))
+        }
+        line => Ok(line.to_owned()),
+    }
+}

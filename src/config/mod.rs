@@ -1,12 +1,17 @@
 //! Settings from a file, the environment and the command line, each overriding the one before.
 
+mod environment;
+mod search;
 mod settings;
+mod shown;
 mod value;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-pub use settings::{Settings, WriterSettings, default_keys_dir};
+pub use search::{Found, SYSTEM_CONFIG, Sources, find_config};
+pub use settings::{LogFormat, Settings, WriterSettings, default_keys_dir};
+pub use shown::{Shown, shown_settings};
 use sidelight_protocol::typed;
 use toml::de::{DeTable, DeValue};
 use value::{Given, Value};
@@ -14,9 +19,10 @@ use value::{Given, Value};
 use crate::Error;
 
 /// Every setting. `docs/configuration.md` describes them.
-pub const KEYS: [&str; 53] = [
+pub const KEYS: [&str; 58] = [
     "data_dir",
     "listen",
+    "metrics_listen",
     "max_staleness",
     "proxy",
     "network.preset",
@@ -33,6 +39,7 @@ pub const KEYS: [&str; 53] = [
     "bitcoin.url",
     "bitcoin.user",
     "bitcoin.password",
+    "bitcoin.password_file",
     "bitcoin.cookie_file",
     "bitcoin.blocks_dir",
     "bitcoin.poll_interval",
@@ -52,7 +59,9 @@ pub const KEYS: [&str; 53] = [
     "nats.shards",
     "nats.user",
     "nats.password",
+    "nats.password_file",
     "nats.token",
+    "nats.token_file",
     "nats.credentials_file",
     "nats.tls_ca_file",
     "nats.tls_cert_file",
@@ -68,10 +77,10 @@ pub const KEYS: [&str; 53] = [
     "writer.allow_anonymous",
     "writer.allowed_origins",
     "log",
+    "log_format",
 ];
 
 const SECTIONS: [&str; 6] = ["network", "bitcoin", "follow", "ipfs", "nats", "writer"];
-const PREFIX: &str = "SIDELIGHT_";
 
 /// A node's settings. With none, it looks for mainnet Bitcoin Core and Kubo at their usual local
 /// addresses.
@@ -162,30 +171,8 @@ impl Config {
 
     /// Overrides settings from `SIDELIGHT_*` variables: `SIDELIGHT_BITCOIN_URL` sets `bitcoin.url`.
     pub fn read_environment(&mut self) -> Result<&mut Config, Error> {
-        for (name, value) in std::env::vars_os() {
-            let Some(lower) = name
-                .to_str()
-                .and_then(|name| name.strip_prefix(PREFIX))
-                .map(str::to_ascii_lowercase)
-            else {
-                continue;
-            };
-            let sectioned = lower
-                .split_once('_')
-                .filter(|(section, _)| SECTIONS.contains(section));
-            // Other programs may share the prefix, so only a name that claims to be a setting is
-            // held to it.
-            let key = sectioned
-                .map(|(section, key)| format!("{section}.{key}"))
-                .or(KEYS.contains(&&*lower).then(|| lower.clone()));
-            if let Some(key) = key {
-                self.give(
-                    &key,
-                    Value::Text(value.to_string_lossy().into_owned()),
-                    name.display().to_string(),
-                    PathBuf::new(),
-                )?;
-            }
+        for (name, key, value) in environment::settings()? {
+            self.give(&key, Value::Text(value), name, PathBuf::new())?;
         }
         Ok(self)
     }
@@ -209,17 +196,7 @@ impl Config {
         base: PathBuf,
     ) -> Result<(), Error> {
         let Some(known) = KEYS.into_iter().find(|known| *known == key) else {
-            let name = key.rsplit('.').next().unwrap_or(key);
-            let likeness = |known: &&str| {
-                strsim::jaro_winkler(known, key)
-                    .max(f64::from(known.rsplit('.').next() == Some(name)) * 0.95)
-            };
-            let nearest = KEYS
-                .into_iter()
-                .chain(SECTIONS)
-                .filter(|known| *known != key && likeness(known) > 0.85)
-                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let hint = nearest
+            let hint = nearest_key(key)
                 .map(|known| format!("; did you mean {known}?"))
                 .unwrap_or_default();
             // What follows a space may be a secret whose `=` was taken for the setting's own.
@@ -242,4 +219,17 @@ impl Config {
         self.given.insert(known, given);
         Ok(())
     }
+}
+
+/// The setting or section that a mistyped name may stand for.
+fn nearest_key(key: &str) -> Option<&'static str> {
+    let name = key.rsplit('.').next().unwrap_or(key);
+    let likeness = |known: &&str| {
+        strsim::jaro_winkler(known, key)
+            .max(f64::from(known.rsplit('.').next() == Some(name)) * 0.95)
+    };
+    KEYS.into_iter()
+        .chain(SECTIONS)
+        .filter(|known| *known != key && likeness(known) > 0.85)
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }

@@ -24,7 +24,9 @@ const MAX_SATOSHIS: u64 = 2_100_000_000_000_000;
 pub struct Settings {
     pub data_dir: PathBuf,
     pub listen: SocketAddr,
+    pub metrics_listen: Option<SocketAddr>,
     pub log: tracing::Level,
+    pub log_format: LogFormat,
     pub network: Network,
     /// Whether any `[network]` setting is given. If none is, a command that only reads takes the
     /// data folder's.
@@ -49,6 +51,28 @@ pub struct Settings {
     pub pin: bool,
     pub nats: Option<nats::Settings>,
     pub writer: Option<WriterSettings>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+impl LogFormat {
+    pub fn name(self) -> &'static str {
+        match self {
+            LogFormat::Text => "text",
+            LogFormat::Json => "json",
+        }
+    }
+
+    fn parse(text: &str) -> Option<LogFormat> {
+        [LogFormat::Text, LogFormat::Json]
+            .into_iter()
+            .find(|format| format.name().eq_ignore_ascii_case(text))
+    }
 }
 
 #[derive(Clone)]
@@ -103,19 +127,28 @@ impl Settings {
             given: [(given.key, given.clone())].into(),
             sections: Vec::new(),
         };
+        Settings::unchecked(&config).map(drop)
+    }
+
+    /// For settings that are not all given yet.
+    pub(super) fn unchecked(config: &Config) -> Result<Settings, Error> {
         Reader {
-            config: &config,
+            config,
             complete: false,
         }
         .settings()
-        .map(drop)
     }
 }
 
-fn data_home() -> PathBuf {
-    std::env::var_os("XDG_DATA_HOME")
+/// The folder in `variable`, or else `usual` in the home folder.
+pub(super) fn xdg_folder(variable: &str, usual: &str) -> PathBuf {
+    std::env::var_os(variable)
         .filter(|path| !path.is_empty())
-        .map_or_else(|| home().join(".local/share"), PathBuf::from)
+        .map_or_else(|| home().join(usual), PathBuf::from)
+}
+
+fn data_home() -> PathBuf {
+    xdg_folder("XDG_DATA_HOME", ".local/share")
 }
 
 /// Where `sidelight did` keeps its keys. That is outside any data folder, which may be deleted, and
@@ -162,6 +195,16 @@ impl Reader<'_> {
         } else {
             Err(Error::config(message))
         }
+    }
+
+    /// The file that holds the secret `key`, which `is_given` must not be as well.
+    fn secret_file(&self, key: &str, is_given: bool) -> Result<Option<PathBuf>, Error> {
+        let file = self.get(&format!("{key}_file"), Given::path)?;
+        self.require(
+            !(is_given && file.is_some()),
+            &format!("{key} and {key}_file are both given; keep one"),
+        )?;
+        Ok(file)
     }
 
     fn settings(&self) -> Result<Settings, Error> {
@@ -242,7 +285,13 @@ impl Reader<'_> {
             listen: self
                 .get("listen", Given::address)?
                 .unwrap_or(([127, 0, 0, 1], 3000).into()),
+            metrics_listen: self.get("metrics_listen", Given::address)?,
             log: level.unwrap_or(tracing::Level::INFO),
+            log_format: self
+                .get("log_format", |given| {
+                    given.read("text or json", LogFormat::parse)
+                })?
+                .unwrap_or_default(),
             network_is_given: self.has("network"),
             network_keys: self
                 .config
@@ -345,13 +394,15 @@ impl Reader<'_> {
             self.get("bitcoin.password", Given::secret)?.or(password),
         );
         let cookie = self.get("bitcoin.cookie_file", Given::path)?;
+        let password_file = self.secret_file("bitcoin.password", password.is_some())?;
         self.require(
-            user.is_some() == password.is_some(),
+            user.is_some() == (password.is_some() || password_file.is_some()),
             "bitcoin.user and bitcoin.password go together; set both, or neither to use the cookie file",
         )?;
-        let auth = match user.zip(password) {
-            Some((user, password)) => Auth::Password { user, password },
-            None => Auth::Cookie(
+        let auth = match (user, password, password_file) {
+            (Some(user), Some(password), _) => Auth::Password { user, password },
+            (Some(user), _, Some(path)) => Auth::PasswordFile { user, path },
+            _ => Auth::Cookie(
                 cookie.unwrap_or_else(|| home().join(".bitcoin").join(folder).join(".cookie")),
             ),
         };
@@ -386,7 +437,14 @@ impl Reader<'_> {
             "none" => Some(BitcoinSource::None),
             _ => None,
         };
-        let keys = ["url", "user", "password", "cookie_file", "blocks_dir"];
+        let keys = [
+            "url",
+            "user",
+            "password",
+            "password_file",
+            "cookie_file",
+            "blocks_dir",
+        ];
         let speaks_of_core = keys
             .iter()
             .any(|key| self.config.given.contains_key(&*format!("bitcoin.{key}")));
@@ -474,6 +532,16 @@ impl Reader<'_> {
             self.get("nats.user", Given::secret)?.or(user),
             self.get("nats.password", Given::secret)?.or(password),
         );
+        let password_file = self.secret_file("nats.password", password.is_some())?;
+        let has_password = password.is_some() || password_file.is_some();
+        self.require(
+            password_file.is_none() || user.is_some(),
+            "nats.password_file needs nats.user",
+        )?;
+        // NATS takes a user with no password in a URL for a token.
+        let token = self
+            .get("nats.token", Given::secret)?
+            .or(user.clone().filter(|_| !has_password));
         Ok(Some(nats::Settings {
             servers: servers.iter().map(Url::to_string).collect(),
             replicas: self
@@ -482,10 +550,9 @@ impl Reader<'_> {
             shards: self
                 .get("nats.shards", |given| given.number(1..=1024))?
                 .unwrap_or(4),
-            // NATS takes a user with no password in a URL for a token.
-            token: self
-                .get("nats.token", Given::secret)?
-                .or(user.clone().filter(|_| password.is_none())),
+            token_file: self.secret_file("nats.token", token.is_some())?,
+            token,
+            password_file,
             user,
             password,
             credentials_file: self.get("nats.credentials_file", Given::path)?,

@@ -402,3 +402,64 @@ fn inner_node(devnet: &Devnet, children: &[Vec<u8>], data: &[u8]) -> Vec<u8> {
     devnet.add_block(block.clone());
     block.multihash().to_vec()
 }
+
+#[test]
+fn a_restore_can_replace_the_index_and_loses_nothing_else() {
+    let devnet = devnet();
+    let early = created(&devnet, "early");
+    let setup = Setup::new(&devnet).with_writer(&devnet);
+    setup.cli(&["sync"]).ok();
+    setup.cli(&["archive", "create", "old"]).ok();
+    let late = created(&devnet, "late");
+    let (node, queued) = (
+        Running::serving(setup.command(&["run", "--set", "writer.batch_timeout=1h"])),
+        Controller::new("queued"),
+    );
+    node.catch_up(&devnet);
+    crate::writer::submit(&node, &queued.create());
+    node.stop();
+    std::fs::write(setup.path("data/locks.txt"), "a lock\n").unwrap();
+    setup.cli(&["archive", "create", "new"]).ok();
+    let others = || {
+        (
+            contents(&setup.path("data/writer")),
+            std::fs::read(setup.path("data/locks.txt")).unwrap(),
+        )
+    };
+    let before = (others(), contents(&setup.path("data/index")));
+
+    assert_has(
+        setup.cli(&["archive", "restore", "old"]).failure(),
+        "--replace",
+    );
+    let whole = std::fs::read(setup.path("old")).unwrap();
+    std::fs::write(setup.path("cut"), &whole[..whole.len() - 1]).unwrap();
+    assert_has(
+        setup
+            .cli(&["archive", "restore", "cut", "--replace"])
+            .failure(),
+        "cut short",
+    );
+    assert!(before == (others(), contents(&setup.path("data/index"))));
+
+    assert!(
+        !setup
+            .cli(&["archive", "restore", "new", "--replace"])
+            .ok()
+            .contains("index.replaced")
+    );
+    assert_has(
+        setup.cli(&["archive", "restore", "old", "--replace"]).ok(),
+        "index.replaced",
+    );
+    assert!(before.0 == others());
+    assert_has(setup.cli(&["resolve", &late.did()]).failure(), "Not Found");
+    // No source has the later batch's files any more.
+    let setup = setup.with("ipfs.api", free_address());
+    let node = setup.synced(&devnet);
+    assert_eq!(
+        [early, late].map(|owner| node.resolve(&owner.did()).status),
+        [200; 2]
+    );
+    assert_eq!(node.status()["writer"]["queued"], 1);
+}

@@ -173,6 +173,7 @@ fn doctor_prints_a_fix_for_each_fault() {
         version: 21,
         rest: false,
         syncing: true,
+        headers_ahead: 5,
         pruned_below: Some(2),
         ..Default::default()
     };

@@ -188,6 +188,11 @@ fn ions_settings_are_converted_and_the_rest_is_listed() {
             json!([{"startingBlockchainTime": 667_000, "version": "1.0"}]),
         ),
         (
+            "quoted.json",
+            json!({"genesisBlockNumber": " 667000", "bitcoinPeerUri": "http://core:1234"}),
+        ),
+        ("main.json", json!({"didMethodName": "ion"})),
+        (
             "old.json",
             json!([{"startingBlockchainTime": 1, "version": "0.11.0"}]),
         ),
@@ -202,7 +207,7 @@ fn ions_settings_are_converted_and_the_rest_is_listed() {
     let import = |names: &[&str]| {
         Output::of(
             sidelight(folder.path())
-                .args(["config", "import-ion"])
+                .args(["config", "import-ion", "--data-dir", "/srv/sidelight"])
                 .args(names),
         )
     };
@@ -216,5 +221,143 @@ fn ions_settings_are_converted_and_the_rest_is_listed() {
         import(&["bitcoin.json", "other.json"]).failure(),
         "all of one network?",
     );
+    for mixed in [
+        ["core.json", "quoted.json"],
+        ["main.json", "bitcoin.json"],
+        ["versions.json", "main.json"],
+    ] {
+        let error = import(&mixed).failure();
+        mixed
+            .iter()
+            .chain(&["all of one network?"])
+            .for_each(|part| assert_has(&error, part));
+    }
+    let quoted = import(&["quoted.json", "other.json"]).ok();
+    assert_has(quoted, "preset = \"mainnet\"\ngenesis_height = 667000\n");
+    let by_default =
+        Output::of(sidelight(folder.path()).args(["config", "import-ion", "core.json"])).ok();
+    assert_has(by_default, ".local/share/sidelight/testnet3\"");
     assert_has(import(&["old.json"]).failure(), "not 1.0");
+}
+
+fn shown(command: &mut std::process::Command) -> Value {
+    let json = Output::of(command.args(["config", "show", "--json"])).ok();
+    serde_json::from_str::<Value>(&json).unwrap()["settings"].take()
+}
+
+#[test]
+fn variables_that_are_meant_count_and_those_of_kubernetes_do_not() {
+    let home = tempfile::tempdir().unwrap();
+    let injected = [
+        ("SIDELIGHT_NATS_SERVICE_HOST", "10.0.0.1"),
+        ("SIDELIGHT_NATS_SERVICE_PORT_CLIENT", "4222"),
+        ("SIDELIGHT_NATS_PORT", "tcp://10.0.0.1:4222"),
+        ("SIDELIGHT_IPFS_API_PORT_5001_TCP_ADDR", "10.0.0.2"),
+        ("SIDELIGHT_PORT", "tcp://10.0.0.3:3000"),
+    ];
+    let settings = shown(
+        sidelight(home.path())
+            .envs(injected)
+            .env("SIDELIGHT_NETWORK", "testnet4"),
+    );
+    assert_eq!(
+        settings["network.preset"],
+        json!({"value": "testnet4", "origin": "SIDELIGHT_NETWORK"})
+    );
+    assert!(settings["nats.url"].is_null());
+    let with = |variables: &[(&str, &str)]| {
+        Output::of(
+            sidelight(home.path())
+                .args(["config", "show"])
+                .envs(variables.to_vec()),
+        )
+    };
+    assert_eq!(with(&injected).err, "");
+    assert_has(
+        with(&[("SIDELIGHT_NATS_PORT", "4222")]).failure(),
+        "nats.port is no setting",
+    );
+    assert_has(
+        with(&[("SIDELIGHT_DATADIR", "x")]).err,
+        "did you mean SIDELIGHT_DATA_DIR?",
+    );
+    assert_has(
+        with(&[
+            ("SIDELIGHT_NETWORK", "regtest"),
+            ("SIDELIGHT_NETWORK_PRESET", "mainnet"),
+        ])
+        .failure(),
+        "different values",
+    );
+}
+
+#[test]
+fn show_gives_each_setting_its_origin_and_hides_every_secret() {
+    let home = tempfile::tempdir().unwrap();
+    fs::create_dir_all(home.path().join(".config/sidelight")).unwrap();
+    let text = r#"
+        metrics_listen = "9000"
+        proxy = "socks5://me:hunter2@127.0.0.1:9050"
+        bitcoin = { url = "https://me:hunter2@core.example/hunter2", blocks_dir = "blocks" }
+        follow = { nodes = "https://me:hunter2@a.example", consortium = "c.example", genesis_file = "g" }
+        ipfs = { api = "127.0.0.1:5001", gateways = "https://g.example/hunter2", headers = "https://g.example Key: hunter2" }
+        nats = { url = "nats://hunter2@n.example", credentials_file = "c", tls_ca_file = "a", tls_cert_file = "c", tls_key_file = "k" }
+        writer = { key_file = "key", fee_rate = 2, token_file = "t" }
+    "#;
+    fs::write(home.path().join(".config/sidelight/sidelight.toml"), text).unwrap();
+    let command = || {
+        let mut command = sidelight(home.path());
+        command
+            .env_remove("SIDELIGHT_CONFIG")
+            .env("SIDELIGHT_LOG", "warn")
+            .args(["--listen", "3001"]);
+        command
+    };
+    let settings = shown(&mut command());
+    let entry = |key: &str| {
+        (
+            settings[key]["value"].to_string(),
+            settings[key]["origin"].as_str().unwrap(),
+        )
+    };
+    assert_eq!(entry("log"), ("\"warn\"".into(), "SIDELIGHT_LOG"));
+    assert_eq!(entry("listen"), ("\"127.0.0.1:3001\"".into(), "--listen"));
+    assert_eq!(
+        entry("network.genesis_height"),
+        ("667000".into(), "default")
+    );
+    assert!(entry("bitcoin.user").1.ends_with("sidelight.toml, line 4"));
+    let unset: Vec<_> = sidelight::internal::KEYS
+        .into_iter()
+        .filter(|key| settings[key]["value"].is_null())
+        .collect();
+    assert_eq!(
+        unset.join(" "),
+        "bitcoin.peers bitcoin.electrum bitcoin.password_file bitcoin.cookie_file nats.user nats.password \
+         nats.password_file nats.token_file writer.lock_id"
+    );
+    let printed = Output::of(command().args(["config", "show"])).ok();
+    assert!(
+        !format!("{printed}{settings}").contains("hunter2"),
+        "{printed}"
+    );
+    printed.parse::<toml::Table>().unwrap();
+}
+
+#[test]
+fn a_password_comes_from_a_file_that_is_read_again_when_it_is_refused() {
+    let devnet = devnet();
+    let both = Setup::new(&devnet).with("bitcoin.password_file", "secret");
+    assert_has(both.cli(&["status"]).failure(), "both given");
+    let setup = both.without("bitcoin.password");
+    let node = setup.start();
+    node.waits_because("bitcoin.password_file");
+    fs::write(setup.path("secret"), "one\ntwo\n").unwrap();
+    node.waits_because("more than one line");
+    for password in ["simulated", "a new one"] {
+        devnet.core().credentials = format!("devnet:{password}");
+        fs::write(setup.path("secret"), format!("\u{feff}{password}\r\n")).unwrap();
+        devnet.mine();
+        node.catch_up(&devnet);
+    }
 }

@@ -13,15 +13,40 @@ fn pause(random: &mut fastrand::Rng, most_milliseconds: u64) {
     ));
 }
 
-/// A quarter of the kills fall in each of the four tests.
+/// A sixth of the kills fall in each of the six tests.
 fn kills() -> u64 {
-    rounds("KILLS", 24) / 4
+    rounds("KILLS", 36) / 6
 }
 
 #[test]
 fn kills_during_syncing_forks_and_retries_lose_nothing() {
-    let mut world = World::after(31, 150);
+    let world = World::after(31, 150);
     let setup = Setup::new(&world.devnet);
+    kill_while_following(world, &setup, |_| {});
+}
+
+#[test]
+fn kills_lose_nothing_on_peers() {
+    let mut world = World::after(35, 150);
+    world.outgrow_forks();
+    world.devnet.chain().funds_from_afar = true;
+    let peers = [(); 2].map(|()| world.devnet.peer().unwrap());
+    let server = world.devnet.electrum().unwrap();
+    let setup = Setup::new(&world.devnet).on_peers(&peers.each_ref(), &[&server]);
+    kill_while_following(world, &setup, World::outgrow_forks);
+}
+
+#[test]
+fn kills_lose_nothing_on_a_follower() {
+    let mut world = World::after(36, 150);
+    world.outgrow_forks();
+    let own = Setup::new(&world.devnet);
+    let source = own.synced(&world.devnet);
+    let setup = Setup::new(&world.devnet).following(&[&source.url()]);
+    kill_while_following(world, &setup, World::outgrow_forks);
+}
+
+fn kill_while_following(mut world: World, setup: &Setup, after_steps: fn(&mut World)) {
     let (mut consumer, mut seen) = (Folded::default(), Vec::new());
     for _ in 0..kills() {
         let node = if world.random.u32(..5) == 0 {
@@ -30,6 +55,7 @@ fn kills_during_syncing_forks_and_retries_lose_nothing() {
             setup.start()
         };
         (0..world.random.u32(..8)).for_each(|_| world.step());
+        after_steps(&mut world);
         if !node.url.is_empty() && world.random.bool() {
             seen.extend(consumer.follow(&node));
         }

@@ -23,10 +23,11 @@ fn it_waits_for_a_node_that_is_down_or_syncing_and_says_why() {
     );
     *devnet.core() = sidelight_devnet::Core {
         syncing: true,
+        headers_ahead: 5,
         ..Default::default()
     };
     node.waits_because("still syncing");
-    devnet.core().syncing = false;
+    *devnet.core() = Default::default();
     node.catch_up(&devnet);
     assert_eq!(
         (node.resolve(&owner.did()).status, node.get("/ready").status),

@@ -1,7 +1,9 @@
 //! Tests of the binary and the library as their users meet them, against the simulated network.
 
+mod advice;
 mod archives;
 mod command_line;
+mod compare;
 mod config;
 mod consortium;
 mod damage;
@@ -26,6 +28,7 @@ mod properties;
 mod public;
 mod recordings;
 mod resolution;
+mod service;
 mod soak;
 mod sources;
 mod staleness;

@@ -16,6 +16,8 @@ const LIFELONG: usize = 8;
 /// would grow all hour.
 const WITHHELD: usize = 200;
 const PERIODS: u32 = 12;
+/// Between two steps of the world.
+const PAUSE: Duration = Duration::from_millis(200);
 
 struct Sample {
     resident_kib: u64,
@@ -115,62 +117,129 @@ fn report(minute: u64, samples: &[Sample], node: &Running) {
     );
 }
 
+/// One of the nodes, with what has been seen of it.
+struct Subject {
+    name: &'static str,
+    node: Running,
+    setup: Setup,
+    consumer: Folded,
+    samples: Vec<Sample>,
+    open_files: Vec<u64>,
+}
+
+impl Subject {
+    fn start(name: &'static str, setup: Setup) -> Subject {
+        let setup = setup.with("ipfs.max_retry_after", "5s");
+        // In a process of its own, since a leak could hide in the memory that a first sync leaves
+        // free.
+        setup.cli(&["sync"]).ok();
+        let (node, mut consumer) = (setup.start(), Folded::default());
+        consumer.follow(&node);
+        Subject {
+            name,
+            node,
+            setup,
+            consumer,
+            samples: Vec::new(),
+            open_files: Vec::new(),
+        }
+    }
+
+    fn sample(&mut self) {
+        self.consumer.follow(&self.node);
+        let files = std::fs::read_dir(format!("/proc/{}/fd", self.node.child.id()))
+            .unwrap()
+            .count() as u64;
+        self.samples.push(Sample {
+            resident_kib: self.node.memory("VmRSS"),
+            files,
+        });
+    }
+
+    fn end_period(&mut self, minute: u64) {
+        let samples = std::mem::take(&mut self.samples);
+        eprint!("{:<8} ", self.name);
+        report(minute, &samples, &self.node);
+        self.open_files
+            .push(spread(&samples, |sample| sample.files)[1]);
+    }
+}
+
 #[test]
 #[ignore = "takes an hour; `make soak` runs it"]
 fn an_hour_of_forks_and_load_leaks_no_file_and_leaves_the_index_right() {
     let length = Duration::from_secs(60 * rounds("SOAK_MINUTES", 60));
     let mut world = World::new(41);
     let crowd = crowd(&world.devnet);
-    let setup = Setup::new(&world.devnet).with("ipfs.max_retry_after", "5s");
-    // In a process of its own, since a leak could hide in the memory that a first sync leaves free.
-    setup.cli(&["sync"]).ok();
-    let (node, mut consumer, mut requests) = (setup.start(), Folded::default(), 0);
-    consumer.follow(&node);
+    world.devnet.chain().funds_from_afar = true;
+    let peers = [(); 2].map(|()| world.devnet.peer().unwrap());
+    let server = world.devnet.electrum().unwrap();
+    let on_core = Subject::start("Core", Setup::new(&world.devnet));
+    let on_peers = Subject::start(
+        "peers",
+        Setup::new(&world.devnet).on_peers(&peers.each_ref(), &[&server]),
+    );
+    let follower = Subject::start(
+        "follower",
+        Setup::new(&world.devnet).following(&[&on_peers.node.url()]),
+    );
+    let (mut subjects, mut requests) = ([on_core, on_peers, follower], 0);
 
     eprintln!("resident memory and open files: [least, median, most] of each period");
-    let (start, mut periods) = (Instant::now(), Vec::new());
+    let start = Instant::now();
     for period in 1..=PERIODS {
-        let mut samples = Vec::new();
-        while samples.is_empty() || start.elapsed() < length * period / PERIODS {
+        while subjects[0].samples.is_empty() || start.elapsed() < length * period / PERIODS {
             world.step();
+            world.outgrow_forks();
             world.publish_all_but(WITHHELD);
             if world.random.u32(..4) == 0 {
                 let at = world.random.usize(LIFELONG..world.owners.len());
                 world.replace_owner(at);
             }
-            requests += load(&mut world, &crowd, &node, consumer.seq);
-            consumer.follow(&node);
-            let files = std::fs::read_dir(format!("/proc/{}/fd", node.child.id()))
-                .unwrap()
-                .count() as u64;
-            samples.push(Sample {
-                resident_kib: node.memory("VmRSS"),
-                files,
-            });
-            std::thread::sleep(Duration::from_millis(20));
+            for subject in &mut subjects {
+                requests += load(&mut world, &crowd, &subject.node, subject.consumer.seq);
+                subject.sample();
+            }
+            std::thread::sleep(PAUSE);
         }
-        report(start.elapsed().as_secs() / 60, &samples, &node);
-        periods.push(samples);
+        subjects
+            .iter_mut()
+            .for_each(|subject| subject.end_period(start.elapsed().as_secs() / 60));
     }
 
-    let files: Vec<_> = periods
-        .iter()
-        .map(|samples| spread(samples, |sample| sample.files)[1])
-        .collect();
-    assert!(
-        files.iter().all(|count| *count <= 2 * files[0] + 50),
-        "open files: {files:?}"
-    );
-    world.settle(&node);
-    consumer.follow(&node);
-    assert_eq!(consumer.states, node.states());
-    setup.cli(&["verify"]).ok();
-    let (forks, blocks) = (
-        node.events(0, "&type=fork").len(),
-        world.devnet.chain().height(),
-    );
     eprintln!(
-        "{requests} requests, {forks} forks, {blocks} blocks, {} events",
-        consumer.seq
+        "{requests} requests, {} blocks",
+        world.devnet.chain().height()
+    );
+    let mut states = Vec::new();
+    for Subject {
+        name,
+        node,
+        setup,
+        consumer,
+        open_files,
+        ..
+    } in &mut subjects
+    {
+        world.settle(node);
+        consumer.follow(node);
+        eprintln!(
+            "{name}: {} forks, {} events",
+            node.events(0, "&type=fork").len(),
+            consumer.seq
+        );
+        assert!(
+            open_files
+                .iter()
+                .all(|count| *count <= 2 * open_files[0] + 50),
+            "{name}: {open_files:?}"
+        );
+        assert!(consumer.states == node.states(), "{name}");
+        setup.cli(&["verify"]).ok();
+        states.push(&consumer.states);
+    }
+    assert!(
+        states.iter().all(|own| *own == states[0]),
+        "the sources give different states"
     );
 }

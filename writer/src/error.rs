@@ -51,7 +51,7 @@ pub enum Error {
     #[error("the writer waits until the node is current: {0}")]
     NotCurrent(String),
     /// It passes by itself, so the loop does not log it.
-    #[error("the writer waits for the index to reach the Bitcoin node's tip")]
+    #[error("the writer waits for the index to reach Bitcoin Core's tip")]
     Behind,
     #[error(transparent)]
     Ledger(#[from] sidelight_ledger::Error),

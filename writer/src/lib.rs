@@ -41,7 +41,7 @@ pub use account::{Account, HeldLock, Holdings, Transfer};
 pub use error::Error;
 pub use fees::Fees;
 pub use id::OperationId;
-pub use key_file::{generate_key, read_key};
+pub use key_file::{generate_key, guard_key, key_exposure, read_key};
 pub use locks::lock_amount_for;
 pub use report::{WriterStatus, count_queued};
 pub use tracking::{DidReport, OperationStatus};

@@ -143,7 +143,7 @@ impl Wallet {
     }
 
     async fn scan(&self, ledger: &BitcoinCore) -> Result<Snapshot, Error> {
-        tracing::debug!("asking the Bitcoin node for all of the writer's coins");
+        tracing::debug!("asking Bitcoin Core for all of the writer's coins");
         let ((height, hash), outputs) = ledger.scan_coins(&self.watched).await?;
         Ok(Snapshot {
             watched: self.watched.clone(),

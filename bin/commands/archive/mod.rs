@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use sidelight::internal::{Settings, open_checked};
-use sidelight_archive::{Created, Extent, Summary};
+use sidelight_archive::{Created, Extent, Restore, Restored, Summary};
 use sidelight_protocol::{LedgerHash, Preset};
 
 use self::origin::Origin;
@@ -22,13 +22,16 @@ pub enum Command {
         /// The archive, or - for standard output
         file: PathBuf,
     },
-    /// Build an empty data folder from an archive, checking it by the rules
+    /// Build the index from an archive, checking it by the rules
     Restore {
         /// The archive, the URL of one or of a node, or - for standard input
         file: PathBuf,
         /// Refuse it unless the whole file has this SHA-256, or this is its checksum
         #[arg(long, value_name = "HEX")]
         sha256: Option<String>,
+        /// Replace the index that is there; its batch files, and a writer's key and queue, stay
+        #[arg(long)]
+        replace: bool,
     },
 }
 
@@ -37,12 +40,17 @@ pub async fn run(command: Command, settings: &Settings) -> Result<()> {
         Command::Create { file } => {
             create(&file, settings).with_context(|| format!("writing {}", file.display()))
         }
-        Command::Restore { file, sha256 } => {
+        Command::Restore {
+            file,
+            sha256,
+            replace,
+        } => {
             let origin = Origin::of(&file)?;
             let restored = async {
                 restore(
                     origin.open(sha256.as_deref(), settings).await?,
                     &origin,
+                    replace,
                     settings,
                 )
             };
@@ -129,18 +137,39 @@ fn say_unproven(txids: &[LedgerHash]) -> Result<()> {
     Ok(())
 }
 
-fn restore(source: impl Read, origin: &Origin, settings: &Settings) -> Result<()> {
+fn restore(
+    source: impl Read,
+    origin: &Origin,
+    may_replace: bool,
+    settings: &Settings,
+) -> Result<()> {
     let (data_dir, network) = (&settings.data_dir, &settings.network);
-    let summary = sidelight_archive::restore(
-        BufReader::new(source),
-        &origin.as_source(),
+    let restore = Restore {
+        source: &origin.as_source(),
         data_dir,
         network,
+        may_replace,
+    };
+    let Restored {
+        summary,
+        has_replaced,
+        set_aside,
+    } = restore.from(
+        BufReader::new(source),
         &mut block_progress(network.genesis_height)?,
     )?;
     say!("Restored {}: {}", data_dir.display(), describe(&summary));
+    if has_replaced {
+        say!("The index has a new id, and its feed starts again from 1.");
+    }
+    if let Some(folder) = set_aside {
+        say!(
+            "The old index was damaged or further on, so it is kept in {}. Delete it once the node is current.",
+            folder.display()
+        );
+    }
     say!(
-        "Its headers carry the work of 2^{:.1} hashes. `sidelight run` confirms the tip with your Bitcoin node, and goes on.",
+        "Its headers carry the work of 2^{:.1} hashes. `sidelight run` confirms the tip with your source of blocks, and goes on.",
         summary.work.max(1.0).log2()
     );
     if network.preset != Preset::Mainnet {

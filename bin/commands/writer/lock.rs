@@ -49,14 +49,14 @@ pub fn recorded_txids(settings: &Settings) -> Vec<LedgerHash> {
     ids.map(|id| id.txid).collect()
 }
 
-/// The index and its last block, if that is near the Bitcoin node's.
+/// The index and its last block, if that is near Bitcoin Core's.
 async fn synced_index(settings: &Settings, ledger: &BitcoinCore) -> Result<(Index, Height)> {
     let index = open_beside(settings)
         .context("a lock's worth depends on the normalized fee, so sync first")?;
     let height = ledger.info().await?.headers;
     let tip = (index.totals().tip)
         .filter(|tip| tip.height.plus(6) >= height)
-        .context("the index is behind the Bitcoin node; sync first")?;
+        .context("the index is behind Bitcoin Core; sync first")?;
     Ok((index, tip.height))
 }
 

@@ -78,7 +78,7 @@ impl Consent {
 fn fee_of(transfer: &Transfer) -> String {
     let guess = transfer.guessed_rate.map(|rate| {
         format!(
-            " That is a guess of {rate} sat/vB, since the Bitcoin node has no fee estimate; \
+            " That is a guess of {rate} sat/vB, since Bitcoin Core has no fee estimate; \
              writer.fee_rate sets the rate."
         )
     });

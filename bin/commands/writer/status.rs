@@ -1,17 +1,17 @@
 //! `writer status`.
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
-use sidelight::internal::{Settings, http_client};
+use sidelight::internal::Settings;
 use sidelight_index::Folder;
 use sidelight_ledger::Key;
 use sidelight_protocol::LedgerHash;
 use sidelight_writer::{Account, HeldLock, Holdings};
 
 use super::lock::recorded_txids;
+use crate::commands::status::ask_local;
 use crate::terminal::{count, say};
 
 /// How long the mempool is searched for payments to the key.
@@ -19,18 +19,8 @@ const MEMPOOL_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The answer of the node that is running on the data folder. Only it can read its queue.
 pub async fn ask_running_node(settings: &Settings, path: &str) -> Result<Value> {
-    let listen = settings.listen;
-    let address = if listen.ip().is_unspecified() {
-        SocketAddr::from((Ipv4Addr::LOCALHOST, listen.port()))
-    } else {
-        listen
-    };
-    let request = http_client(settings, None, false)?.get(format!("http://{address}{path}"));
-    let request = request.timeout(Duration::from_secs(10));
-    let answer = async { request.send().await?.json().await };
-    answer.await.with_context(|| {
-        format!("a node is running on this data, but does not answer at {address}")
-    })
+    let answer = ask_local(settings, path).await;
+    answer.context("a node is running on this data, but it cannot be asked")
 }
 
 pub async fn run(

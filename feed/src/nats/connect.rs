@@ -37,7 +37,9 @@ pub struct Settings {
     pub shards: u32,
     pub user: Option<String>,
     pub password: Option<String>,
+    pub password_file: Option<PathBuf>,
     pub token: Option<String>,
+    pub token_file: Option<PathBuf>,
     pub credentials_file: Option<PathBuf>,
     pub tls_ca_file: Option<PathBuf>,
     /// A client certificate and its key.
@@ -63,6 +65,20 @@ pub async fn check(settings: &Settings) -> Result<(), Error> {
         .map(drop)?)
 }
 
+/// The setting `key` as it is given, or from its file.
+fn secret(
+    key: &str,
+    given: &Option<String>,
+    file: &Option<PathBuf>,
+) -> Result<Option<String>, Error> {
+    let Some(path) = file else {
+        return Ok(given.clone());
+    };
+    let read = std::fs::read(path).and_then(|bytes| typed::secret(&bytes));
+    read.map(Some)
+        .map_err(|cause| Error::Unreachable(format!("{key}_file {}: {cause}", path.display())))
+}
+
 impl Nats {
     /// Once made, the connection mends itself for ever.
     pub async fn connect(settings: &Settings) -> Result<Nats, Error> {
@@ -71,11 +87,12 @@ impl Nats {
             .connection_timeout(TIMEOUT)
             .request_timeout(Some(TIMEOUT));
         options = options.ping_interval(Duration::from_secs(5));
-        if let (Some(user), Some(password)) = (&settings.user, &settings.password) {
-            options = options.user_and_password(user.clone(), password.clone());
+        let password = secret("nats.password", &settings.password, &settings.password_file)?;
+        if let (Some(user), Some(password)) = (&settings.user, password) {
+            options = options.user_and_password(user.clone(), password);
         }
-        if let Some(token) = &settings.token {
-            options = options.token(token.clone());
+        if let Some(token) = secret("nats.token", &settings.token, &settings.token_file)? {
+            options = options.token(token);
         }
         if let Some(path) = &settings.credentials_file {
             let unusable = |cause| {

@@ -86,7 +86,7 @@ fn check_before_writing(folder: &Folder, path: &Path) -> Result<()> {
     tracing::warn!(
         "the end of the store's log is damaged, as after a power cut, so the node goes on from \
          before it; the old files are kept in {}",
-        folder.set_index_aside()?.display()
+        folder.set_index_aside("damaged")?.display()
     );
     Ok(())
 }

@@ -1,18 +1,21 @@
 //! One Bitcoin node: its best chain, and its blocks by the fastest way that it offers.
 
 use std::cell::RefCell;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Once};
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 use serde_json::json;
 use sidelight_base::spawn_cpu;
 use sidelight_protocol::{Height, LedgerHash};
 use url::Url;
 
+use super::auth::Auth;
 use super::block_files::BlockFiles;
-use super::rpc::{Auth, Rpc};
+use super::rpc::Rpc;
 use crate::block::TxFilter;
 use crate::{Block, Error};
 
@@ -43,6 +46,9 @@ pub struct ChainInfo {
     /// The lowest block that a pruned node still has.
     #[serde(rename = "pruneheight")]
     pub pruned_below: Option<Height>,
+    /// Whether it deletes old blocks by itself.
+    #[serde(default)]
+    pub automatic_pruning: bool,
 }
 
 pub(crate) fn from_hex<'de, D: Deserializer<'de>>(source: D) -> Result<LedgerHash, D::Error> {
@@ -74,7 +80,7 @@ impl BitcoinCore {
                 .blocks_dir
                 .map(|folder| Arc::new(BlockFiles::new(folder))),
             last_route: AtomicUsize::new(0),
-            serves_rest: AtomicBool::new(true),
+            serves_rest: AtomicBool::new(false),
             files_warning: Once::new(),
         }
     }
@@ -93,10 +99,29 @@ impl BitcoinCore {
 
     /// Whether the node serves REST. It may be restarted with other settings, so this also renews
     /// the choice.
-    pub async fn probe_rest(&self) -> Result<bool, Error> {
-        let is_served = self.rpc.rest("chaininfo.json").await?.is_some();
+    pub async fn probe_rest(&self) -> bool {
+        // A hosted provider may answer every GET with a page, or drop it.
+        let answer = self.rpc.rest("chaininfo.json").await.ok().flatten();
+        let is_served =
+            answer.is_some_and(|body| serde_json::from_slice::<ChainInfo>(&body).is_ok());
         self.serves_rest.store(is_served, Ordering::Relaxed);
-        Ok(is_served)
+        is_served
+    }
+
+    /// The body, if REST is on and serves this path.
+    pub(super) async fn rest(&self, path: &str) -> Result<Option<Vec<u8>>, Error> {
+        match self.serves_rest.load(Ordering::Relaxed) {
+            true => self.rpc.rest(path).await,
+            false => Ok(None),
+        }
+    }
+
+    /// Fails if this user may not call the method. With no parameters, none changes anything.
+    pub async fn probe_method(&self, method: &'static str) -> Result<(), Error> {
+        match self.rpc.call::<IgnoredAny>(method, json!([])).await {
+            Ok(_) | Err(Error::Rpc { .. }) => Ok(()),
+            Err(other) => Err(other),
+        }
     }
 
     /// Whether `blocks_dir` holds this block, if it is set.
@@ -121,7 +146,7 @@ impl BitcoinCore {
                 Ok(None) => {}
                 Err(error) => self
                     .files_warning
-                    .call_once(|| tracing::warn!("{error}; asking the node for blocks instead")),
+                    .call_once(|| tracing::warn!("{error}. Meanwhile blocks come over HTTP")),
             }
         }
         let bytes = self.download_block(height, hash).await?;
@@ -134,19 +159,23 @@ impl BitcoinCore {
         height: Height,
         hash: LedgerHash,
     ) -> Result<Vec<u8>, Error> {
-        if self.serves_rest.load(Ordering::Relaxed)
-            && let Some(bytes) = self.rpc.rest(&format!("block/{hash}.bin")).await?
-        {
+        if let Some(bytes) = self.rest(&format!("block/{hash}.bin")).await? {
             return Ok(bytes);
         }
         let params = json!([hash.to_string(), 0]);
         match self.rpc.call("getblock", params).await {
-            Ok(HexBytes(bytes)) => {
-                self.serves_rest.store(false, Ordering::Relaxed);
-                Ok(bytes)
-            }
+            Ok(HexBytes(bytes)) => Ok(bytes),
             Err(Error::Rpc { message, .. }) if message.contains("pruned") => {
                 Err(Error::Pruned(height))
+            }
+            Err(Error::Rpc { message, .. })
+                if message.contains("not fully downloaded")
+                    || message.contains("not found on disk") =>
+            {
+                Err(Error::NotDownloaded {
+                    height,
+                    said: message,
+                })
             }
             Err(other) => Err(other),
         }
@@ -179,6 +208,9 @@ impl BitcoinCore {
             BUFFER.with_borrow_mut(|buffer| match files.read_block(hash, time, buffer) {
                 // A record that is damaged or still being written is one that the files lack.
                 Ok(bytes) => Ok(bytes.and_then(|bytes| Block::read(bytes, hash, &filter).ok())),
+                Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
+                    Err(Error::BlockFilesDenied(files.folder().to_owned()))
+                }
                 Err(cause) => Err(Error::BlockFiles {
                     path: files.folder().to_owned(),
                     cause,

@@ -14,7 +14,8 @@ use crate::{BitcoinCore, Error, Inclusion, Parent};
 fn if_known<T>(answer: Result<T, Error>) -> Result<Option<T>, Error> {
     match answer {
         Ok(answer) => Ok(Some(answer)),
-        Err(error) if error.is_outage() && !matches!(error, Error::Garbled(_)) => Err(error),
+        Err(Error::Garbled(_) | Error::NoReply { .. } | Error::MethodBarred { .. }) => Ok(None),
+        Err(error) if error.is_outage() => Err(error),
         Err(_) => Ok(None),
     }
 }

@@ -1,61 +1,48 @@
-//! JSON-RPC and REST requests to one node.
+//! JSON-RPC calls, alone and in batches.
 
-use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use reqwest::{RequestBuilder, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use sidelight_protocol::typed;
-use tokio::sync::Semaphore;
 use url::Url;
 
+use super::auth::Auth;
+use super::response::{Response, is_rate_limit};
+use super::transport::{TIMEOUT, TIP_METHOD, Transport};
 use crate::Error;
 
-/// Bitcoin Core queues 16 requests by default before it refuses more; this leaves room for its
-/// other clients.
-const MAX_CONCURRENT_REQUESTS: usize = 6;
-const TIMEOUT: Duration = Duration::from_secs(60);
-/// The longest pause within a response's body.
-const READ_TIMEOUT: Duration = Duration::from_secs(30);
-/// `getblock` with spent outputs is the largest answer.
-const MAX_RESPONSE_SIZE: usize = 96 << 20;
+/// Every method that following the chain may call.
+pub const SCAN_METHODS: [&str; 7] = [
+    "getblockchaininfo",
+    "getblockhash",
+    "getblock",
+    "getblockheader",
+    "getchaintips",
+    "getconnectioncount",
+    "getrawtransaction",
+];
+/// Those that a writer calls too.
+pub const WRITER_METHODS: [&str; 7] = [
+    "estimatesmartfee",
+    "getmempoolentry",
+    "getmempoolinfo",
+    "getrawmempool",
+    "gettxout",
+    "scantxoutset",
+    "sendrawtransaction",
+];
 
-/// The credentials for RPC. `Debug` does not show them.
-#[derive(Clone)]
-pub enum Auth {
-    /// As set by the node's `rpcuser` and `rpcpassword`, or by `rpcauth`.
-    Password { user: String, password: String },
-    /// Read again whenever the node refuses it, since the node writes a new one at each start.
-    Cookie(PathBuf),
-}
-
-impl std::fmt::Debug for Auth {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Auth(…)")
-    }
-}
+const RPC_IN_WARMUP: i64 = -28;
+const RPC_INVALID_REQUEST: i64 = -32600;
+const RPC_METHOD_NOT_FOUND: i64 = -32601;
 
 pub(crate) struct Rpc {
-    http: reqwest::Client,
-    url: Url,
-    auth: Auth,
-    cookie: Mutex<Option<Credentials>>,
-    permits: Semaphore,
-}
-
-#[derive(Clone)]
-struct Credentials {
-    user: String,
-    password: String,
-}
-
-struct Response {
-    status: StatusCode,
-    body: Vec<u8>,
+    transport: Transport,
+    /// The most calls in one request. It falls when the server refuses a batch.
+    batch_limit: AtomicUsize,
 }
 
 /// A JSON-RPC reply, whose result is not parsed yet.
@@ -75,29 +62,30 @@ struct RpcError {
     message: String,
 }
 
-impl Reply<'_> {
-    fn into_result<T: DeserializeOwned>(self, method: &'static str) -> Result<T, Error> {
-        match self.error {
-            Some(RpcError { code, message }) => Err(Error::Rpc {
-                method,
-                code,
-                message: message.chars().take(300).collect(),
-            }),
-            None => serde_json::from_str(self.result.map_or("null", RawValue::get))
-                .map_err(|error| Error::Garbled(format!("{method}: {error}"))),
-        }
+impl RpcError {
+    fn is_about_the_batch(&self) -> bool {
+        is_rate_limit(self.code)
+            || self.code == RPC_INVALID_REQUEST
+            || self.message.to_lowercase().contains("batch")
     }
+}
+
+fn request(id: usize, method: &'static str, params: &Value) -> Value {
+    debug_assert!(SCAN_METHODS.contains(&method) || WRITER_METHODS.contains(&method));
+    json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
 }
 
 impl Rpc {
     pub fn new(http: reqwest::Client, url: Url, auth: Auth) -> Rpc {
         Rpc {
-            http,
-            url,
-            auth,
-            cookie: Mutex::default(),
-            permits: Semaphore::new(MAX_CONCURRENT_REQUESTS),
+            transport: Transport::new(http, url, auth),
+            batch_limit: AtomicUsize::new(usize::MAX),
         }
+    }
+
+    /// The body, or nothing if the server does not serve this path.
+    pub async fn rest(&self, path: &str) -> Result<Option<Vec<u8>>, Error> {
+        self.transport.rest(path).await
     }
 
     pub async fn call<T: DeserializeOwned>(
@@ -114,12 +102,68 @@ impl Rpc {
         method: &'static str,
         params: Value,
     ) -> Result<T, Error> {
-        let call = json!({"id": 0, "method": method, "params": params});
-        let response = self.post(timeout, call).await?;
-        response.parse::<Reply<'_>>()?.into_result(method)
+        let response = self
+            .transport
+            .post(timeout, method, &request(0, method, &params))
+            .await?;
+        // The tip is polled several times a second.
+        if method != TIP_METHOD {
+            tracing::debug!(
+                "RPC {method}: HTTP {}, {} bytes",
+                response.status.as_u16(),
+                response.body.len()
+            );
+        }
+        // A proxy's own JSON must not pass for a result of `null`, which to `gettxout` means
+        // "spent".
+        let is_reply = |reply: &Reply<'_>| {
+            reply.error.is_some() || (reply.id == Some(0) && response.status.is_success())
+        };
+        match serde_json::from_slice(&response.body).ok().filter(is_reply) {
+            Some(reply) => self.result(reply, method),
+            None => Err(self.no_reply(&response, method)),
+        }
     }
 
-    /// The same method with each list of parameters, in one request.
+    fn no_reply(&self, response: &Response, method: &'static str) -> Error {
+        let said = self.transport.words(response);
+        match response.status.is_server_error() {
+            true => Error::ServerFailed { method, said },
+            false => Error::NoReply { method, said },
+        }
+    }
+
+    fn result<T: DeserializeOwned>(
+        &self,
+        reply: Reply<'_>,
+        method: &'static str,
+    ) -> Result<T, Error> {
+        let Some(RpcError { code, message }) = reply.error else {
+            return serde_json::from_str(reply.result.map_or("null", RawValue::get)).map_err(
+                |error| {
+                    Error::Garbled(format!(
+                        "{method}: {}",
+                        self.transport.quote(&error.to_string())
+                    ))
+                },
+            );
+        };
+        let message = self.transport.quote(&message);
+        Err(match code {
+            RPC_IN_WARMUP => Error::Starting(message),
+            RPC_METHOD_NOT_FOUND => Error::MethodBarred {
+                method,
+                said: message,
+            },
+            _ => Error::Rpc {
+                method,
+                code,
+                message,
+            },
+        })
+    }
+
+    /// The same method with each list of parameters, in as few requests as the server takes.
     pub async fn batch<T: DeserializeOwned>(
         &self,
         method: &'static str,
@@ -134,140 +178,77 @@ impl Rpc {
         method: &'static str,
         params: impl Iterator<Item = Value>,
     ) -> Result<Vec<Result<T, Error>>, Error> {
-        let calls: Vec<Value> = params
+        let params: Vec<Value> = params.collect();
+        let mut results = Vec::with_capacity(params.len());
+        let (mut limit, mut was_refused) = (self.batch_limit(), false);
+        while let Some(some) = params[results.len()..].chunks(limit).next() {
+            if let [only] = some {
+                match self.call(method, only.clone()).await {
+                    Err(error) if error.is_outage() => return Err(error),
+                    result => results.push(result),
+                }
+            } else if let Some(answers) = self.one_batch(method, some).await? {
+                results.extend(answers);
+            } else {
+                (limit, was_refused) = (some.len() / 2, true);
+                continue;
+            }
+            // Only a smaller batch that works shows that the size was the cause.
+            if std::mem::take(&mut was_refused) {
+                tracing::debug!("the server takes batches of {limit} calls");
+                self.batch_limit.store(limit, Ordering::Relaxed);
+            }
+        }
+        Ok(results)
+    }
+
+    /// Nothing if the server refuses it in a way that a smaller one may avoid.
+    async fn one_batch<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: &[Value],
+    ) -> Result<Option<Vec<Result<T, Error>>>, Error> {
+        let calls = params
+            .iter()
             .enumerate()
-            .map(|(id, params)| json!({"id": id, "method": method, "params": params}))
-            .collect();
-        let count = calls.len();
-        let response = self.post(TIMEOUT, calls.into()).await?;
-        let mut replies: Vec<Reply<'_>> = response.parse()?;
+            .map(|(id, params)| request(id, method, params));
+        let response = match self.transport.post(TIMEOUT, method, &calls.collect()).await {
+            Err(Error::RateLimited(_) | Error::MethodBarred { .. }) => return Ok(None),
+            response => response?,
+        };
+        tracing::debug!(
+            "RPC {method}, {} calls: HTTP {}",
+            params.len(),
+            response.status.as_u16()
+        );
+        let mut replies: Vec<Reply<'_>> =
+            serde_json::from_slice(&response.body).unwrap_or_default();
         replies.sort_by_key(|reply| reply.id);
-        let ids = replies.iter().map(|reply| reply.id);
-        if !ids.eq((0..count).map(Some)) {
-            return Err(Error::Garbled(format!(
-                "{method}: the replies do not match the requests"
-            )));
-        }
-        let results = replies.into_iter().map(|reply| reply.into_result(method));
-        Ok(results.collect())
+        let is_whole = replies
+            .iter()
+            .map(|reply| reply.id)
+            .eq((0..params.len()).map(Some))
+            && !replies
+                .iter()
+                .flat_map(|reply| &reply.error)
+                .any(RpcError::is_about_the_batch);
+        Ok(is_whole.then(|| {
+            replies
+                .into_iter()
+                .map(|reply| self.result(reply, method))
+                .collect()
+        }))
     }
 
-    /// The body, or nothing if the node does not serve this path.
-    pub async fn rest(&self, path: &str) -> Result<Option<Vec<u8>>, Error> {
-        let url = format!("{}/rest/{path}", self.url.origin().ascii_serialization());
-        let response = self.send(|| self.http.get(&url).timeout(TIMEOUT)).await?;
-        Ok(response.status.is_success().then_some(response.body))
+    pub fn batch_limit(&self) -> usize {
+        self.batch_limit.load(Ordering::Relaxed)
     }
 
-    async fn post(&self, timeout: Duration, body: Value) -> Result<Response, Error> {
-        for reread_cookie in [false, true] {
-            let Credentials { user, password } = self.credentials(reread_cookie)?;
-            let request = || {
-                self.http
-                    .post(self.url.clone())
-                    .basic_auth(&user, Some(&password))
-                    .json(&body)
-                    .timeout(timeout)
-            };
-            let response = self.send(request).await?;
-            if response.status != StatusCode::UNAUTHORIZED {
-                return Ok(response);
-            }
-            if !matches!(self.auth, Auth::Cookie(_)) {
-                break;
-            }
-        }
-        Err(Error::Unauthorized)
-    }
-
-    fn credentials(&self, reread_cookie: bool) -> Result<Credentials, Error> {
-        let path = match &self.auth {
-            Auth::Password { user, password } => {
-                return Ok(Credentials {
-                    user: user.clone(),
-                    password: password.clone(),
-                });
-            }
-            Auth::Cookie(path) => path,
-        };
-        let mut cached = self.cookie.lock().unwrap_or_else(PoisonError::into_inner);
-        if !reread_cookie && let Some(credentials) = cached.as_ref() {
-            return Ok(credentials.clone());
-        }
-        let unusable = |cause: &dyn std::fmt::Display| Error::Cookie {
-            path: path.clone(),
-            cause: cause.to_string(),
-        };
-        let bytes = std::fs::read(path).map_err(|error| unusable(&error))?;
-        let text = typed::saved(&bytes).map_err(|error| unusable(&error))?;
-        let (user, password) = text
-            .trim()
-            .split_once(':')
-            .ok_or_else(|| unusable(&"it is not USER:PASSWORD"))?;
-        let credentials = Credentials {
-            user: user.to_owned(),
-            password: password.to_owned(),
-        };
-        *cached = Some(credentials.clone());
-        Ok(credentials)
-    }
-
-    /// Sends a request, and again after a growing pause while the node's work queue is full.
-    async fn send(&self, request: impl Fn() -> RequestBuilder) -> Result<Response, Error> {
-        let _permit = self.permits.acquire().await;
-        let mut pause = Duration::from_millis(25);
-        loop {
-            let response = self.send_once(request()).await?;
-            if response.status != StatusCode::SERVICE_UNAVAILABLE || pause > Duration::from_secs(1)
-            {
-                return Ok(response);
-            }
-            tokio::time::sleep(pause).await;
-            pause *= 2;
-        }
-    }
-
-    async fn send_once(&self, request: RequestBuilder) -> Result<Response, Error> {
-        let unreachable = |cause: String| Error::Unreachable {
-            url: self.url.origin().ascii_serialization(),
-            cause,
-        };
-        let failed = |error: reqwest::Error| unreachable(root_cause(&error));
-        let mut response = request.send().await.map_err(failed)?;
-        let stated_size = response.content_length().unwrap_or(0) as usize;
-        let mut body = Vec::with_capacity(stated_size.min(8 << 20));
-        loop {
-            let Ok(next) = tokio::time::timeout(READ_TIMEOUT, response.chunk()).await else {
-                return Err(unreachable("it stopped in the middle of an answer".into()));
-            };
-            let Some(chunk) = next.map_err(failed)? else {
-                let status = response.status();
-                return Ok(Response { status, body });
-            };
-            if body.len() + chunk.len() > MAX_RESPONSE_SIZE {
-                return Err(Error::Garbled("it does not end".into()));
-            }
-            body.extend_from_slice(&chunk);
-        }
-    }
-}
-
-fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
-}
-
-impl Response {
-    fn parse<'a, T: Deserialize<'a>>(&'a self) -> Result<T, Error> {
-        serde_json::from_slice(&self.body).map_err(|_| match self.status {
-            StatusCode::FORBIDDEN => {
-                Error::Garbled("403 Forbidden; add this machine to the node's rpcallowip".into())
-            }
-            status => Error::Garbled(format!(
-                "HTTP {status} with no JSON-RPC reply; is bitcoin.url its RPC address?"
-            )),
-        })
+    /// Tries larger batches again, since an outage can look like a limit.
+    pub fn raise_batch_limit(&self) {
+        let raise = |limit: usize| Some(limit.saturating_mul(2));
+        _ = self
+            .batch_limit
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, raise);
     }
 }

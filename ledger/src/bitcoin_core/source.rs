@@ -34,18 +34,29 @@ impl BlockSource for BitcoinCore {
                 preset,
             });
         }
-        self.probe_rest().await?;
+        self.probe_rest().await;
+        self.rpc.raise_batch_limit();
         Ok(())
     }
 
     async fn best_chain(&self) -> Result<BestChain, Error> {
         let info = self.info().await?;
+        // Core calls it an initial download until its tip is recent, even with nothing to download.
+        let has_old_tip = info.is_syncing && info.height >= info.headers && info.height > Height(0);
+        let doubt = has_old_tip.then(|| {
+            format!(
+                "the tip of Bitcoin Core, block {}, is old, and it knows of no newer one; check its \
+                 peers and its clock, or on regtest mine a block or start it with -maxtipage",
+                info.height
+            )
+        });
         Ok(BestChain {
             height: info.height,
             hash: info.hash,
             headers: info.headers,
-            is_syncing: info.is_syncing,
-            doubt: None,
+            is_syncing: info.is_syncing && !has_old_tip,
+            is_pruning: info.automatic_pruning,
+            doubt,
             is_provisional: false,
         })
     }
@@ -55,7 +66,8 @@ impl BlockSource for BitcoinCore {
     }
 
     async fn hashes(&self, first: Height, last: Height) -> Result<Vec<LedgerHash>, Error> {
-        let params = (first.0..=last.0).map(|height| json!([height]));
+        let heights = (first.0..=last.0).take(self.rpc.batch_limit().max(self.blocks_at_once()));
+        let params = heights.map(|height| json!([height]));
         let hashes = self.rpc.batch("getblockhash", params).await?;
         Ok(hashes.into_iter().map(|HexHash(hash)| hash).collect())
     }

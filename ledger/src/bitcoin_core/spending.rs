@@ -37,7 +37,7 @@ impl BitcoinCore {
         let params = json!([CONFIRMATION_TARGET]);
         let estimate = match self.rpc.call("estimatesmartfee", params).await {
             Ok(Estimate { feerate }) => feerate,
-            Err(Error::Rpc { .. }) => None,
+            Err(Error::Rpc { .. } | Error::MethodBarred { .. }) => None,
             Err(other) => return Err(other),
         };
         let Mempool { mempoolminfee } = self.rpc.call("getmempoolinfo", json!([])).await?;

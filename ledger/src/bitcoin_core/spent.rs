@@ -211,6 +211,7 @@ impl BitcoinCore {
     ) -> Result<(Route, Vec<Spent>), Error> {
         let last = self.last_route.load(Ordering::Relaxed);
         let others = (0..Route::ALL.len()).filter(|index| *index != last);
+        let mut refusal = None;
         for index in once(last).chain(others) {
             let route = Route::ALL[index];
             match self.by_route(route, block, spenders).await {
@@ -219,10 +220,17 @@ impl BitcoinCore {
                     return Ok((route, found));
                 }
                 Ok(_) | Err(Error::Rpc { .. } | Error::Garbled(_)) => {}
+                Err(
+                    error @ (Error::MethodBarred { .. }
+                    | Error::NoReply { .. }
+                    | Error::ServerFailed { .. }),
+                ) => {
+                    refusal = refusal.or(Some(error));
+                }
                 Err(other) => return Err(other),
             }
         }
-        Err(Error::NoSpentOutputs(height))
+        Err(refusal.unwrap_or(Error::NoSpentOutputs(height)))
     }
 
     /// What each spender spends, or nothing if the node lacks this route.
@@ -248,7 +256,7 @@ impl BitcoinCore {
         spenders: &[Spender],
     ) -> Result<Option<Vec<Spent>>, Error> {
         let path = format!("spenttxouts/{block_hash}.bin");
-        let answer = self.rpc.rest(&path).await?;
+        let answer = self.rest(&path).await?;
         let Some(lists) = answer.as_deref().and_then(parse_spent_lists) else {
             return Ok(None);
         };

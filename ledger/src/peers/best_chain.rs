@@ -84,6 +84,7 @@ impl State {
             hash,
             headers,
             is_syncing: false,
+            is_pruning: false,
             is_provisional: false,
             doubt: doubt.or(self.doubt(height)?),
         })

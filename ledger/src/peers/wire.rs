@@ -38,7 +38,7 @@ pub(crate) enum Incoming {
 pub(crate) enum WireError {
     #[error("{0}")]
     Io(#[from] io::Error),
-    #[error("it is on another network, or is no Bitcoin node")]
+    #[error("it is on another network, or does not speak Bitcoin's protocol")]
     WrongMagic,
     #[error("it sent a message of {0} bytes, which is too long for its kind")]
     TooLong(usize),

@@ -249,6 +249,16 @@ impl<'a> Fetcher<'a> {
         }: Tried,
     ) {
         let number = anchor.number();
+        match &read {
+            Some(read) => match &read.batch.verdict.reason {
+                Some(reason) => tracing::debug!("anchor {number}: {:?}", reason.to_string()),
+                None => tracing::debug!(
+                    "anchor {number}: read {} operations",
+                    read.batch.operations.len()
+                ),
+            },
+            None => tracing::debug!("anchor {number}: the try brought nothing ({ending:?})"),
+        }
         let is_outage = matches!(ending, Ending::Unanswered | Ending::Unreached);
         self.queue.ended(number, is_outage, now());
         if is_outage {

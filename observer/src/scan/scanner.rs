@@ -33,6 +33,7 @@ pub(crate) async fn run(context: &Context) -> Result<Infallible, Error> {
         has_answered: false,
         is_connected: false,
         progress_logged: Instant::now(),
+        doubts: ThrottledLog::default(),
     };
     let mut log = ThrottledLog::default();
     let mut pause = poll_interval;
@@ -69,6 +70,7 @@ struct Scanner<'a> {
     has_answered: bool,
     is_connected: bool,
     progress_logged: Instant,
+    doubts: ThrottledLog,
 }
 
 impl Scanner<'_> {
@@ -82,12 +84,7 @@ impl Scanner<'_> {
             self.is_connected = true;
         }
         self.report_tip(&best);
-        if best.is_syncing {
-            return Err(Error::NodeSyncing {
-                height: best.height,
-                headers: best.headers,
-            });
-        }
+        best.require_synced(index.totals().tip.map(|tip| tip.height))?;
         unwind_stale_blocks(self.context, &best).await?;
         let first = index
             .totals()
@@ -120,7 +117,10 @@ impl Scanner<'_> {
         }
     }
 
-    fn report_tip(&self, best: &BestChain) {
+    fn report_tip(&mut self, best: &BestChain) {
+        if let Some(doubt) = &best.doubt {
+            self.doubts.warn(doubt);
+        }
         self.context.index.report(|report| {
             // A fault of the scan stays on show until the step that it stopped has been taken.
             let is_same_tip = report.ledger.is_some_and(|ledger| ledger.hash == best.hash);
@@ -214,6 +214,7 @@ impl Scanner<'_> {
             drop(timer);
             let unproven = unproven?;
             if unproven.is_empty() {
+                tracing::debug!("committed the blocks below {}", appender.next_height());
                 return Ok(appender);
             }
             for lock in unproven {
@@ -225,7 +226,7 @@ impl Scanner<'_> {
                 {
                     Ok(Some(inclusion)) => LockProof::Found(inclusion),
                     Ok(None) => LockProof::NotInBlock,
-                    Err(LedgerError::Pruned(_)) => LockProof::Unavailable,
+                    Err(error) if error.is_block_gone() => LockProof::Unavailable,
                     Err(error) => return Err(error.into()),
                 };
                 appender.prove(lock, proof);

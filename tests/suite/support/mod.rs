@@ -2,6 +2,7 @@ mod forgery;
 mod graphs;
 mod http;
 mod node;
+mod provider;
 mod proxy;
 mod site;
 mod world;
@@ -13,6 +14,7 @@ pub use forgery::{StatedBlock, forged, relayed, spoiled_archives};
 pub use graphs::{graph_node, gzip};
 pub use http::{Client, Response};
 pub use node::{Output, Running, Setup, sidelight};
+pub use provider::{Asked, provider, refusal};
 pub use proxy::Proxy;
 pub use serde_json::{Value, json};
 pub use sidelight_devnet::{

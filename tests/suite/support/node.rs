@@ -19,6 +19,8 @@ pub fn sidelight(home: &Path) -> Command {
     command
         .env_clear()
         .env("HOME", home)
+        // The package may be installed here.
+        .env("SIDELIGHT_CONFIG", "/dev/null")
         .current_dir(home)
         .stdin(Stdio::null());
     command

@@ -147,7 +147,7 @@ fn the_coins_are_scanned_for_once_and_then_followed_through_forks_and_restarts()
     devnet.core().aborts_scans = true;
     assert_has(
         setup.cli(&["writer", "status"]).ok(),
-        "unknown: the Bitcoin node's search",
+        "unknown: Bitcoin Core's search",
     );
     devnet.core().aborts_scans = false;
     assert_eq!(holdings(&setup)["spendable"], 100_000_000);

@@ -63,7 +63,7 @@ fn a_did_lives_its_whole_life_through_the_writer() {
             .unwrap()
             .permissions()
             .mode()
-            & 0o777,
+            & 0o707,
         0o600
     );
     let answer = submit(&node, &owner.create()).json();

@@ -8,23 +8,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use serde_json::{Map, Value, json};
 use sidelight::Config;
-use sidelight::internal::KEYS;
-use sidelight_protocol::{Preset, typed};
+use sidelight::internal::{KEYS, Settings, Shown};
+use sidelight_protocol::typed;
 
+use super::ion_network::Clues;
+use crate::log;
 use crate::terminal::plain;
-
-#[derive(clap::Subcommand)]
-pub enum Command {
-    /// Turn ION's config and versioning files into a sidelight config, and list what is dropped
-    ImportIon {
-        /// ION's core config, its Bitcoin config and their versioning files, in any order
-        #[arg(required = true, value_name = "FILE")]
-        files: Vec<PathBuf>,
-        /// Write it to this new file, private to you [default: standard output]
-        #[arg(long, value_name = "FILE")]
-        out: Option<PathBuf>,
-    },
-}
 
 /// ION's settings that carry over as they are.
 const SAME: [(&str, &str); 12] = [
@@ -80,6 +69,7 @@ fn why_dropped(name: &str) -> &'static str {
 struct Import {
     settings: BTreeMap<&'static str, Value>,
     dropped: Vec<String>,
+    clues: Clues,
 }
 
 impl Import {
@@ -105,8 +95,8 @@ impl Import {
             });
             let carried = match (&*name, SAME.iter().find(|(theirs, _)| *theirs == name)) {
                 _ if unfilled || value.is_null() => Err("it was not filled in"),
-                (_, Some((_, "ipfs.api"))) => Ok(("ipfs.api", json!([value]))),
-                (_, Some((_, key))) => Ok((*key, value)),
+                (_, Some((_, "ipfs.api"))) => Ok(("ipfs.api", json!([text(&value)]))),
+                (_, Some((_, key))) => Ok((*key, tidy(key, value))),
                 ("port", _) if is_core => {
                     Ok(("listen", json!(format!("127.0.0.1:{}", text(&value)))))
                 }
@@ -117,7 +107,12 @@ impl Import {
                 _ => Err(why_dropped(&name)),
             };
             match carried {
-                Ok((key, value)) => self.carry(key, value).with_context(|| name.clone())?,
+                Ok((key, value)) => {
+                    self.carry(key, value.clone())
+                        .with_context(|| name.clone())?;
+                    self.clues
+                        .add(&format!("{name} in {}", path.display()), key, &text(&value))?;
+                }
                 Err(why) => self
                     .dropped
                     .push(format!("{name} in {}: {why}", path.display())),
@@ -138,38 +133,30 @@ impl Import {
         }
     }
 
-    fn preset(&self) -> Preset {
-        let by_genesis = [Preset::Mainnet, Preset::Testnet3, Preset::Testnet4]
-            .into_iter()
-            .find(|preset| {
-                self.settings.get("network.genesis_height")
-                    == Some(&json!(preset.network().genesis_height))
-            });
-        let url = self
-            .settings
-            .get("bitcoin.url")
-            .map(text)
-            .unwrap_or_default();
-        let ports = [
-            (":8332", Preset::Mainnet),
-            (":18332", Preset::Testnet3),
-            (":48332", Preset::Testnet4),
-            (":18443", Preset::Regtest),
-        ];
-        let by_port = ports
-            .into_iter()
-            .find(|(port, _)| url.contains(port))
-            .map(|(_, preset)| preset);
-        let by_method = match self.settings.get("network.method").map(text).as_deref() {
-            _ if self.settings.contains_key("network.genesis_height") => Preset::Regtest,
-            Some("ion:test") => Preset::Testnet3,
-            _ => Preset::Mainnet,
+    /// Keeps what ION has no word for from the settings in force, which the new file may replace.
+    fn add_own(&mut self, in_force: &[Shown]) -> Result<()> {
+        let (preset, warning) = self.clues.preset();
+        warning.iter().for_each(|warning| log::warning(warning));
+        self.settings.insert("network.preset", json!(preset));
+        let given = |key| {
+            in_force
+                .iter()
+                .find(|shown| shown.key == key && shown.origin != "default")
         };
-        by_genesis.or(by_port).unwrap_or(by_method)
+        let data_dir = match given("data_dir") {
+            Some(shown) => text(&shown.value).into(),
+            None => Settings::of(Config::default().set("network.preset", preset)?)?.data_dir,
+        };
+        self.settings.insert(
+            "data_dir",
+            json!(std::path::absolute(data_dir)?.display().to_string()),
+        );
+        self.settings
+            .extend(given("max_staleness").map(|shown| (shown.key, shown.value.clone())));
+        Ok(())
     }
 
     fn toml(mut self) -> String {
-        self.settings.insert("network.preset", json!(self.preset()));
         if self.settings.contains_key("ipfs.api") {
             // ION pins what it reads, and the network relies on that.
             self.settings.insert("ipfs.pin", json!(true));
@@ -187,6 +174,19 @@ impl Import {
             toml += &format!("{name} = {}\n", plain(&value.to_string()));
         }
         toml.trim_start().to_owned()
+    }
+}
+
+/// ION takes a number in quotes for a number, and its variables give nothing else.
+fn tidy(key: &str, value: Value) -> Value {
+    match key {
+        "bitcoin.user" | "bitcoin.password" => value,
+        "bitcoin.url" | "network.method" | "network.prefix" => json!(text(&value)),
+        _ => text(&value)
+            .parse()
+            .ok()
+            .filter(Value::is_number)
+            .unwrap_or(value),
     }
 }
 
@@ -216,9 +216,9 @@ fn versioning(versions: Vec<Value>) -> Result<Map<String, Value>> {
     Ok(only)
 }
 
-pub fn run(Command::ImportIon { files, out }: Command) -> Result<()> {
+pub fn run(files: &[PathBuf], out: Option<PathBuf>, in_force: &[Shown]) -> Result<()> {
     let mut import = Import::default();
-    for path in &files {
+    for path in files {
         import
             .file(path)
             .with_context(|| path.display().to_string())?;
@@ -242,6 +242,7 @@ pub fn run(Command::ImportIon { files, out }: Command) -> Result<()> {
             "note: ION listens on every interface, and this config on loopback; change `listen` to serve other machines"
         );
     }
+    import.add_own(in_force)?;
     let toml = import.toml();
     match out {
         None => Ok(std::io::stdout().write_all(toml.as_bytes())?),
