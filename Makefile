@@ -22,10 +22,13 @@ FUZZ_SECONDS ?= 60
 
 export NATS_SERVER := $(CACHE)/python/bin/nats-server
 
-.PHONY: build demo test lint crosscheck crosscheck-long clients nats endurance soak fuzz bench package tools debug python
+.PHONY: build install demo test lint crosscheck crosscheck-long clients operator nats endurance soak fuzz bench package tools debug python
 
 build: tools
 	cargo build --locked --release
+
+install: tools
+	cargo install --locked --path .
 
 demo: build
 	@$(RELEASE) demo $(if $(LISTEN),--listen $(LISTEN))
@@ -64,11 +67,15 @@ clients: debug node_modules python
 	  RUSTC_WORKSPACE_WRAPPER=clippy-driver cargo build --locked
 	BINARY=$(BINARY) PYTHON=$(PYTHON) DID_ION=$(CACHE)/did-ion/debug/did-ion-client node --test --test-concurrency=1 tests/clients/*.test.mjs
 
+operator: debug node_modules python
+	@scripts/need crosscheck package operator
+	BINARY=$(BINARY) CACHE=$(CACHE) tests/operator/run
+
 nats: tools python
 	$(SUITE) --ignored nats:: --test-threads=2
 
 endurance: tools
-	KILLS=200 SEEDS=25 FLOOD=100000 $(SUITE) --test-threads=4 --nocapture --include-ignored faults:: properties:: writer::property:: hostile:: http_limits::
+	KILLS=300 SEEDS=25 FLOOD=100000 $(SUITE) --test-threads=4 --nocapture --include-ignored faults:: properties:: writer::property:: hostile:: http_limits::
 
 soak: build
 	TESTED_BINARY=$(RELEASE) $(SUITE) --nocapture --ignored soak::

@@ -21,6 +21,16 @@ const OPTIONS = ['versionId', 'versionTime', 'expandRelativeUrls', 'accept'];
 const failure = (error, message, more) => ({ didResolutionMetadata: { ...more, error, message }, didDocument: null, didDocumentMetadata: {} });
 
 /**
+ * A number is seconds since 1970, as a JWT's `iat` is. What is no time is left for the node to refuse.
+ * @param {unknown} value
+ * @returns {string}
+ */
+function time(value) {
+  const date = /^\d+(\.\d+)?$/.test(String(value)) ? new Date(Number(value) * 1000) : value;
+  return (date instanceof Date && date.toJSON()) || String(value);
+}
+
+/**
  * @param {any} result A dereferencing result, which for a DID URL with no fragment holds a document.
  * @returns {DIDResolutionResult}
  */
@@ -29,7 +39,7 @@ function translate({ dereferencingMetadata: { error, ...didResolutionMetadata },
   return { didResolutionMetadata, didDocument: content, didDocumentMetadata: contentMetadata };
 }
 
-/** @type {typeof import('./index.d.ts').getResolver} */
+/** @type {typeof import('./index.d.cts').getResolver} */
 export function getResolver({ url = 'http://127.0.0.1:3000', timeout = 30_000, fetch = globalThis.fetch } = {}) {
   const address = String(url).trim().replace(/\/+$/, '');
   const base = new URL(`${address.includes('://') ? '' : 'http://'}${address}/1.0/identifiers/`);
@@ -45,7 +55,7 @@ export function getResolver({ url = 'http://127.0.0.1:3000', timeout = 30_000, f
       for (const name of OPTIONS.filter((one) => options[one] !== undefined && !given.has(one))) {
         const value = options[name];
         // Callers ask for plain JSON to mean no preference.
-        if (value !== 'application/json') query.push(`${name}=${encodeURIComponent(value instanceof Date ? value.toISOString() : value)}`);
+        if (value !== 'application/json') query.push(`${name}=${encodeURIComponent(name === 'versionTime' ? time(value) : value)}`);
       }
       try {
         const target = `${base}${encodeURIComponent(did)}?${query.filter(Boolean).join('&')}`;

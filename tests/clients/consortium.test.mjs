@@ -10,6 +10,7 @@ import { test } from 'node:test';
 import { promisify } from 'node:util';
 import Ajv from 'ajv';
 import { FlattenedSign, GeneralSign, SignJWT, base64url, exportJWK, generalVerify, generateKeyPair, importJWK, jwtVerify } from 'jose';
+import { play } from './play.mjs';
 import { binary, demo, root, scratch, stopAtEnd } from './support.mjs';
 
 const ALGORITHMS = ['EdDSA', 'ES256', 'ES256K'];
@@ -19,8 +20,8 @@ const bytes = (value) => Buffer.from(JSON.stringify(value));
 const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
 
 /** The servers are in this process, so a command must not block it. */
-async function shell(script, cwd, variables = {}) {
-  const env = { ...variables, HOME: cwd, PATH: `${dirname(binary)}:${process.env.PATH}` };
+async function shell(script, cwd) {
+  const env = { SIDELIGHT_CONFIG: '/dev/null', HOME: cwd, PATH: `${dirname(binary)}:${process.env.PATH}` };
   return (await promisify(execFile)('bash', ['-euc', script], { cwd, env })).stdout;
 }
 
@@ -89,11 +90,7 @@ test('the guide takes three operators to a consortium, whose files verify in jos
     variables[name.toUpperCase()] = await serve((path) => existsSync(site + path) && readFileSync(site + path));
     variables[`${name.toUpperCase()}_NODE`] = node.url;
   }
-  const blocks = [...readFileSync(`${root}/docs/consortiums.md`, 'utf8').matchAll(/^```console\n(.*?)^```/gms)].map(([, code]) => code);
-  for (const [command, ...printed] of blocks.join('').split(/^\$ /m).slice(1).map((step) => step.split(/(?<!\\)\n/))) {
-    const pattern = printed.join('\n').trim().replace(/[\\^$.*+?()[\]{}|]/g, '\\$&').replaceAll('…', '[^]*');
-    assert.match((await shell(command, folder, variables)).trim(), new RegExp(`^${pattern}$`), command);
-  }
+  await play('docs/consortiums.md', { cwd: folder, env: { ...variables, HOME: folder, PATH: `${dirname(binary)}:${process.env.PATH}` } });
 
   const list = readJson(`${folder}/list.json`);
   const payloads = { consortium: JSON.parse(Buffer.from(base64url.decode(list.payload))) };

@@ -141,7 +141,7 @@ test('a node that is not current says so on every page, and to scripts of other 
   const page = await open(t, stale);
   for (const hash of ['#/', '#/dids', '#/operations', '#/anchors', '#/pending', '#/writers', '#/block/1', `#/did/${did}`]) {
     await visit(page, hash);
-    await page.getByText(/may be out of date: the Bitcoin node .* cannot be reached/).waitFor();
+    await page.getByText(/may be out of date: Bitcoin Core .* cannot be reached/).waitFor();
   }
   await page.getByText('not current when it answered (ledger_unreachable)').waitFor();
   await audit(page, 'stale');

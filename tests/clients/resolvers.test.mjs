@@ -1,11 +1,13 @@
 // Real resolver clients against the running binary.
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { mkdirSync, symlinkSync } from 'node:fs';
 import { test } from 'node:test';
 import { IonDid, IonKey } from '@decentralized-identity/ion-sdk';
 import { createJWT, ES256KSigner, verifyJWT } from 'did-jwt';
 import { Resolver } from 'did-resolver';
 import { getResolver } from '../../clients/js/index.js';
-import { demo, didIon, freePort, owner, stranded, until } from './support.mjs';
+import { demo, didIon, freePort, owner, root, scratch, stranded, until } from './support.mjs';
 
 const node = await demo();
 const resolver = new Resolver(getResolver({ url: `${node.url}/` }));
@@ -28,6 +30,25 @@ test('did-jwt verifies under the current key, and under a rotated-out one throug
   await assert.rejects(verifyJWT(old, { resolver }), /invalid_signature/);
   const then = { resolve: (did, options) => resolver.resolve(did, { ...options, versionTime: created }) };
   assert.equal((await verifyJWT(old, { resolver: then })).signer.id, '#old');
+});
+
+test("the plug-in takes a JWT's iat as a time, and refuses what is no time", async () => {
+  const at = (versionTime) => resolver.resolve(issuer.did, { versionTime });
+  const iat = Date.parse(created) / 1000;
+  for (const time of [iat, iat + 0.5, String(iat)]) assert.deepEqual((await at(time)).didDocument.authentication, ['#old']);
+  assert.equal((await at(iat - 1)).didResolutionMetadata.error, 'notFound');
+  for (const wrong of [iat * 1000, 1e30, NaN, new Date(NaN)]) assert.equal((await at(wrong)).didResolutionMetadata.error, 'invalidOptions');
+});
+
+test('the package works from CommonJS and as a module', () => {
+  mkdirSync(`${scratch}/app/node_modules`, { recursive: true });
+  symlinkSync(`${root}/clients/js`, `${scratch}/app/node_modules/sidelight-did-resolver`);
+  const use = `getResolver({ url: '${node.url}' }).ion('${issuer.did}', {}).then((result) => console.log(result.didDocument.id))`;
+  for (const [type, load] of [['commonjs', 'require'], ['module', 'await import']]) {
+    const flags = [`--input-type=${type}`, ...(process.features.require_module ? ['--no-experimental-require-module'] : [])];
+    const script = `const { getResolver } = ${load}('sidelight-did-resolver'); ${use}`;
+    assert.equal(execFileSync(process.execPath, [...flags, '-e', script], { cwd: `${scratch}/app`, encoding: 'utf8' }), `${issuer.did}\n`);
+  }
 });
 
 test('the plug-in passes parameters on, and names errors as did-resolver does', async () => {

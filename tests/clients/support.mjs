@@ -1,10 +1,14 @@
 // Runs the binary for the tests of real clients. `make clients` sets the variables.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { appendFileSync, mkdtempSync, readFileSync } from 'node:fs';
+import { appendFileSync, mkdtempSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { after } from 'node:test';
 import { IonKey, IonRequest, LocalSigner } from '@decentralized-identity/ion-sdk';
+import { fenced } from './play.mjs';
+
+// The package may be installed here.
+process.env.SIDELIGHT_CONFIG = '/dev/null';
 
 export const root = resolve(import.meta.dirname, '../..');
 export const binary = resolve(process.env.BINARY ?? `${root}/target/debug/sidelight`);
@@ -123,5 +127,4 @@ export async function owner(document) {
 export const service = (id, serviceEndpoint = `https://${id}.example.com/`) => ({ id, type: 'LinkedDomains', serviceEndpoint });
 
 /** The code blocks of one language in a page of the manual. */
-export const blocks = (guide, language) =>
-  [...readFileSync(`${root}/docs/${guide}.md`, 'utf8').matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'gms'))].map(([, code]) => code);
+export const blocks = (guide, language) => fenced(`docs/${guide}.md`, language).map(({ code }) => code);
