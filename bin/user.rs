@@ -8,6 +8,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use nix::unistd::{self, Gid, Uid, User};
+use rustix::fs::Mode;
 
 /// The user of the package's service.
 const SERVICE_USER: &str = "sidelight";
@@ -26,7 +27,11 @@ pub fn become_owner(data_dir: &Path, is_service: bool, rights: Rights) -> Result
     if !Uid::effective().is_root() {
         return Ok(None);
     }
-    let owner = data_dir.metadata().ok().filter(|folder| folder.uid() != 0);
+    // A mounted volume may belong to root, and let the node in by its group.
+    let entries = ["", "index", "sidelight.json"].into_iter();
+    let owner = entries
+        .filter_map(|name| data_dir.join(name).metadata().ok())
+        .find(|entry| entry.uid() != 0);
     let (user, (uid, gid)) = match owner {
         Some(folder) => {
             let uid = Uid::from_raw(folder.uid());
@@ -48,7 +53,7 @@ pub fn become_owner(data_dir: &Path, is_service: bool, rights: Rights) -> Result
     let name = user
         .as_ref()
         .map_or(uid.to_string(), |user| user.name.clone());
-    // An owner with no account is from outside a container, where the node runs as root.
+    // An owner with no account has unknown groups, or is from outside a container.
     let switched = match user.filter(|_| rights == Rights::OfTheNode) {
         Some(user) => drop_rights(&user),
         None => keep_rights(uid, gid),
@@ -58,6 +63,8 @@ pub fn become_owner(data_dir: &Path, is_service: bool, rights: Rights) -> Result
         return Ok(None);
     }
     switched.with_context(|| format!("cannot go on as {name}, who owns {}", data_dir.display()))?;
+    // As the service's, whatever root's own is.
+    rustix::process::umask(Mode::from_raw_mode(0o027));
     Ok(Some(name))
 }
 

@@ -1,3 +1,4 @@
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use sidelight_protocol::{Height, LedgerHash, Preset};
@@ -9,6 +10,9 @@ use crate::{SCAN_METHODS, WRITER_METHODS};
 pub const WITHOUT_CORE: &str = "with no Bitcoin Core, `--set bitcoin.source=peers` takes blocks from \
     Bitcoin's own network: on mainnet it downloads about 245 GB once and then about 111 MB a day, and \
     keeps almost none of it";
+
+/// The codes with which Core itself turns a call down. A provider in front of it has others.
+pub(crate) const CORE_CODES: RangeInclusive<i64> = -40..=-1;
 
 /// Why the ledger gave no answer. All but the first can pass, so the caller says why it waits, and
 /// tries again. What follows a message's first semicolon is its fix, which `doctor` shows as such.
@@ -24,6 +28,12 @@ pub enum Error {
          bitcoin.url at its RPC port"
     )]
     Unreachable { url: String, cause: String },
+    #[error(
+        "the connection to Bitcoin Core at {url} broke: {cause}; if that goes on, check the network and any proxy between"
+    )]
+    Dropped { url: String, cause: String },
+    #[error("the RPC server wants payment ({0}); see your account with that provider")]
+    QuotaSpent(String),
     #[error("Bitcoin Core is starting, and says {0:?}; wait for it")]
     Starting(String),
     #[error("Bitcoin Core is still syncing (block {height} of {headers}); wait for it")]
@@ -50,7 +60,7 @@ pub enum Error {
     #[error(
         "this user may not read the cookie file {}, which Bitcoin Core makes anew at each start; put \
          rpccookieperms=group in bitcoin.conf (Core 28 or later) and add this user to Core's group, \
-         or use rpcauth with bitcoin.user and bitcoin.password_file",
+         which must also be able to enter the cookie's folder (chmod g+x), or use rpcauth with bitcoin.user and bitcoin.password_file",
         .0.display()
     )]
     CookieDenied(PathBuf),
@@ -85,9 +95,7 @@ pub enum Error {
          bitcoin.poll_interval saves requests"
     )]
     RateLimited(String),
-    #[error(
-        "the RPC server failed at {method} ({said}); it is asked again, and if this lasts, see its log"
-    )]
+    #[error("the RPC server failed at {method} ({said}); if that goes on, see its log")]
     ServerFailed { method: &'static str, said: String },
     #[error(
         "the server gave no JSON-RPC reply to {method} ({said}); check that bitcoin.url is the \
@@ -168,6 +176,8 @@ impl Error {
         matches!(
             self,
             Error::Unreachable { .. }
+                | Error::Dropped { .. }
+                | Error::QuotaSpent(_)
                 | Error::Starting(_)
                 | Error::Unauthorized(_)
                 | Error::Cookie { .. }
@@ -211,7 +221,12 @@ impl Error {
         }
     }
 
-    /// The node's error code, if it answered with one.
+    /// Whether Core itself has turned the call down, so that it has had no effect.
+    pub fn is_cores_refusal(&self) -> bool {
+        self.code().is_some_and(|code| CORE_CODES.contains(&code))
+    }
+
+    /// Core's error code, if it answered with one.
     pub fn code(&self) -> Option<i64> {
         match self {
             Error::Rpc { code, .. } => Some(*code),

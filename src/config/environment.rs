@@ -29,7 +29,9 @@ impl Variable {
         let is_an_address = ["tcp://", "udp://", "sctp://"]
             .iter()
             .any(|scheme| self.value.starts_with(scheme));
-        is_of_a_service || (words.last() == Some(&"port") && is_an_address)
+        let is_of_a_link = words.contains(&"env")
+            || (words.last() == Some(&"name") && self.value.starts_with('/'));
+        is_of_a_service || is_of_a_link || (words.last() == Some(&"port") && is_an_address)
     }
 
     /// Other programs may share the prefix, so only a name that claims to be a setting is held to
@@ -85,10 +87,11 @@ pub(super) fn near_misses() -> Vec<String> {
             && !OF_COMMANDS.contains(&&*variable.rest)
     });
     let warning = |Variable { name, rest, .. }| {
-        let meant = nearest_key(&rest)
-            .filter(|key| KEYS.contains(key))?
-            .replace('.', "_")
-            .to_uppercase();
+        let extended = KEYS
+            .into_iter()
+            .find(|key| rest.starts_with(&format!("{key}_")));
+        let nearest = nearest_key(&rest).filter(|key| KEYS.contains(key));
+        let meant = nearest.or(extended)?.replace('.', "_").to_uppercase();
         Some(format!(
             "{name} is no setting, and is ignored; did you mean {PREFIX}{meant}?"
         ))

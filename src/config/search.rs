@@ -29,6 +29,7 @@ pub struct Found {
     pub passed_over: Option<String>,
     /// It would be used, if this user could read it.
     pub is_system_config_denied: bool,
+    /// What the user would not expect of these settings.
     pub warnings: Vec<String>,
 }
 
@@ -66,7 +67,7 @@ pub fn find_config(sources: &Sources) -> Result<Found, Error> {
     if own.is_absolute() && own.exists() {
         return sources.over(Some(&own));
     }
-    let (bare, system) = (sources.over(None)?, Path::new(SYSTEM_CONFIG));
+    let (mut bare, system) = (sources.over(None)?, Path::new(SYSTEM_CONFIG));
     let is_denied = match std::fs::File::open(system) {
         _ if !sources.may_use_system_config => return Ok(bare),
         Ok(_) => false,
@@ -76,7 +77,13 @@ pub fn find_config(sources: &Sources) -> Result<Found, Error> {
     let passed_over = match other_node(&bare.config, system)? {
         None if !is_denied => return sources.over(Some(system)),
         None => "this user may not read it; run the command with sudo, or name another file with --config".to_owned(),
-        Some(why) => return Ok(Found { passed_over: Some(why), ..bare }),
+        Some(why) => {
+            // With no flag to show it, this could pass for the system's node.
+            if !["data_dir", "network.preset"].iter().any(|key| bare.config.given.contains_key(key)) {
+                bare.warnings.push(format!("{SYSTEM_CONFIG} is not used, since {why}; choose with --config or --data-dir"));
+            }
+            return Ok(Found { passed_over: Some(why), ..bare });
+        }
     };
     Ok(Found {
         passed_over: Some(passed_over),

@@ -386,7 +386,7 @@ impl Reader<'_> {
         };
         let usual = || Url::parse(&format!("http://127.0.0.1:{port}")).map_err(Error::config);
         let mut url = self
-            .get("bitcoin.url", Given::url)?
+            .get("bitcoin.url", Given::rpc_url)?
             .map_or_else(usual, Ok)?;
         let (user, password) = take_credentials(&mut url);
         let (user, password) = (

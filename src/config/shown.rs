@@ -65,7 +65,7 @@ fn secret<T>(secret: Option<T>) -> Value {
     json!(secret.map(|_| HIDDEN))
 }
 
-/// Providers put a token in the path.
+/// Providers put a token in the path or the query.
 fn url(url: &Url) -> Value {
     let has_credentials = !url.username().is_empty() || url.password().is_some();
     let credentials = if has_credentials {
@@ -77,7 +77,7 @@ fn url(url: &Url) -> Value {
         .port()
         .map(|port| format!(":{port}"))
         .unwrap_or_default();
-    let path = if url.path().len() > 1 {
+    let path = if url.path().len() > 1 || url.query().is_some() {
         format!("/{HIDDEN}")
     } else {
         String::new()

@@ -267,10 +267,18 @@ impl Given {
         })
     }
 
-    pub fn url(&self) -> Result<Url, Error> {
+    /// A provider may want its token in the query.
+    pub fn rpc_url(&self) -> Result<Url, Error> {
+        let read = |text: &str| {
+            let (base, query) = text.split_once('?').unzip();
+            let mut url = url(base.unwrap_or(text), ["http", "https"])?;
+            url.set_query(query);
+            // As in a path, these would be the end of a password.
+            (!query.is_some_and(|query| query.contains(['@', '#']))).then_some(url)
+        };
         self.read(
             r#"a URL with http:// or https://, such as "http://127.0.0.1:8332"; percent-encode a password in it"#,
-            |text| url(text, ["http", "https"]),
+            read,
         )
     }
 }

@@ -99,11 +99,12 @@ step("another user is told of the package's settings, and keeps a data folder of
   assert.doesNotMatch(text, /sidelight sync/);
   await shell('usermod -aG sidelight visitor');
   assert.match((await asVisitor('sidelight status')).text, /running, synced[^]*\/var\/lib\/sidelight/);
-  const folderOf = async (flags) => JSON.parse((await asVisitor(`sidelight config show --json ${flags}`)).text).settings.data_dir.value;
+  const folderOf = async (flags) => JSON.parse((await asVisitor(`sidelight config show --json ${flags} 2>/dev/null`)).text).settings.data_dir.value;
   assert.equal(await folderOf('--network testnet4'), '/var/visitor/.local/share/sidelight/testnet4');
   // With nothing at the default addresses, this only makes the folder.
   await asVisitor('timeout 3 sidelight sync --config /dev/null');
   assert.equal(await folderOf(''), '/var/visitor/.local/share/sidelight/mainnet');
+  assert.match((await asVisitor('sidelight status')).text, /warning: .*sidelight.toml is not used/);
 });
 
 step('colours are for a terminal, unless NO_COLOR is set', async () => {
@@ -159,6 +160,14 @@ step('backing up, restoring and reindexing as root leave the service and its key
   await follow('docs/operating.md', ['Back up', 'Restore', 'Rebuild the index']);
   await current();
   assert.deepEqual([await strangersFiles(), await kept(), (await status()).dids], ['', before, 3]);
+});
+
+step("root's umask and a volume that belongs to root lock nobody out", async () => {
+  await shell(`systemctl stop sidelight; chown root /var/lib/sidelight; chmod 2770 /var/lib/sidelight; cp ${CONFIG} other.toml
+    umask 077; sudo sidelight reindex --config other.toml; systemctl start sidelight`, { cwd });
+  assert.match((await asVisitor(`sidelight status --config ${CONFIG}`)).text, /running/);
+  await shell('chown sidelight /var/lib/sidelight; chmod u=rwx,g=rx,g-s /var/lib/sidelight');
+  assert.equal(await strangersFiles(), '');
 });
 
 step('an index that belongs to root is a fault, for doctor and for the service', async () => {

@@ -168,8 +168,7 @@ fn an_address_is_a_fault_unless_it_is_free_or_this_nodes() {
 
 /// The ways in which providers refuse a batch of more than three calls.
 fn over_the_limit(way: usize, asked: &Asked) -> Option<String> {
-    let error =
-        |id: &Value| json!({"id": id, "error": {"code": -32000, "message": "Batch is too large"}});
+    let error = |id: &Value| json!({"id": id, "error": {"code": -32000, "message": "request limit exceeded"}});
     let each: Value = asked
         .body
         .as_array()?
@@ -180,10 +179,14 @@ fn over_the_limit(way: usize, asked: &Asked) -> Option<String> {
         0 => refusal("413 Payload Too Large", "too many"),
         1 => refusal("200 OK", &error(&Value::Null).to_string()),
         2 => refusal("200 OK", &each.to_string()),
-        _ => refusal(
+        3 => refusal(
             "403 Forbidden",
             r#"{"message": "your plan has no batches"}"#,
         ),
+        4 => refusal("403 Forbidden", ""),
+        5 => refusal("401 Unauthorized", "batches need a paid plan"),
+        6 => refusal("429 Too Many Requests\r\nretry-after: 1", ""),
+        _ => Some(String::new()),
     };
     response.filter(|_| asked.batch_size() > if way == 3 { 0 } else { 3 })
 }
@@ -192,15 +195,15 @@ fn over_the_limit(way: usize, asked: &Asked) -> Option<String> {
 fn a_hosted_provider_gives_the_answers_that_core_gives() {
     let world = World::after(21, 40);
     let expected = Setup::new(&world.devnet).synced(&world.devnet).everything();
-    for way in 0..4 {
+    for way in 0..8 {
         let requests = AtomicUsize::new(0);
         let url = provider(&world.devnet, move |asked| {
             match requests.fetch_add(1, Ordering::Relaxed) % 23 {
                 _ if asked.is_get => refusal("200 OK", "<html><h1>Welcome</h1></html>"),
-                _ if asked.path != format!("/v1/{TOKEN}") || asked.has_credentials => {
-                    refusal("401 Unauthorized", "")
-                }
+                _ if asked.path != format!("/v1/{TOKEN}") => refusal("401 Unauthorized", ""),
                 3 => refusal("502 Bad Gateway", "<html>Bad Gateway</html>"),
+                7 => Some(String::new()),
+                9 => refusal("500 Internal Server Error", "oops"),
                 11 => refusal("429 Too Many Requests", "slow down"),
                 17 => refusal(
                     "200 OK",
@@ -210,9 +213,6 @@ fn a_hosted_provider_gives_the_answers_that_core_gives() {
             }
         });
         let setup = hosted(&world.devnet, &url).with("log", "debug");
-        // The cookie of a Core on this machine is not for a provider's eyes.
-        std::fs::create_dir_all(setup.path(".bitcoin/regtest")).unwrap();
-        std::fs::write(setup.path(".bitcoin/regtest/.cookie"), "__cookie__:local").unwrap();
         assert_has(setup.cli(&["doctor"]).ok(), "blocks come by RPC");
         let node = setup.synced(&world.devnet);
         assert_eq!(node.everything(), expected, "way {way}");
@@ -266,6 +266,21 @@ fn a_providers_own_words_are_passed_on_without_the_token() {
             "daily quota spent",
         ),
         ("502 Bad Gateway", "no backend", "no backend"),
+        (
+            "403 Forbidden",
+            "bad key TOKEN",
+            "refused the credentials (HTTP 403 Forbidden: bad key …",
+        ),
+        (
+            "402 Payment Required",
+            "month used up",
+            "wants payment (HTTP 402 Payment Required: month used up",
+        ),
+        (
+            "200 OK",
+            r#"{"id": 0, "message": "not on your plan"}"#,
+            "not on your plan",
+        ),
         ("200 OK", r#"{"message": "maintenance"}"#, "maintenance"),
     ] {
         let url = provider(&devnet, move |_| {
@@ -295,4 +310,54 @@ fn an_audit_that_cannot_go_on_is_no_clean_bill() {
     let doctor = setup.cli(&["doctor"]);
     assert!(!doctor.success);
     assert_has(doctor.out, "pruned block 1");
+}
+
+#[test]
+fn a_provider_gets_its_token_in_the_query_and_never_the_local_cookie() {
+    let devnet = devnet();
+    let url = provider(&devnet, |asked| {
+        let is_right = asked.path == "/?key=a%2Bsecret" && !asked.has_credentials;
+        refusal("400 Bad Request", "a+secret is wrong here").filter(|_| !is_right)
+    });
+    let setup = hosted(&devnet, &url).with("bitcoin.url", format!("{url}/?key=a%2Bsecret"));
+    std::fs::create_dir_all(setup.path(".bitcoin/regtest")).unwrap();
+    std::fs::write(setup.path(".bitcoin/regtest/.cookie"), "__cookie__:local").unwrap();
+    setup.cli(&["sync"]).ok();
+    assert!(!setup.cli(&["config", "show"]).ok().contains("secret"));
+    let setup = setup.with("bitcoin.url", format!("{url}/x?key=a%2Bsecret"));
+    both_say(&setup, &["… is wrong here"], "secret");
+}
+
+#[test]
+fn a_payment_whose_answer_is_lost_is_never_called_unsent() {
+    let devnet = devnet();
+    let mut setup = Setup::new(&devnet).with_writer(&devnet);
+    let payee = Devnet::key("payee").address().to_string();
+    for (is_relayed, body) in [
+        (false, r#"{"id": 0, "message": "not on your plan"}"#),
+        (
+            true,
+            r#"{"id": 0, "error": {"code": -32603, "message": "upstream timeout"}}"#,
+        ),
+    ] {
+        let core = provider(&devnet, |_| None);
+        let url = provider(&devnet, move |asked| {
+            if is_relayed && asked.calls("sendrawtransaction") {
+                Client::new(&core).post("/", &asked.body.to_string());
+            }
+            refusal("200 OK", body).filter(|_| asked.calls("sendrawtransaction"))
+        });
+        setup = setup.with("bitcoin.url", url);
+        let output = setup.cli(&["writer", "withdraw", &payee, "--amount", "5000000"]);
+        assert_eq!(
+            (output.success, devnet.chain().waiting()),
+            (is_relayed, is_relayed.into())
+        );
+        assert_eq!(
+            output.err.contains("may have been sent"),
+            !is_relayed,
+            "{}",
+            output.err
+        );
+    }
 }

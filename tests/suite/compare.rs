@@ -21,6 +21,11 @@ fn each_kind_of_difference_is_found_and_named() {
     assert_has(compare(&[]).ok(), "3 DIDs: 3 the same");
     assert_has(compare(&["--sample", "2"]).ok(), "2 DIDs: 2 the same");
 
+    assert_has(
+        theirs.cli(&["compare", &ion.url()]).failure(),
+        "this very node",
+    );
+
     let unknown = Controller::new("unknown here");
     anchor(
         &devnet,

@@ -232,6 +232,10 @@ fn ions_settings_are_converted_and_the_rest_is_listed() {
             .chain(&["all of one network?"])
             .for_each(|part| assert_has(&error, part));
     }
+    assert_has(
+        import(&["main.json", "--set", "log=loud"]).err,
+        "so check both",
+    );
     let quoted = import(&["quoted.json", "other.json"]).ok();
     assert_has(quoted, "preset = \"mainnet\"\ngenesis_height = 667000\n");
     let by_default =
@@ -253,6 +257,7 @@ fn variables_that_are_meant_count_and_those_of_kubernetes_do_not() {
         ("SIDELIGHT_NATS_SERVICE_PORT_CLIENT", "4222"),
         ("SIDELIGHT_NATS_PORT", "tcp://10.0.0.1:4222"),
         ("SIDELIGHT_IPFS_API_PORT_5001_TCP_ADDR", "10.0.0.2"),
+        ("SIDELIGHT_IPFS_NAME", "/app/ipfs"),
         ("SIDELIGHT_PORT", "tcp://10.0.0.3:3000"),
     ];
     let settings = shown(
@@ -273,6 +278,7 @@ fn variables_that_are_meant_count_and_those_of_kubernetes_do_not() {
         )
     };
     assert_eq!(with(&injected).err, "");
+    assert_has(with(&[("SIDELIGHT_LOG_LEVEL", "debug")]).err, "is ignored");
     assert_has(
         with(&[("SIDELIGHT_NATS_PORT", "4222")]).failure(),
         "nats.port is no setting",

@@ -300,6 +300,7 @@ impl<'a> Account<'a> {
     }
 
     pub async fn send(&self, transfer: &Transfer) -> Result<(), Error> {
+        const ALREADY_IN_CHAIN: i64 = -27;
         const CONFLICTS: [&str; 4] = [
             "insufficient fee",
             "conflict",
@@ -315,6 +316,22 @@ impl<'a> Account<'a> {
                 Err(Error::Transfer(format!(
                     "nothing was sent, because another transaction has taken one of its coins \
                      meanwhile; try again ({error})"
+                )))
+            }
+            Err(error) if error.code() == Some(ALREADY_IN_CHAIN) => Ok(()),
+            // The request may have got through, and only its answer be lost.
+            Err(error) if !error.is_cores_refusal() => {
+                let txid = transfer.txid();
+                if self
+                    .ledger
+                    .is_in_mempool(txid)
+                    .await
+                    .is_ok_and(|is_there| is_there)
+                {
+                    return Ok(());
+                }
+                Err(Error::Transfer(format!(
+                    "transaction {txid} may have been sent, so look it up before you repeat this: {error}"
                 )))
             }
             sent => Ok(sent?),

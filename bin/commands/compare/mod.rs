@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::{StreamExt, stream};
-use serde_json::json;
+use serde_json::{Value, json};
 use sidelight::internal::{Settings, http_client, open_beside};
 use sidelight_index::Index;
 use sidelight_protocol::{Did, Suffix, typed};
@@ -110,6 +110,24 @@ impl Comparison {
         Ok(answer)
     }
 
+    /// Both listen on port 3000 by default.
+    async fn is_with_itself(&self) -> bool {
+        let status = async {
+            let request = self.http.get(self.route.join("../status").ok()?);
+            request
+                .timeout(TIMEOUT)
+                .send()
+                .await
+                .ok()?
+                .json::<Value>()
+                .await
+                .ok()
+        };
+        status
+            .await
+            .is_some_and(|status| status["indexId"] == self.index.id())
+    }
+
     async fn once(&self, did: &str) -> Result<Outcome> {
         let ours = self.ours(did)?;
         Ok(match self.theirs(did).await {
@@ -158,6 +176,10 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
         http: http_client(settings, Some(&route), true)?,
         route,
     };
+    ensure!(
+        !comparison.is_with_itself().await,
+        "that address is this very node, and not ION"
+    );
     let totals = comparison.index.totals();
     warn_if_stale(comparison.index.status().stale.as_ref());
     let most = if args.all {
@@ -216,7 +238,7 @@ pub async fn run(args: Args, settings: &Settings) -> Result<()> {
     }
     ensure!(
         unanswered == 0,
-        "ION gave no answer for some. An operation that ION cannot read has that effect, and sidelight skips such a one"
+        "ION gave no answer for some. If that is a 400 or 500 for a few DIDs, it has met an operation that it cannot read, and that sidelight skips"
     );
     Ok(())
 }

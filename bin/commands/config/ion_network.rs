@@ -68,6 +68,8 @@ impl Clues {
         let warning = self.likely.filter(|likely| *likely != preset).map(|likely| {
             format!("bitcoinPeerUri has the port of {likely}, and the rest is for {preset}; are the files all of one network?")
         });
-        (preset, warning)
+        let guess = (self.has_private_genesis && self.likely.is_none())
+            .then(|| format!("no public network begins at that block, so network.preset is {preset}; correct it if Bitcoin Core is on another chain"));
+        (preset, warning.or(guess))
     }
 }

@@ -38,9 +38,22 @@ pub fn run(command: Command, configured: Result<(Settings, Found)>) -> Result<()
             show(&settings, &found, json)
         }
         Command::ImportIon { files, out } => {
-            let in_force =
-                configured.map(|(settings, found)| shown_settings(&found.config, &settings));
-            import_ion::run(&files, out, &in_force.unwrap_or_default())
+            let (in_force, fault) = match configured {
+                Ok((settings, found)) => {
+                    let denied = found.passed_over.filter(|_| found.is_system_config_denied);
+                    (
+                        shown_settings(&found.config, &settings),
+                        denied.map(|why| format!("{SYSTEM_CONFIG}: {why}")),
+                    )
+                }
+                Err(error) => (Vec::new(), Some(format!("{error:#}"))),
+            };
+            if let Some(fault) = fault {
+                log::warning(&format!(
+                    "data_dir and max_staleness are not taken from the settings in force, so check both in the result ({fault})"
+                ));
+            }
+            import_ion::run(&files, out, &in_force)
         }
     }
 }

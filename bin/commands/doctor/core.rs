@@ -14,7 +14,9 @@ use super::report::Report;
 const TOPIC: &str = "Bitcoin Core";
 const OTHERWISE: &str = "see Bitcoin Core's log";
 /// How far back to look for a block that spends anything.
-const SEARCHED_BLOCKS: u32 = 200;
+const SEARCHED_BLOCKS: u32 = 20;
+/// As many as the scan asks for at once.
+const HASHES: u32 = 500;
 /// A Core that was started from a snapshot may have the next block, and lack later ones.
 const SAMPLED_BLOCKS: u32 = 8;
 /// Without these the scan still goes on, until it meets a fork or wants to warn.
@@ -70,7 +72,7 @@ async fn methods(
                 report.warn(TOPIC, error.to_string());
             }
             // A provider may refuse a call with no parameters in its own way.
-            Ok(()) | Err(LedgerError::NoReply { .. }) => {}
+            Ok(()) | Err(LedgerError::NoReply { .. } | LedgerError::ServerFailed { .. }) => {}
             Err(error) => return Err(error),
         }
     }
@@ -117,9 +119,8 @@ async fn blocks(
     }
     let step = (info.height.minus(first.0).0 / SAMPLED_BLOCKS).max(1);
     let tried = async {
-        // The scan asks for these in a batch.
         ledger
-            .hashes(first, info.height.min(first.plus(SAMPLED_BLOCKS)))
+            .hashes(first, info.height.min(first.plus(HASHES - 1)))
             .await?;
         for height in (first.0..=info.height.0).step_by(step as usize).map(Height) {
             ledger

@@ -127,8 +127,13 @@ impl BitcoinCore {
             }
             let params = some.iter().map(|HexHash(txid)| json!([txid.to_string()]));
             let answers = self.rpc.each("getrawtransaction", params).await?;
-            // One that has left the mempool since is an error.
-            for HexBytes(bytes) in answers.into_iter().flatten() {
+            for answer in answers {
+                let bytes = match answer {
+                    Ok(HexBytes(bytes)) => bytes,
+                    // It has left the mempool since.
+                    Err(error) if error.is_cores_refusal() => continue,
+                    Err(error) => return Err(error),
+                };
                 if let Ok(transaction) = bitcoin::consensus::deserialize(&bytes) {
                     movements.extend(watched.movement(&transaction, Height(0)));
                 }

@@ -23,7 +23,7 @@ pub(super) enum Overload {
 }
 
 /// The JSON-RPC codes by which hosted providers say "too many requests". Core uses none of them.
-pub(super) fn is_rate_limit(code: i64) -> bool {
+fn is_rate_limit(code: i64) -> bool {
     [429, -32005, -32007, -32029].contains(&code)
 }
 
@@ -42,6 +42,8 @@ impl Response {
                 Some(Overload::WorkQueue)
             }
             429 => Some(Overload::RateLimit),
+            // Core's own errors have this status too, with a JSON-RPC body.
+            500 if !self.body.starts_with(b"{") => Some(Overload::Gateway),
             502..=504 | 520..=524 => Some(Overload::Gateway),
             _ => self.json()["error"]["code"]
                 .as_i64()

@@ -3,16 +3,17 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use url::Url;
 
 use super::auth::Auth;
-use super::response::{Response, is_rate_limit};
+use super::response::Response;
 use super::transport::{TIMEOUT, TIP_METHOD, Transport};
 use crate::Error;
+use crate::error::CORE_CODES;
 
 /// Every method that following the chain may call.
 pub const SCAN_METHODS: [&str; 7] = [
@@ -36,7 +37,6 @@ pub const WRITER_METHODS: [&str; 7] = [
 ];
 
 const RPC_IN_WARMUP: i64 = -28;
-const RPC_INVALID_REQUEST: i64 = -32600;
 const RPC_METHOD_NOT_FOUND: i64 = -32601;
 
 pub(crate) struct Rpc {
@@ -50,7 +50,7 @@ pub(crate) struct Rpc {
 struct Reply<'a> {
     #[serde(default)]
     id: Option<usize>,
-    #[serde(borrow, default)]
+    #[serde(borrow, default, deserialize_with = "present")]
     result: Option<&'a RawValue>,
     #[serde(default)]
     error: Option<RpcError>,
@@ -62,12 +62,19 @@ struct RpcError {
     message: String,
 }
 
-impl RpcError {
-    fn is_about_the_batch(&self) -> bool {
-        is_rate_limit(self.code)
-            || self.code == RPC_INVALID_REQUEST
-            || self.message.to_lowercase().contains("batch")
+impl Reply<'_> {
+    /// Whether it is Core's own word on the call, which no limit of a provider's has cut short.
+    fn is_from_core(&self) -> bool {
+        match &self.error {
+            Some(error) => CORE_CODES.contains(&error.code),
+            None => self.result.is_some(),
+        }
     }
+}
+
+/// Tells a `null` from a member that is absent.
+fn present<'de, D: Deserializer<'de>>(source: D) -> Result<Option<&'de RawValue>, D::Error> {
+    Deserialize::deserialize(source).map(Some)
 }
 
 fn request(id: usize, method: &'static str, params: &Value) -> Value {
@@ -117,7 +124,7 @@ impl Rpc {
         // A proxy's own JSON must not pass for a result of `null`, which to `gettxout` means
         // "spent".
         let is_reply = |reply: &Reply<'_>| {
-            reply.error.is_some() || (reply.id == Some(0) && response.status.is_success())
+            reply.error.is_some() || (reply.result.is_some() && response.status.is_success())
         };
         match serde_json::from_slice(&response.body).ok().filter(is_reply) {
             Some(reply) => self.result(reply, method),
@@ -182,19 +189,23 @@ impl Rpc {
         let mut results = Vec::with_capacity(params.len());
         let (mut limit, mut was_refused) = (self.batch_limit(), false);
         while let Some(some) = params[results.len()..].chunks(limit).next() {
-            if let [only] = some {
-                match self.call(method, only.clone()).await {
+            let answers = match some.len() {
+                1 => None,
+                _ => self.one_batch(method, some).await,
+            };
+            let is_refused = answers.is_none() && some.len() > 1;
+            match answers {
+                Some(answers) => results.extend(answers),
+                // Providers refuse a batch in every way there is. One call tells that from an
+                // outage.
+                None => match self.call(method, some[0].clone()).await {
                     Err(error) if error.is_outage() => return Err(error),
                     result => results.push(result),
-                }
-            } else if let Some(answers) = self.one_batch(method, some).await? {
-                results.extend(answers);
-            } else {
-                (limit, was_refused) = (some.len() / 2, true);
-                continue;
+                },
             }
-            // Only a smaller batch that works shows that the size was the cause.
-            if std::mem::take(&mut was_refused) {
+            if is_refused {
+                (limit, was_refused) = (some.len() / 2, true);
+            } else if std::mem::take(&mut was_refused) {
                 tracing::debug!("the server takes batches of {limit} calls");
                 self.batch_limit.store(limit, Ordering::Relaxed);
             }
@@ -202,42 +213,39 @@ impl Rpc {
         Ok(results)
     }
 
-    /// Nothing if the server refuses it in a way that a smaller one may avoid.
+    /// Nothing unless Core itself has answered every call.
     async fn one_batch<T: DeserializeOwned>(
         &self,
         method: &'static str,
         params: &[Value],
-    ) -> Result<Option<Vec<Result<T, Error>>>, Error> {
+    ) -> Option<Vec<Result<T, Error>>> {
         let calls = params
             .iter()
             .enumerate()
             .map(|(id, params)| request(id, method, params));
-        let response = match self.transport.post(TIMEOUT, method, &calls.collect()).await {
-            Err(Error::RateLimited(_) | Error::MethodBarred { .. }) => return Ok(None),
-            response => response?,
-        };
+        let response = self
+            .transport
+            .post(TIMEOUT, method, &calls.collect())
+            .await
+            .ok()?;
         tracing::debug!(
             "RPC {method}, {} calls: HTTP {}",
             params.len(),
             response.status.as_u16()
         );
-        let mut replies: Vec<Reply<'_>> =
-            serde_json::from_slice(&response.body).unwrap_or_default();
+        let mut replies: Vec<Reply<'_>> = serde_json::from_slice(&response.body).ok()?;
         replies.sort_by_key(|reply| reply.id);
         let is_whole = replies
             .iter()
             .map(|reply| reply.id)
             .eq((0..params.len()).map(Some))
-            && !replies
-                .iter()
-                .flat_map(|reply| &reply.error)
-                .any(RpcError::is_about_the_batch);
-        Ok(is_whole.then(|| {
+            && replies.iter().all(Reply::is_from_core);
+        is_whole.then(|| {
             replies
                 .into_iter()
                 .map(|reply| self.result(reply, method))
                 .collect()
-        }))
+        })
     }
 
     pub fn batch_limit(&self) -> usize {

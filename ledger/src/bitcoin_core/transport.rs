@@ -3,12 +3,13 @@
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use percent_encoding::percent_decode_str;
 use reqwest::header::RETRY_AFTER;
 use reqwest::{RequestBuilder, StatusCode};
 use serde_json::Value;
 use sidelight_base::{ThrottledLog, lock};
 use tokio::sync::{RwLock, Semaphore};
-use url::Url;
+use url::{Position, Url};
 
 use super::auth::{Auth, Credentials};
 use super::response::{Overload, Response};
@@ -31,6 +32,17 @@ const MAX_PAUSE: Duration = Duration::from_secs(2);
 /// longer.
 const MAX_LIMITED_PAUSE: Duration = Duration::from_secs(64);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(3600);
+
+/// How long a request waits for a server that turns it away.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Patience {
+    /// A few seconds, so that the cause is soon on show.
+    Brief,
+    /// One more try, since its size alone may be the cause.
+    Batch,
+    /// Through a rate limit's pauses.
+    Long,
+}
 
 pub(super) struct Transport {
     http: reqwest::Client,
@@ -64,7 +76,7 @@ impl Transport {
     pub async fn rest(&self, path: &str) -> Result<Option<Vec<u8>>, Error> {
         let url = format!("{}/rest/{path}", self.url.origin().ascii_serialization());
         let response = self
-            .send(MAX_PAUSE, || self.http.get(&url).timeout(TIMEOUT))
+            .send(Patience::Brief, || self.http.get(&url).timeout(TIMEOUT))
             .await?;
         tracing::debug!(
             "REST {path}: HTTP {}, {} bytes",
@@ -81,13 +93,10 @@ impl Transport {
         method: &'static str,
         body: &Value,
     ) -> Result<Response, Error> {
-        // A batch may be over the limit by its size alone, and the poll of the tip reports the
-        // cause.
-        let is_patient = !body.is_array() && method != TIP_METHOD;
-        let max_limited_pause = if is_patient {
-            MAX_LIMITED_PAUSE
-        } else {
-            MAX_PAUSE
+        let patience = match method {
+            TIP_METHOD => Patience::Brief,
+            _ if body.is_array() => Patience::Batch,
+            _ => Patience::Long,
         };
         let send = async |credentials: Option<Credentials>| {
             let request = || {
@@ -99,7 +108,7 @@ impl Transport {
                     None => request,
                 }
             };
-            self.send(max_limited_pause, request).await
+            self.send(patience, request).await
         };
         let mut sent = lock(&self.credentials).clone();
         if sent.is_none() && !matches!(self.auth, Auth::Cookie(_)) {
@@ -125,13 +134,16 @@ impl Transport {
                 *lock(&self.credentials) = None;
                 Err(Error::Unauthorized(said))
             }
+            StatusCode::FORBIDDEN if method == TIP_METHOD && !response.body.is_empty() => {
+                Err(Error::Unauthorized(said()))
+            }
             // Core gives no reason, but it looks at the address before it asks for credentials.
             StatusCode::FORBIDDEN
-                if response.body.is_empty()
-                    && send(None).await?.status == StatusCode::FORBIDDEN =>
+                if method == TIP_METHOD && send(None).await?.status == StatusCode::FORBIDDEN =>
             {
                 Err(Error::AddressBarred)
             }
+            StatusCode::PAYMENT_REQUIRED => Err(Error::QuotaSpent(said())),
             StatusCode::FORBIDDEN => Err(Error::MethodBarred {
                 method,
                 said: said(),
@@ -162,11 +174,18 @@ impl Transport {
     /// all.
     pub fn quote(&self, text: &str) -> String {
         let password = lock(&self.credentials).clone().map(|known| known.password);
-        let secrets = self.url.path().split('/').chain(password.as_deref());
+        let in_url = self.url[Position::BeforePath..].split(['/', '?', '&', '=']);
+        let spellings = |part: &str| {
+            [
+                part.to_owned(),
+                percent_decode_str(part).decode_utf8_lossy().into_owned(),
+            ]
+        };
+        let secrets = in_url.flat_map(spellings).chain(password);
         let mut text = text.split_whitespace().collect::<Vec<_>>().join(" ");
         // A shorter one is a word such as `rpc`.
         for secret in secrets.filter(|secret| secret.len() >= 6) {
-            text = text.replace(secret, "…");
+            text = text.replace(&secret, "…");
         }
         // A semicolon is where our advice begins.
         text.replace(';', ",")
@@ -179,53 +198,81 @@ impl Transport {
     /// Sends a request, and again after growing pauses while the server is overloaded.
     async fn send(
         &self,
-        max_limited_pause: Duration,
+        patience: Patience,
         request: impl Fn() -> RequestBuilder,
     ) -> Result<Response, Error> {
         let _permit = self.permits.acquire().await;
         drop(self.retrying.read().await);
         let (mut pause, mut turn) = (FIRST_PAUSE, None);
         loop {
-            if let Some((until, said)) = &*lock(&self.resting)
-                && Instant::now() < *until
-            {
-                return Err(Error::RateLimited(said.clone()));
-            }
-            let response = self.send_once(request()).await?;
-            let max_pause = match response.overload() {
-                None => return Ok(response),
-                Some(Overload::RateLimit) => max_limited_pause,
-                Some(Overload::WorkQueue | Overload::Gateway) => MAX_PAUSE,
+            self.rest_out(patience).await?;
+            let started = Instant::now();
+            let sent = self.send_once(request()).await;
+            let max_pause = match sent.as_ref().map(Response::overload) {
+                Err(Error::Dropped { .. }) if started.elapsed() < MAX_PAUSE => MAX_PAUSE,
+                Ok(None) | Err(_) => return sent,
+                Ok(Some(Overload::RateLimit)) if patience == Patience::Long => MAX_LIMITED_PAUSE,
+                Ok(Some(_)) => MAX_PAUSE,
             };
-            let wait = response.retry_after.unwrap_or_default().max(pause);
-            if wait > max_pause {
-                if let Some(asked) = response.retry_after {
-                    let until = Instant::now() + asked.min(MAX_RETRY_AFTER);
-                    *lock(&self.resting) = Some((until, self.words(&response)));
-                }
-                return Ok(response);
+            let said = sent
+                .as_ref()
+                .map_or_else(ToString::to_string, |response| self.words(response));
+            let asked = sent.as_ref().ok().and_then(|response| response.retry_after);
+            if let Some(asked) = asked {
+                *lock(&self.resting) =
+                    Some((Instant::now() + asked.min(MAX_RETRY_AFTER), said.clone()));
+            }
+            let wait = asked.unwrap_or_default().max(pause);
+            if wait > max_pause || (patience == Patience::Batch && turn.is_some()) {
+                return sent;
             }
             match wait > MAX_PAUSE {
-                true => lock(&self.log).warn(Error::RateLimited(self.words(&response))),
-                false => tracing::debug!(
-                    "RPC gave {}; asking again in {wait:?}",
-                    self.words(&response)
-                ),
+                true => lock(&self.log).warn(Error::RateLimited(said)),
+                false => tracing::debug!("RPC gave {said}; asking again in {wait:?}"),
             }
+            let due = tokio::time::Instant::now() + wait;
             if turn.is_none() {
                 turn = Some(self.retrying.write().await);
             }
-            tokio::time::sleep(wait).await;
+            tokio::time::sleep_until(due).await;
             pause *= 2;
         }
     }
 
-    async fn send_once(&self, request: RequestBuilder) -> Result<Response, Error> {
-        let unreachable = |cause: String| Error::Unreachable {
-            url: self.url.origin().ascii_serialization(),
-            cause,
+    /// Waits for as long as the server has asked, or fails if that is too long.
+    async fn rest_out(&self, patience: Patience) -> Result<(), Error> {
+        let Some((until, said)) = lock(&self.resting).clone() else {
+            return Ok(());
         };
-        let failed = |error: reqwest::Error| unreachable(root_cause(&error.without_url()));
+        let left = until.saturating_duration_since(Instant::now());
+        if left
+            > if patience == Patience::Brief {
+                MAX_PAUSE
+            } else {
+                MAX_LIMITED_PAUSE
+            }
+        {
+            return Err(Error::RateLimited(said));
+        }
+        if left > MAX_PAUSE {
+            lock(&self.log).warn(Error::RateLimited(said));
+        }
+        if !left.is_zero() {
+            tokio::time::sleep(left).await;
+        }
+        Ok(())
+    }
+
+    async fn send_once(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let url = || self.url.origin().ascii_serialization();
+        let failed = |error: reqwest::Error| {
+            let is_unreached = error.is_connect() || error.is_timeout();
+            let (url, cause) = (url(), root_cause(&error.without_url()));
+            match is_unreached {
+                true => Error::Unreachable { url, cause },
+                false => Error::Dropped { url, cause },
+            }
+        };
         let mut response = request.send().await.map_err(failed)?;
         let retry_after = response.headers().get(RETRY_AFTER);
         let retry_after =
@@ -234,7 +281,8 @@ impl Transport {
         let mut body = Vec::with_capacity(stated_size.min(8 << 20));
         loop {
             let Ok(next) = tokio::time::timeout(READ_TIMEOUT, response.chunk()).await else {
-                return Err(unreachable("it stopped in the middle of an answer".into()));
+                let cause = "it stopped in the middle of an answer".into();
+                return Err(Error::Dropped { url: url(), cause });
             };
             let Some(chunk) = next.map_err(failed)? else {
                 return Ok(Response {
