@@ -1,9 +1,10 @@
 FROM rust:1.95-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends libclang-dev
+ENV XDG_CACHE_HOME=/cache
 WORKDIR /source
 COPY . .
 # RocksDB and the crates stay in BuildKit's cache, so a later build compiles only what has changed.
-RUN --mount=type=cache,target=/root/.cache/sidelight \
+RUN --mount=type=cache,target=/cache \
     --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
     make build && cp target/release/sidelight /sidelight

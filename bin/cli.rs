@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use sidelight::Config;
-use sidelight::internal::{self, Found, SYSTEM_CONFIG, Settings, find_config};
+use sidelight::internal::{self, Found, LogFormat, SYSTEM_CONFIG, Settings, find_config};
 
 use crate::commands::{
     archive, compare, config, consortium, demo, did, doctor, explain, export, files, manual, nats,
@@ -208,6 +208,7 @@ impl Cli {
                     Ok((settings, found)) => choose_user(&self.command, found, settings)?,
                     Err(_) => None,
                 };
+                log::start(tracing::Level::WARN, LogFormat::Text);
                 return block_on(doctor::run(configured, user));
             }
             Command::Config(command) => config::run(command, configured),

@@ -24,7 +24,7 @@ pub enum ErrorKind {
     InvalidVerificationMethod,
     /// The key does not have the relationship asked for.
     InvalidRelationship,
-    /// A setting is wrong, or does not fit the Bitcoin node or the data folder.
+    /// A setting is wrong, or does not fit Bitcoin Core or the data folder.
     Config,
     /// The data folder or the key folder cannot be used.
     Storage,

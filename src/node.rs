@@ -23,11 +23,11 @@ use crate::{Config, Error, ErrorKind, Resolver, Stale, following, wiring};
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// The scan has reached the Bitcoin node's tip, and every anchor has been tried once.
+    /// The scan has reached the best chain's tip, and every anchor has been tried once.
     pub synced: bool,
     /// The last block scanned.
     pub height: Option<u32>,
-    /// The Bitcoin node's last block.
+    /// The last block that the source of blocks has.
     pub node_height: Option<u32>,
     /// What holds the node up for now.
     pub waiting: Option<String>,
@@ -265,7 +265,7 @@ impl Node {
         Ok(())
     }
 
-    /// Waits for a fault that waiting cannot cure, such as a Bitcoin node on another chain. The
+    /// Waits for a fault that waiting cannot cure, such as Bitcoin Core on another chain. The
     /// node has then stopped.
     pub async fn failed(&self) -> Error {
         let failure = self

@@ -37,7 +37,7 @@ pub(crate) fn tls_failed(error: reqwest::Error) -> Error {
     ))
 }
 
-/// A client for the Bitcoin node, or for the server at `also`. With `follow` it follows redirects.
+/// A client for Bitcoin Core, or for the server at `also`. With `follow` it follows redirects.
 pub fn http_client(
     settings: &Settings,
     also: Option<&url::Url>,

@@ -58,7 +58,8 @@ test('its work queue is full', async () => {
 test('its tip is old, and blocks equal headers', async () => {
   const ledger = await core('-maxtipage=86400');
   const node = await bothSay(ledger, /is old, and it knows of no newer/);
-  assert.equal((await fetch(`${node.url}/identifiers/${did.id}`)).status, 200);
+  await until('the DID', async () => (await fetch(`${node.url}/identifiers/${did.id}`)).ok);
+  assert.equal((await node.json('/status')).current, false);
   await ledger.call('generatetodescriptor', 1, 'raw(51)');
   await until('the node to be current', async () => (await node.json('/status')).current);
 });

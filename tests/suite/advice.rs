@@ -334,6 +334,11 @@ fn a_payment_whose_answer_is_lost_is_never_called_unsent() {
     let mut setup = Setup::new(&devnet).with_writer(&devnet);
     let payee = Devnet::key("payee").address().to_string();
     for (is_relayed, body) in [
+        (false, r#"{"id": 0, "result": null}"#),
+        (
+            false,
+            r#"{"id": 0, "error": {"code": -1, "message": "request id conflict"}}"#,
+        ),
         (false, r#"{"id": 0, "message": "not on your plan"}"#),
         (
             true,
@@ -360,4 +365,14 @@ fn a_payment_whose_answer_is_lost_is_never_called_unsent() {
             output.err
         );
     }
+}
+
+#[test]
+fn a_batch_that_earns_a_long_rest_is_not_sent_again() {
+    let devnet = devnet();
+    devnet.chain().mine_empty(18);
+    let url = provider(&devnet, |asked| {
+        refusal("429 Too Many Requests\r\nretry-after: 65", "").filter(|_| asked.batch_size() > 10)
+    });
+    hosted(&devnet, &url).synced(&devnet);
 }

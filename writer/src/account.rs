@@ -301,40 +301,40 @@ impl<'a> Account<'a> {
 
     pub async fn send(&self, transfer: &Transfer) -> Result<(), Error> {
         const ALREADY_IN_CHAIN: i64 = -27;
+        /// Core's codes for a transaction that it cannot decode, verify or accept.
+        const REJECTIONS: [i64; 3] = [-22, -25, -26];
         const CONFLICTS: [&str; 4] = [
             "insufficient fee",
             "conflict",
             "missingorspent",
             "replacement",
         ];
-        match self.ledger.broadcast(&transfer.transaction.bytes).await {
-            Err(error)
-                if CONFLICTS
-                    .iter()
-                    .any(|sign| error.to_string().contains(sign)) =>
-            {
-                Err(Error::Transfer(format!(
-                    "nothing was sent, because another transaction has taken one of its coins \
-                     meanwhile; try again ({error})"
-                )))
-            }
-            Err(error) if error.code() == Some(ALREADY_IN_CHAIN) => Ok(()),
-            // The request may have got through, and only its answer be lost.
-            Err(error) if !error.is_cores_refusal() => {
-                let txid = transfer.txid();
-                if self
-                    .ledger
-                    .is_in_mempool(txid)
-                    .await
-                    .is_ok_and(|is_there| is_there)
-                {
-                    return Ok(());
-                }
-                Err(Error::Transfer(format!(
-                    "transaction {txid} may have been sent, so look it up before you repeat this: {error}"
-                )))
-            }
-            sent => Ok(sent?),
+        let Err(error) = self.ledger.broadcast(&transfer.transaction.bytes).await else {
+            return Ok(());
+        };
+        // The request may have got through, and only its answer be lost.
+        let txid = transfer.txid();
+        if error.code() == Some(ALREADY_IN_CHAIN)
+            || matches!(self.ledger.is_in_mempool(txid).await, Ok(true))
+        {
+            return Ok(());
         }
+        Err(
+            if !error.code().is_some_and(|code| REJECTIONS.contains(&code)) {
+                Error::Transfer(format!(
+                    "transaction {txid} may have been sent, so look it up before you repeat this: {error}"
+                ))
+            } else if CONFLICTS
+                .iter()
+                .any(|sign| error.to_string().contains(sign))
+            {
+                Error::Transfer(format!(
+                    "nothing was sent, because another transaction has taken one of its coins \
+                 meanwhile; try again ({error})"
+                ))
+            } else {
+                error.into()
+            },
+        )
     }
 }

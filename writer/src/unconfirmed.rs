@@ -108,7 +108,7 @@ impl Writer {
         }
         let rejection = match self.ledger.broadcast(&latest.transaction.bytes).await {
             Ok(()) => return Ok(None),
-            Err(error) if error.is_cores_refusal() => error,
+            Err(error) if error.code().is_some() => error,
             Err(error) => return Err(error.into()),
         };
         // An input that only the last version has may be gone. A node that holds an earlier one

@@ -1,5 +1,7 @@
 //! Tries Bitcoin Core with the calls that the node makes, and shows the errors that it would show.
 
+use std::time::Duration;
+
 use sidelight::internal::Settings;
 use sidelight_index::LedgerTip;
 use sidelight_ledger::{
@@ -11,6 +13,7 @@ use sidelight_protocol::Height;
 use super::data::Standing;
 use super::report::Report;
 
+const PATIENCE: Duration = Duration::from_secs(60);
 const TOPIC: &str = "Bitcoin Core";
 const OTHERWISE: &str = "see Bitcoin Core's log";
 /// How far back to look for a block that spends anything.
@@ -51,7 +54,11 @@ pub async fn check(
         ways(report, ledger, &info).await;
         spent_outputs(report, ledger, &info).await
     };
-    let Err(error) = tried.await else { return };
+    let Ok(tried) = tokio::time::timeout(PATIENCE, tried).await else {
+        report.warn(TOPIC, "it is slow or limits our requests, so not all was tried in a minute; the scan will be slow too");
+        return;
+    };
+    let Err(error) = tried else { return };
     report.error(TOPIC, &error, OTHERWISE);
     if error.means_no_core() {
         report.note(TOPIC, WITHOUT_CORE);

@@ -1,12 +1,13 @@
 //! JSON-RPC calls, alone and in batches.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
+use sidelight_base::lock;
 use url::Url;
 
 use super::auth::Auth;
@@ -36,13 +37,16 @@ pub const WRITER_METHODS: [&str; 7] = [
     "sendrawtransaction",
 ];
 
+/// Larger batches are then tried again, since an outage can look like a limit.
+const BATCH_LIMIT_LASTS: Duration = Duration::from_secs(3600);
+
 const RPC_IN_WARMUP: i64 = -28;
 const RPC_METHOD_NOT_FOUND: i64 = -32601;
 
 pub(crate) struct Rpc {
     transport: Transport,
-    /// The most calls in one request. It falls when the server refuses a batch.
-    batch_limit: AtomicUsize,
+    /// Half the size of the last batch that was refused, and when that was.
+    batch_limit: Mutex<Option<(usize, Instant)>>,
 }
 
 /// A JSON-RPC reply, whose result is not parsed yet.
@@ -86,7 +90,7 @@ impl Rpc {
     pub fn new(http: reqwest::Client, url: Url, auth: Auth) -> Rpc {
         Rpc {
             transport: Transport::new(http, url, auth),
-            batch_limit: AtomicUsize::new(usize::MAX),
+            batch_limit: Mutex::default(),
         }
     }
 
@@ -187,27 +191,20 @@ impl Rpc {
     ) -> Result<Vec<Result<T, Error>>, Error> {
         let params: Vec<Value> = params.collect();
         let mut results = Vec::with_capacity(params.len());
-        let (mut limit, mut was_refused) = (self.batch_limit(), false);
-        while let Some(some) = params[results.len()..].chunks(limit).next() {
-            let answers = match some.len() {
-                1 => None,
-                _ => self.one_batch(method, some).await,
-            };
-            let is_refused = answers.is_none() && some.len() > 1;
-            match answers {
-                Some(answers) => results.extend(answers),
+        while let Some(some) = params[results.len()..].chunks(self.batch_limit()).next() {
+            if some.len() > 1 {
+                if let Some(answers) = self.one_batch(method, some).await {
+                    results.extend(answers);
+                    continue;
+                }
                 // Providers refuse a batch in every way there is. One call tells that from an
                 // outage.
-                None => match self.call(method, some[0].clone()).await {
-                    Err(error) if error.is_outage() => return Err(error),
-                    result => results.push(result),
-                },
+                tracing::debug!("a batch of {} calls was refused", some.len());
+                *lock(&self.batch_limit) = Some((some.len() / 2, Instant::now()));
             }
-            if is_refused {
-                (limit, was_refused) = (some.len() / 2, true);
-            } else if std::mem::take(&mut was_refused) {
-                tracing::debug!("the server takes batches of {limit} calls");
-                self.batch_limit.store(limit, Ordering::Relaxed);
+            match self.call(method, some[0].clone()).await {
+                Err(error) if error.is_outage() => return Err(error),
+                result => results.push(result),
             }
         }
         Ok(results)
@@ -248,15 +245,9 @@ impl Rpc {
         })
     }
 
+    /// The most calls in one request.
     pub fn batch_limit(&self) -> usize {
-        self.batch_limit.load(Ordering::Relaxed)
-    }
-
-    /// Tries larger batches again, since an outage can look like a limit.
-    pub fn raise_batch_limit(&self) {
-        let raise = |limit: usize| Some(limit.saturating_mul(2));
-        _ = self
-            .batch_limit
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, raise);
+        let learned = lock(&self.batch_limit).filter(|(_, at)| at.elapsed() < BATCH_LIMIT_LASTS);
+        learned.map_or(usize::MAX, |(limit, _)| limit)
     }
 }

@@ -35,7 +35,6 @@ impl BlockSource for BitcoinCore {
             });
         }
         self.probe_rest().await;
-        self.rpc.raise_batch_limit();
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! What a writer asks of the node's mempool: the going fee rate, and the fate of what it sent.
 
+use super::client::HexHash;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 use serde_json::json;
 use sidelight_protocol::LedgerHash;
 
@@ -75,7 +75,7 @@ impl BitcoinCore {
     /// lifted.
     pub async fn broadcast(&self, transaction: &[u8]) -> Result<(), Error> {
         let params = json!([hex::encode(transaction), 0]);
-        let _: IgnoredAny = self.rpc.call("sendrawtransaction", params).await?;
+        let HexHash(_txid) = self.rpc.call("sendrawtransaction", params).await?;
         Ok(())
     }
 }
